@@ -1,0 +1,56 @@
+"""Accelerated Jacobi solvers for symmetric positive semidefinite systems in FEniCSx."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI  # noqa: F401  (the wheels need MPI loaded before PETSc)
+
+_HOW_TO_GET_FENICSX = (
+    "Install FEniCSx (https://fenicsproject.org/download/) and run in its Python, or, on Linux "
+    "x86-64 with Python 3.12+, install dolfinx_accjacobi with its extra [wheels]."
+)
+
+try:
+    import petsc4py  # noqa: F401
+except ImportError as error:
+    raise ImportError(f"dolfinx_accjacobi needs petsc4py. {_HOW_TO_GET_FENICSX}") from error
+
+from .adapters.database import petsc_options
+from .adapters.ksp import KSP
+from .adapters.pc import PC
+from .errors import ConvergenceError, InvalidSystemError
+from .options import Options
+from .report import Reason, Report
+from .solver import Solver
+
+if TYPE_CHECKING:
+    from .adapters.modes import rigid_body_modes
+    from .adapters.problem import LinearProblem
+
+__all__ = [
+    "KSP",
+    "PC",
+    "ConvergenceError",
+    "InvalidSystemError",
+    "LinearProblem",
+    "Options",
+    "Reason",
+    "Report",
+    "Solver",
+    "petsc_options",
+    "rigid_body_modes",
+]
+
+_NEEDS_DOLFINX = {"LinearProblem": ".adapters.problem", "rigid_body_modes": ".adapters.modes"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _NEEDS_DOLFINX:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    try:
+        import dolfinx  # noqa: F401
+    except ImportError as error:
+        raise ImportError(f"{name} needs DOLFINx. {_HOW_TO_GET_FENICSX}") from error
+    return getattr(importlib.import_module(_NEEDS_DOLFINX[name], __name__), name)

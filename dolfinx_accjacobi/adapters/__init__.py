@@ -1,0 +1,1 @@
+"""Translation to PETSc's KSP and PC, and to DOLFINx. No numerics."""

@@ -1,0 +1,40 @@
+"""What PETSc's Python KSP and PC both need to start and to fail cleanly."""
+
+from __future__ import annotations
+
+import atexit
+import contextlib
+from collections.abc import Iterator
+
+from petsc4py import PETSc
+
+from ..runtime import native
+
+_PLAIN_TYPES = {"KSP": "preonly", "PC": "none"}
+_alive: dict[int, str] = {}
+
+
+def remember(owner: PETSc.KSP | PETSc.PC) -> None:
+    _alive[owner.handle] = "KSP" if isinstance(owner, PETSc.KSP) else "PC"
+
+
+def forget(owner: PETSc.KSP | PETSc.PC) -> None:
+    _alive.pop(owner.handle, None)
+
+
+@atexit.register
+def _detach_survivors() -> None:
+    """PETSc 3.18 destroys leftover objects after Python has gone, and crashes if they call it."""
+    while _alive and not PETSc.Sys.isFinalized():
+        handle, kind = _alive.popitem()
+        native.set_type(kind, handle, _PLAIN_TYPES[kind])
+
+
+@contextlib.contextmanager
+def unlocking(vector: PETSc.Vec) -> Iterator[None]:
+    """An exception skips PETSc's unlocking of the input, which would break the next solve."""
+    try:
+        yield
+    except BaseException:
+        native.release_read_lock(vector)
+        raise

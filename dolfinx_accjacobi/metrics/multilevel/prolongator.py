@@ -1,0 +1,234 @@
+"""The smoothed prolongator P = (I − ω·D⁻¹Q)·T, where T spans the near null space piecewise."""
+
+from __future__ import annotations
+
+import numpy as np
+from numba import uint64
+from petsc4py import PETSc
+
+from ...runtime.jit import kernel
+from ...sweeps.halo import Halo
+from ...sweeps.operator import AssembledOperator
+from ...sweeps.rows import CSR, matrix_from_parts
+from ...validation import EPSILON
+from .aggregation import OUTSIDE, Aggregates
+
+_DAMPING = 1.6
+_LEAST_ROWS_ON_A_RANK = 500
+
+
+class Coarsening:
+    """The aggregates and the pattern of P: all that new values of the matrix leave alone."""
+
+    def __init__(self, operator: AssembledOperator, mode_count: int) -> None:
+        ranks, rows, size = operator.ranks, operator.rows, operator.node_size
+        aggregates = Aggregates(operator)
+        self.mode_count, self._aggregates = mode_count, aggregates.count
+        starts = np.concatenate([[0], np.cumsum(ranks.mpi.allgather(aggregates.count))])
+        self.coarse_size = int(starts[-1]) * mode_count
+        first, last = _gathered_range(starts, ranks.rank, self.coarse_size)
+        self._owned = first * mode_count, last * mode_count
+        self._to_owners = Halo.of_numbers(ranks, starts * mode_count, np.arange(*self._owned))
+        self._halo = Halo.of_numbers(ranks, rows.column_ranges, rows.ghosts)
+
+        # Number the aggregates that this rank's rows touch, in their global order.
+        self._of_row = np.repeat(aggregates.of_node, size)
+        inside, own_start = self._of_row != OUTSIDE, starts[ranks.rank]
+        of_ghost = self._halo.fetch(np.where(inside, self._of_row + own_start, OUTSIDE))
+        foreign = np.unique(of_ghost[of_ghost != OUTSIDE])
+        before = int(np.searchsorted(foreign, own_start))
+        self._numbers = np.insert(foreign, before, own_start + np.arange(aggregates.count))
+        self._of_owned = np.where(inside, self._of_row + before, OUTSIDE).astype(np.int32)
+        found = np.searchsorted(self._numbers, of_ghost)
+        self._of_ghost = np.where(of_ghost != OUTSIDE, found, OUTSIDE).astype(np.int32)
+
+        # Weak couplings would only widen P. With a single mode they can move to the diagonal.
+        filtered = size == mode_count == 1
+        self._kept = aggregates.strong if filtered else rows.owned.values != 0
+        indptr = np.zeros(len(aggregates.of_node) + 1, np.int64)
+        touched = np.empty(rows.stored + len(indptr), np.int32)
+        _find_pattern(
+            (*rows.owned[:2], self._kept, self._of_owned),
+            (*rows.ghost[:2], self._of_ghost),
+            size,
+            np.full(len(self._numbers), -1),
+            indptr,
+            touched,
+        )
+        self._pattern = indptr, touched[: indptr[-1]].copy()
+        is_owned = (first <= self._numbers) & (self._numbers < last)
+        owned_blocks = int(np.count_nonzero(is_owned[self._pattern[1]]))
+        blocks = owned_blocks, int(indptr[-1]) - owned_blocks
+        self._entry_counts = [count * size * mode_count for count in blocks]
+
+    def prolongator(
+        self, operator: AssembledOperator, modes: np.ndarray, weights: np.ndarray
+    ) -> tuple[PETSc.Mat, np.ndarray]:
+        """P, and the coarse modes that it maps to `modes`. T is orthonormal in `weights`."""
+        rows, count = operator.rows, self.mode_count
+        modes = modes * operator.coupled[:, None]
+        tentative = modes.copy()
+        factors = np.zeros((self._aggregates, count, count), modes.dtype)
+        _orthonormalise(self._of_row, weights, EPSILON**0.6, tentative, factors)
+        owned, ghost = (
+            CSR(
+                np.zeros(operator.count + 1, PETSc.IntType),
+                np.empty(entries, PETSc.IntType),
+                np.empty(entries, PETSc.ScalarType),
+            )
+            for entries in self._entry_counts
+        )
+        longest = int(np.diff(self._pattern[0]).max(initial=0))
+        _smooth(
+            (*rows.owned, self._kept, self._of_owned, tentative),
+            (*rows.ghost, self._of_ghost, self._halo.fetch(tentative)),
+            np.ascontiguousarray(modes[:, 0]),
+            _DAMPING * operator.coupled / operator.row_sums,
+            (0,) * count,
+            (operator.node_size, *self._pattern, self._numbers, *self._owned),
+            (np.zeros(len(self._numbers), np.int64), np.zeros(longest * count, modes.dtype)),
+            tuple(owned),
+            tuple(ghost),
+        )
+        matrix = matrix_from_parts(operator.ranks, self._owned[1] - self._owned[0], owned, ghost)
+        coarse_modes = factors.reshape(-1, count)
+        if operator.ranks.size > 1:
+            coarse_modes = self._to_owners.fetch(coarse_modes)
+        return matrix, coarse_modes
+
+
+def _gathered_range(starts: np.ndarray, rank: int, coarse_size: int) -> tuple[int, int]:
+    """The aggregates that a rank owns on the coarse level.
+
+    Neighbouring ranks pool a small level on the first of them. This is only P's column layout:
+    PETSc's product then delivers the coarse matrix there.
+    """
+    size = len(starts) - 1
+    group = -(-size // max(coarse_size // _LEAST_ROWS_ON_A_RANK, 1))
+    first, last = (min(-(-r // group) * group, size) for r in (rank, rank + 1))
+    return int(starts[first]), int(starts[last])
+
+
+@kernel
+def _find_pattern(
+    owned: tuple,
+    ghost: tuple,
+    size: int,
+    seen_by: np.ndarray,
+    node_indptr: np.ndarray,
+    touched: np.ndarray,
+) -> None:
+    """The sorted list of aggregates that each node's rows touch."""
+    indptr, indices, kept, of_owned = owned
+    ghost_indptr, ghost_indices, of_ghost = ghost
+    end = 0
+    for node in range(len(node_indptr) - 1):
+        start, first, last = end, node * size, (node + 1) * size
+        home = of_owned[first]
+        if home != OUTSIDE:
+            touched[end], seen_by[home] = home, node
+            end += 1
+            for k in range(uint64(indptr[first]), uint64(indptr[last])):
+                aggregate = of_owned[uint64(indices[k])]
+                aggregate = aggregate if kept[k] & (aggregate != OUTSIDE) else home
+                touched[uint64(end)] = aggregate
+                end += seen_by[uint64(aggregate)] != node
+                seen_by[uint64(aggregate)] = node
+            for g in range(ghost_indptr[first], ghost_indptr[last]):
+                aggregate = of_ghost[ghost_indices[g]]
+                if aggregate != OUTSIDE and seen_by[aggregate] != node:
+                    touched[end], seen_by[aggregate] = aggregate, node
+                    end += 1
+            for later in range(start + 1, end):
+                moving, place = touched[later], later
+                while place > start and touched[place - 1] > moving:
+                    touched[place] = touched[place - 1]
+                    place -= 1
+                touched[place] = moving
+        node_indptr[node + 1] = end
+
+
+@kernel
+def _orthonormalise(
+    of_row: np.ndarray, weights: np.ndarray, cut: float, modes: np.ndarray, factors: np.ndarray
+) -> None:
+    """Modified Gram-Schmidt in every aggregate at once. Dependent modes become zero columns."""
+    count = modes.shape[1]
+    for k in range(count):
+        for row in range(len(of_row)):
+            if of_row[row] != OUTSIDE:
+                weighted = weights[row] * np.conj(modes[row, k])
+                for later in range(k, count):
+                    factors[of_row[row], k, later] += weighted * modes[row, later]
+        for aggregate in range(len(factors)):
+            left, removed = factors[aggregate, k, k].real, 0.0
+            for earlier in range(k):
+                removed += abs(factors[aggregate, earlier, k]) ** 2
+            inverse = 1 / np.sqrt(left) if left > cut * cut * removed else 0.0
+            for later in range(k, count):
+                factors[aggregate, k, later] *= inverse
+        for row in range(len(of_row)):
+            length = factors[of_row[row], k, k].real if of_row[row] != OUTSIDE else 0.0
+            modes[row, k] *= 1 / length if length > 0 else 0.0
+            if length > 0:
+                for later in range(k + 1, count):
+                    modes[row, later] -= modes[row, k] * factors[of_row[row], k, later]
+
+
+@kernel
+def _smooth(
+    owned: tuple,
+    ghost: tuple,
+    first_mode: np.ndarray,
+    damping: np.ndarray,
+    mode_slots: tuple,
+    pattern: tuple,
+    scratch: tuple,
+    owned_part: tuple,
+    ghost_part: tuple,
+) -> None:
+    """Fill the two parts of P. The length of `mode_slots` is the number of modes."""
+    indptr, indices, values, kept, of_owned, tentative = owned
+    ghost_indptr, ghost_indices, ghost_values, of_ghost, ghost_tentative = ghost
+    size, node_indptr, touched, numbers, first_owned, last_owned = pattern
+    slot_of, sums = scratch
+    near_indptr, near_indices, near_values = owned_part
+    far_indptr, far_indices, far_values = ghost_part
+    count, near, far = len(mode_slots), 0, 0
+    for node in range(len(node_indptr) - 1):
+        start, length = node_indptr[node], node_indptr[node + 1] - node_indptr[node]
+        for slot in range(length):
+            slot_of[uint64(touched[start + slot])] = slot * count
+        for row in range(node * size, (node + 1) * size):
+            if length > 0:
+                factor, lumped, home = damping[row], 0 * first_mode[row], of_owned[row]
+                for k in range(uint64(indptr[row]), uint64(indptr[row + 1])):
+                    column = uint64(indices[k])
+                    aggregate = of_owned[column]
+                    used = kept[k] & (aggregate != OUTSIDE)
+                    lumped += values[k] * first_mode[column] * (not kept[k])
+                    at = uint64(slot_of[uint64(aggregate if used else home)])
+                    for mode in range(count):
+                        sums[at + uint64(mode)] -= (
+                            factor * used * values[k] * tentative[column, mode]
+                        )
+                for g in range(ghost_indptr[row], ghost_indptr[row + 1]):
+                    other = ghost_indices[g]
+                    if of_ghost[other] != OUTSIDE:
+                        for mode in range(count):
+                            term = factor * ghost_values[g] * ghost_tentative[other, mode]
+                            sums[slot_of[of_ghost[other]] + mode] -= term
+                own_weight = 1 - factor * lumped / (first_mode[row] + (first_mode[row] == 0))
+                for mode in range(count):
+                    sums[slot_of[home] + mode] += own_weight * tentative[row, mode]
+            for slot in range(length):
+                number = numbers[uint64(touched[start + slot])] * count
+                for mode in range(count):
+                    entry, sums[slot * count + mode] = sums[slot * count + mode], 0.0
+                    if first_owned <= number < last_owned:
+                        near_indices[near], near_values[near] = number + mode - first_owned, entry
+                        near += 1
+                    else:
+                        far_indices[far], far_values[far] = number + mode, entry
+                        far += 1
+            near_indptr[row + 1], far_indptr[row + 1] = near, far

@@ -1,0 +1,46 @@
+"""J⁻¹ = any symmetric PETSc PC, scaled by an upper estimate of the spectrum."""
+
+from __future__ import annotations
+
+from petsc4py import PETSc
+
+from ..errors import InvalidSystemError
+from .base import Metric, Setting, Solve
+from .spectrum import upper_estimate
+
+
+class PCMetric(Metric):
+    name = "pc"
+    guaranteed = False
+    estimated = True
+
+    def __init__(self, setting: Setting, previous: Metric | None = None) -> None:
+        super().__init__(setting)
+        if setting.pc is None:
+            raise InvalidSystemError(
+                "metric='pc' takes the PC of a KSP, and there is none here. "
+                "Pass the PETSc.PC itself: Solver(A, metric=pc)."
+            )
+        self._pc = setting.pc
+        self._pc.setUp()
+        self.upper = upper_estimate(self.operator, self.solve)
+        self.work *= 3
+
+    @property
+    def solve(self) -> Solve:
+        return self._pc.apply
+
+
+def attach(pc: PETSc.PC, matrix: PETSc.Mat) -> PETSc.Mat:
+    """The matrix that the PC is built from, which becomes `matrix` if it has none yet."""
+    if not pc.handle:
+        raise InvalidSystemError("The PC was destroyed or never created. Pass a live PETSc.PC.")
+    if not pc.getOperators()[1].getType():
+        pc.setOperators(matrix)
+    source = pc.getOperators()[1]
+    if source.getSize() != matrix.getSize():
+        raise InvalidSystemError(
+            f"The PC is for a matrix of size {source.getSize()}, not {matrix.getSize()}. "
+            "Call pc.setOperators(A)."
+        )
+    return source

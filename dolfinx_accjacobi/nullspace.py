@@ -1,0 +1,95 @@
+"""Declared null spaces: their construction, their check, and their removal from b."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+
+from petsc4py import PETSc
+
+from .errors import InvalidSystemError
+from .sweeps.base import local_dot
+from .sweeps.operator import Operator
+from .validation import EPSILON, vector_complaint
+
+
+def orthonormal_space(vectors: Sequence[PETSc.Vec]) -> PETSc.NullSpace:
+    """The span of these vectors, which are overwritten and handed over."""
+    basis: list[PETSc.Vec] = []
+    for vector in vectors:
+        length = vector.norm()
+        for earlier in 2 * basis:  # twice, to remove the first pass's rounding
+            vector.axpy(-vector.dot(earlier), earlier)
+        if vector.normalize() > 100 * EPSILON * length:
+            basis.append(vector)
+    space = PETSc.NullSpace().create(vectors=basis, comm=vectors[0].getComm())
+    for vector in vectors:
+        vector.destroy()
+    return space
+
+
+def nullspace_complaint(declared: object, matrix: PETSc.Mat) -> str | None:
+    if isinstance(declared, PETSc.NullSpace) and declared.handle:
+        declared = declared.getVecs()
+    elif not isinstance(declared, list | tuple) or not declared:
+        return (
+            f"nullspace must be a PETSc.NullSpace or a list of Vecs, not {declared!r}. "
+            "Use PETSc.NullSpace().create(constant=True, comm=comm) or rigid_body_modes(V)."
+        )
+    assert isinstance(declared, list | tuple)
+    complaints = (vector_complaint("A null space vector", vector, matrix) for vector in declared)
+    return next(filter(None, complaints), None)
+
+
+def basis_arrays(space: PETSc.NullSpace, count: int) -> list:
+    """This rank's entries of the vectors that span a space."""
+    constant = [[1.0] * count] if space.hasConstant() else []
+    return constant + [vector.array_r.copy() for vector in space.getVecs()]
+
+
+def own_copy(
+    declared: PETSc.NullSpace | Sequence[PETSc.Vec], operator: Operator
+) -> PETSc.NullSpace:
+    """The same space, orthonormal and on plain vectors, whatever the user's were."""
+    if isinstance(declared, PETSc.NullSpace):
+        arrays = basis_arrays(declared, operator.count)
+    else:
+        arrays = [vector.array_r.copy() for vector in declared]
+    if not arrays:
+        raise InvalidSystemError("The null space has no vectors. Give it vectors or the constant.")
+    vectors = [operator.new_vector() for _ in arrays]
+    for vector, entries in zip(vectors, arrays, strict=True):
+        vector.array[:] = entries
+    return orthonormal_space(vectors)
+
+
+def check_nullspace(space: PETSc.NullSpace, operator: Operator, image: PETSc.Vec) -> None:
+    """Removing vectors that the matrix does not annihilate would solve another problem."""
+    for number, vector in enumerate(space.getVecs()):
+        operator.matrix.mult(vector, image)
+        scaled = image.array_r / operator.row_sums
+        size = operator.ranks.sum(local_dot(scaled, scaled))[0] ** 0.5
+        if not size <= EPSILON**0.5:
+            raise InvalidSystemError(
+                f"Vector {number} of the declared null space is not in the matrix's null space "
+                f"(relative residual {size:.1e}). With Dirichlet conditions, declare none, or "
+                "pass the modes to A.setNearNullSpace."
+            )
+
+
+def make_consistent(space: PETSc.NullSpace, operator: Operator, b: PETSc.Vec) -> None:
+    """Remove the null space from b, with a warning if that is more than rounding."""
+    before = b.array_r.copy()
+    space.remove(b)
+    space.remove(b)  # the first pass leaves rounding in proportion to what it removed
+    removed, kept = before - b.array_r, b.array_r
+    lost, left = operator.ranks.sum(local_dot(removed, removed), local_dot(kept, kept))
+    if left <= (100 * EPSILON) ** 2 * lost:
+        b.zeroEntries()
+    if lost > EPSILON**1.25 * (lost + left):
+        warnings.warn(
+            f"A fraction {(lost / (lost + left)) ** 0.5:.3g} of b lies in the null space and was "
+            "removed: the load is not balanced. The solution is that of the balanced load.",
+            RuntimeWarning,
+            stacklevel=2,
+        )

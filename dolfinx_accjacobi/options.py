@@ -1,0 +1,170 @@
+"""Every option, declared once. Keywords and PETSc option names derive from `Options`."""
+
+from __future__ import annotations
+
+import dataclasses
+import difflib
+import math
+import numbers
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from .errors import InvalidSystemError
+
+_TRUTH = dict.fromkeys(["", "1", "true", "yes", "on"], True)
+_TRUTH |= dict.fromkeys(["0", "false", "no", "off"], False)
+
+
+@dataclass(frozen=True)
+class _Values:
+    """What an option accepts: some words, and whatever passes `accepts`."""
+
+    words: tuple[str, ...] = ()
+    description: str = ""
+    accepts: Callable[[Any], bool] = lambda _value: False
+    parse: Callable[[str], Any] = str
+
+    def check(self, name: str, value: Any) -> None:
+        if value in self.words if isinstance(value, str) else self.accepts(value):
+            return
+        allowed = ", ".join(filter(None, [*map(repr, self.words), self.description]))
+        hint = _suggestion(value, self.words) if isinstance(value, str) else ""
+        raise InvalidSystemError(f"Option {name}={value!r} is invalid.{hint} It takes: {allowed}.")
+
+
+def _is_number(value: Any, kind: type = numbers.Real) -> bool:
+    return isinstance(value, kind) and not isinstance(value, bool) and math.isfinite(value)  # type: ignore[arg-type]
+
+
+def _option(default: Any, *words: str, **others: Any) -> Any:
+    return dataclasses.field(default=default, metadata={"values": _Values(words, **others)})
+
+
+def _choice(*words: str, **others: Any) -> Any:
+    return _option(words[0], *words, **others)
+
+
+def _flag(default: bool) -> Any:
+    return _option(
+        default,
+        description="True or False",
+        accepts=lambda value: isinstance(value, bool | np.bool_),
+        parse=lambda text: _TRUTH.get(text.lower(), text),
+    )
+
+
+def _integer(default: int | str, least: int, *words: str) -> Any:
+    return _option(
+        default,
+        *words,
+        description=f"an integer of at least {least}",
+        accepts=lambda value: _is_number(value, numbers.Integral) and value >= least,
+        parse=int,
+    )
+
+
+def _real(default: float, description: str, test: Callable[[float], bool], *words: str) -> Any:
+    return _option(
+        default,
+        *words,
+        description=description,
+        accepts=lambda value: _is_number(value) and test(value),
+        parse=float,
+    )
+
+
+def _optional(description: str, test: Callable[[Any], bool]) -> Any:
+    return _option(
+        None, description=f"None or {description}", accepts=lambda v: v is None or test(v)
+    )
+
+
+def _suggestion(word: str, known: Iterable[str]) -> str:
+    close = difflib.get_close_matches(word.lower(), list(known), n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options of a solver; docs/interface.md explains each.
+
+    >>> Options(metric="block", rtol=1e-10).local_solver
+    'cholesky'
+    """
+
+    metric: str | PETSc.PC = _choice(
+        *("auto", "diagonal", "block", "block_norm", "jacobi", "multilevel", "pc"),
+        description="a PETSc.PC",
+        accepts=lambda value: isinstance(value, PETSc.PC),
+    )
+    local_solver: str = _choice("cholesky", "sgs", "pc")
+    sub_options: Mapping[str, Any] | None = _optional(
+        "a dict of PETSc options", lambda value: isinstance(value, Mapping)
+    )
+    weight: float | str = _real(1.0, "a positive number", lambda value: value > 0, "optimal")
+    momentum: str = _choice("auto", "nesterov", "chebyshev", "none")
+    restart: bool = _flag(True)
+    restart_period: int = _integer(2, 2)
+    rtol: float = _real(1e-8, "a number in [0, 1)", lambda value: 0 <= value < 1)
+    atol: float = _real(0.0, "a number of at least 0", lambda value: value >= 0)
+    max_it: int = _integer(100_000, 0)
+    norm: str = _choice("scaled", "unpreconditioned")
+    check_every: int | str = _integer("auto", 1, "auto")
+    precision: str = _choice("mixed", "double")
+    kernels: str = _choice("auto", "fused", "petsc")
+    sweeps: int | str = _integer("auto", 1, "auto")
+    check_symmetry: bool = _flag(True)
+    callback: Callable[[int, PETSc.Vec], bool | None] | None = _optional(
+        "a function f(iteration, x)", callable
+    )
+    progress: bool = _flag(False)
+    error_if_not_converged: bool = _flag(True)
+
+    def __post_init__(self) -> None:
+        for name, values in _declared().items():
+            values.check(name, getattr(self, name))
+
+    def replace(self, **changes: Any) -> Options:
+        """A copy with some options changed. A misspelt name is an error."""
+        for name in changes:
+            _values_of(name)
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def metric_name(self) -> str:
+        return self.metric if isinstance(self.metric, str) else "pc"
+
+
+def _declared() -> dict[str, _Values]:
+    return {field.name: field.metadata["values"] for field in dataclasses.fields(Options)}
+
+
+def _values_of(name: str) -> _Values:
+    declared = _declared()
+    if name not in declared:
+        hint = _suggestion(name.removeprefix("ksp_"), declared)
+        raise InvalidSystemError(
+            f"Unknown option {name!r}.{hint} The options are: {', '.join(declared)}."
+        )
+    return declared[name]
+
+
+def parse_option(name: str, text: str) -> Any:
+    """The value that `text` spells; text that spells none is left for `Options` to refuse."""
+    values = _values_of(name)
+    try:
+        return text if text in values.words else values.parse(text)
+    except ValueError:
+        return text
+
+
+def as_options(options: Options | Mapping[str, Any] | None) -> Options:
+    if isinstance(options, Options):
+        return options
+    if options is None or isinstance(options, Mapping):
+        return Options().replace(**(options or {}))
+    raise InvalidSystemError(f"Options must be a dict or an Options, not {options!r}.")

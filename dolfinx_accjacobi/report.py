@@ -1,0 +1,111 @@
+"""What a solve did, and why it stopped."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from enum import Enum
+
+
+class Reason(Enum):
+    """Why a solve stopped: the matching `KSPConvergedReason`, and the cause with its remedy."""
+
+    CONVERGED_RTOL = "CONVERGED_RTOL", "The residual met the relative tolerance."
+    CONVERGED_ATOL = "CONVERGED_ATOL", "The residual met the absolute tolerance."
+    CONVERGED_USER = "CONVERGED_ITS", "The callback or convergence test accepted the iterate."
+    MAX_IT = (
+        "DIVERGED_MAX_IT",
+        "The iteration limit was reached. Raise max_it, or take a stronger metric such as "
+        "'auto' or 'multilevel'.",
+    )
+    INDEFINITE = (
+        "DIVERGED_INDEFINITE_MAT",
+        "The matrix (or the PC given as the metric) is indefinite. Check the signs in the form "
+        "and any penalty parameter; saddle-point and Helmholtz problems need MINRES or GMRES.",
+    )
+    INCONSISTENT = (
+        "DIVERGED_NULL",
+        "The matrix is singular to working precision and b is not in its range. A boundary "
+        "condition or a null space may be missing: add the condition, or pass nullspace=.",
+    )
+    STAGNATED = (
+        "DIVERGED_BREAKDOWN",
+        "The tolerance is below what rounding allows for this system. Raise rtol above the "
+        "relative residual that was reached.",
+    )
+    DIVERGED = (
+        "DIVERGED_DTOL",
+        "The iteration diverges, as classical Jacobi does unless the diagonal dominates. "
+        "Lower the weight, or take a metric with a guarantee such as 'diagonal'.",
+    )
+    NOT_FINITE = (
+        "DIVERGED_NANORINF",
+        "The operator or the PC returned NaN or Inf. Check them, or take another metric.",
+    )
+    REJECTED = (
+        "DIVERGED_BREAKDOWN",
+        "The KSP's convergence test gave up. See that test, or raise -ksp_divtol.",
+    )
+
+    def __init__(self, petsc_name: str, explanation: str) -> None:
+        self.petsc_name = petsc_name
+        self.explanation = explanation
+
+    def __repr__(self) -> str:
+        return f"Reason.{self.name}"
+
+    @property
+    def converged(self) -> bool:
+        return self.name.startswith("CONVERGED")
+
+    @property
+    def leaves_iterate(self) -> bool:
+        """Whether x gets the last iterate. After the other failures it keeps the guess."""
+        return self.converged or self in (Reason.MAX_IT, Reason.STAGNATED, Reason.REJECTED)
+
+
+@dataclass(frozen=True)
+class Report:
+    """The outcome of one solve, equal on all ranks. Norms are in the solve's `norm`."""
+
+    converged: bool
+    reason: Reason
+    iterations: int
+    residual_norm: float
+    rhs_norm: float
+    history: tuple[tuple[int, float], ...] = field(repr=False)
+    restarts: int
+    metric: str
+    why: str
+    momentum: str
+    kernels: str
+    precision: str
+    reductions: int
+    setup_time: float
+    solve_time: float
+
+    @property
+    def relative_residual(self) -> float:
+        """`residual_norm` over the same norm of b."""
+        return self.residual_norm / self.rhs_norm if self.rhs_norm else self.residual_norm
+
+    def failure(self) -> str:
+        """The message of a solve that did not converge."""
+        return f"{self._outcome()}. {self.reason.explanation}"
+
+    def _outcome(self) -> str:
+        return (
+            f"{'Converged' if self.converged else 'Not converged'} ({self.reason.name}) after "
+            f"{self.iterations} iterations, relative residual {self.relative_residual:.2e}"
+        )
+
+    def __str__(self) -> str:
+        return "\n".join(
+            [
+                self._outcome() if self.converged else self.failure(),
+                f"  metric {self.metric}: {self.why}",
+                f"  momentum {self.momentum}, {self.restarts} restarts; "
+                f"{self.kernels} kernels, {self.precision} precision",
+                f"  set-up {self.setup_time:.3g} s, solve {self.solve_time:.3g} s, "
+                f"{self.reductions} reductions",
+            ]
+        )

@@ -1,0 +1,1 @@
+"""Services from MPI, PETSc and Numba that every layer uses. No numerics."""

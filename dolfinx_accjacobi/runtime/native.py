@@ -1,0 +1,79 @@
+"""The few functions of PETSc's C interface that petsc4py does not wrap."""
+
+from __future__ import annotations
+
+import ctypes
+from ctypes import byref, c_int, c_void_p
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+# The extension module links the very PETSc that is running; symbol look-up follows its links.
+_library = ctypes.PyDLL(PETSc.__file__)
+_Index = np.ctypeslib.as_ctypes_type(PETSc.IntType)
+Arrays = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+def _call(name: str, *arguments: Any) -> None:
+    if code := getattr(_library, name)(*arguments):
+        raise PETSc.Error(code)
+
+
+def _view(address: c_void_p, count: int, dtype: Any) -> np.ndarray:
+    if count == 0 or address.value is None:
+        return np.zeros(count, dtype)
+    memory = (ctypes.c_char * (count * np.dtype(dtype).itemsize)).from_address(address.value)
+    return np.frombuffer(memory, dtype)
+
+
+def _sequential_arrays(matrix: c_void_p, rows: int) -> Arrays:
+    starts, columns, values = c_void_p(), c_void_p(), c_void_p()
+    arguments = (matrix, _Index(0), c_int(0), c_int(0), byref(_Index()))
+    arguments += (byref(starts), byref(columns), byref(c_int()))  # type: ignore[assignment]
+    _call("MatGetRowIJ", *arguments)
+    _call("MatSeqAIJGetArrayRead", matrix, byref(values))
+    indptr = _view(starts, rows + 1, PETSc.IntType)
+    count = int(indptr[-1])
+    arrays = indptr, _view(columns, count, PETSc.IntType), _view(values, count, PETSc.ScalarType)
+    _call("MatSeqAIJRestoreArrayRead", matrix, byref(values))
+    _call("MatRestoreRowIJ", *arguments)
+    return arrays
+
+
+def aij_arrays(matrix: PETSc.Mat) -> tuple[Arrays, Arrays, np.ndarray]:
+    """The CSR arrays of this rank's owned and ghost columns, and the ghosts' global numbers.
+
+    These are views, where `getValuesCSR` would take as long as several iterations to copy.
+    They hold until the matrix is changed or destroyed, and must not be written to.
+    """
+    handle, rows = c_void_p(matrix.handle), matrix.getLocalSize()[0]
+    if matrix.getType() == "seqaij":
+        nothing = np.zeros(0, PETSc.IntType)
+        no_ghosts = np.zeros(rows + 1, PETSc.IntType), nothing, np.zeros(0, PETSc.ScalarType)
+        return _sequential_arrays(handle, rows), no_ghosts, nothing
+    owned, ghost, numbers, ghost_count = c_void_p(), c_void_p(), c_void_p(), _Index()
+    _call("MatMPIAIJGetSeqAIJ", handle, byref(owned), byref(ghost), byref(numbers))
+    _call("MatGetSize", ghost, None, byref(ghost_count))
+    ghosts = _view(numbers, ghost_count.value, PETSc.IntType)
+    return _sequential_arrays(owned, rows), _sequential_arrays(ghost, rows), ghosts
+
+
+def support_norm(ksp: PETSc.KSP, norm: int, priority: int) -> None:
+    """Let a Python KSP take this norm type with left preconditioning."""
+    arguments = c_int(norm), c_int(PETSc.PC.Side.LEFT), _Index(priority)
+    _call("KSPSetSupportedNorm", c_void_p(ksp.handle), *arguments)
+
+
+def release_read_lock(vector: PETSc.Vec) -> None:
+    """Undo the lock that PETSc leaves on its input when a Python callback raises."""
+    if hasattr(_library, "VecLockReadPop"):  # older optimised builds have no locks
+        locks = _Index()
+        _call("VecLockGet", c_void_p(vector.handle), byref(locks))
+        if locks.value > 0:
+            _call("VecLockReadPop", c_void_p(vector.handle))
+
+
+def set_type(kind: str, handle: int, name: str) -> None:
+    """KSPSetType or PCSetType, on an object that Python no longer has a name for."""
+    _call(f"{kind}SetType", c_void_p(handle), name.encode())

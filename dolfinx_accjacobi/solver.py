@@ -1,0 +1,153 @@
+"""The solver for any PETSc matrix."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Mapping
+from typing import Any
+
+from petsc4py import PETSc
+
+from . import validation
+from .errors import ConvergenceError
+from .iteration import Iteration
+from .options import Options, as_options
+from .report import Reason, Report
+from .runtime import events
+from .runtime.ranks import Ranks
+from .stopping import Criterion
+from .system import Nullspace, System, version
+
+
+class Solver:
+    """Solves A·x = b for a symmetric positive semidefinite A, by accelerated Jacobi.
+
+    It stops when ‖b − A·x‖ ≤ max(rtol·‖b‖, atol), in the norm that `norm` names. The set-up is
+    kept between solves, and redone when A changes. All methods are collective.
+
+    Args:
+        A: The matrix. It is never changed.
+        options: An `Options` or a dict; keywords override it.
+        nullspace: A `PETSc.NullSpace` or a list of Vecs, in place of the matrix's own.
+
+    Reference: Liang, Pang, Toh and Yang, arXiv:2407.03272.
+
+    >>> A = PETSc.Mat().createAIJ(2, csr=([0, 2, 4], [0, 1, 0, 1], [2, -1, -1, 2]),
+    ...                           comm=PETSc.COMM_SELF)
+    >>> x, b = A.createVecs()
+    >>> b.set(1)
+    >>> Solver(A).solve(b, x).converged
+    True
+    >>> x.array_r.real.round(6).tolist()
+    [1.0, 1.0]
+    """
+
+    def __init__(
+        self,
+        A: PETSc.Mat,
+        options: Options | Mapping[str, Any] | None = None,
+        *,
+        nullspace: Nullspace | None = None,
+        **keywords: Any,
+    ) -> None:
+        validation.require_matrix(A)
+        self._matrix, ranks = A, Ranks(A)
+        with ranks.together():
+            self._options = as_options(options).replace(**keywords)
+        self._engine = Engine(ranks, self._options, nullspace)
+
+    @property
+    def options(self) -> Options:
+        return self._options
+
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> Report:
+        """Solve from the guess in x, and leave the solution there.
+
+        Raises:
+            InvalidSystemError: Before iterating, with x untouched.
+            ConvergenceError: If there is no answer and `error_if_not_converged` holds.
+        """
+        options = self._options
+        pc = None if isinstance(options.metric, str) else options.metric
+        criterion = Criterion(options.rtol, options.atol, options.max_it)
+        report = self._engine.solve(self._matrix, pc, b, x, criterion)
+        if not report.converged and options.error_if_not_converged:
+            raise ConvergenceError(report)
+        return report
+
+    def destroy(self) -> None:
+        """Free the set-up now. A later solve builds it again."""
+        self._engine.system = None
+
+    def __enter__(self) -> Solver:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.destroy()
+
+
+class Engine:
+    """Keeps the set-up between solves and runs them, for `Solver` and for the KSP."""
+
+    def __init__(self, ranks: Ranks, options: Options, nullspace: Nullspace | None) -> None:
+        self._ranks, self._options, self._nullspace = ranks, options, nullspace
+        self.system: System | None = None
+
+    def solve(
+        self,
+        matrix: PETSc.Mat,
+        pc: PETSc.PC | None,
+        b: PETSc.Vec,
+        x: PETSc.Vec,
+        criterion: Criterion,
+    ) -> Report:
+        ranks, began = self._ranks, time.perf_counter()
+        with ranks.shared_interrupt():
+            system = self._current_system(matrix, pc, b, x)
+            with events.SETUP:
+                iteration = Iteration(system, self._options, criterion, x)
+            prepared, ranks.reductions = time.perf_counter(), 0
+            reason = iteration.solve(b)
+            if reason.leaves_iterate:
+                iteration.export(x)
+            if not reason.converged and reason is not Reason.MAX_IT:
+                self.system = None  # what it learnt from this solve would mislead the next
+            setup_time = prepared - began + iteration.setup_time
+            times = ranks.max(setup_time, time.perf_counter() - began - setup_time)
+        return Report(
+            converged=reason.converged,
+            reason=reason,
+            iterations=iteration.count,
+            residual_norm=iteration.residual_norm,
+            rhs_norm=system.residual.rhs_norm / system.residual.factor,
+            history=tuple(iteration.history),
+            restarts=iteration.restarts,
+            metric=iteration.metric.name,
+            why=system.selection.why,
+            momentum=iteration.schedule.name,
+            kernels=iteration.metric.sweep.kernels,
+            precision="mixed" if iteration.metric.single else "double",
+            reductions=ranks.reductions,
+            setup_time=times[0],
+            solve_time=times[1],
+        )
+
+    def _current_system(
+        self, matrix: PETSc.Mat, pc: PETSc.PC | None, b: PETSc.Vec, x: PETSc.Vec
+    ) -> System:
+        """Check the arguments, and set up again if any rank has seen the matrix change."""
+        ranks = self._ranks
+        validation.require_matrix(matrix)
+        complaint = (
+            validation.matrix_complaint(matrix)
+            or validation.vector_complaint("b", b, matrix)
+            or validation.vector_complaint("x", x, matrix)
+        )
+        stale = self.system is None or self.system.version != version(matrix, pc)
+        refused, changed = ranks.max(bool(complaint), stale)
+        if refused:
+            ranks.refuse(complaint)
+        if changed or self.system is None:
+            earlier, self.system = self.system, None
+            self.system = System(matrix, ranks, self._options, pc, self._nullspace, earlier)
+        return self.system

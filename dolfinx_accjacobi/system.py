@@ -1,0 +1,69 @@
+"""The set-up cache: all that is built from a matrix, kept while the matrix is unchanged."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from petsc4py import PETSc
+
+from . import nullspace as spaces
+from . import validation
+from .matrices import make_operator, version_of
+from .metrics import Setting
+from .metrics.auto import Selection
+from .metrics.pc import attach
+from .options import Options
+from .residual import TrueResidual
+from .runtime import events
+from .runtime.owner import Owner
+from .runtime.ranks import Ranks
+
+Nullspace = PETSc.NullSpace | Sequence[PETSc.Vec]
+
+
+def _live(space: PETSc.NullSpace) -> PETSc.NullSpace | None:
+    return space if space.handle else None
+
+
+def version(matrix: PETSc.Mat, pc: PETSc.PC | None) -> tuple[object, ...]:
+    """Differs whenever a `System` must be built again."""
+    spaces = matrix.getNullSpace().handle, matrix.getNearNullSpace().handle
+    of_pc = None if pc is None else (pc.handle, pc.getType(), version_of(attach(pc, matrix)))
+    return version_of(matrix), spaces, of_pc
+
+
+class System(Owner):
+    """A checked matrix with its metrics, null space and work vectors. Collective."""
+
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        ranks: Ranks,
+        options: Options,
+        pc: PETSc.PC | None,
+        declared: Nullspace | None,
+        earlier: System | None,
+    ) -> None:
+        with events.SETUP:
+            # Holding these keeps their addresses, which `version` compares, from being reused.
+            self._held = matrix, _live(matrix.getNullSpace()), _live(matrix.getNearNullSpace())
+            declared = self._held[1] if declared is None else declared
+            stand_in = None if pc is None else attach(pc, matrix)
+            previous = earlier.operator if earlier else None
+            self.operator = operator = make_operator(matrix, ranks, stand_in, previous)
+            validation.check_entries(operator)
+            self.residual = residual = TrueResidual(operator, options.norm)
+            if options.check_symmetry:
+                validation.check_symmetry(operator, residual.b, residual.x, residual.r)
+            if declared is not None:
+                ranks.refuse(spaces.nullspace_complaint(declared, matrix))
+                residual.nullspace = self.own(spaces.own_copy(declared, operator))
+                spaces.check_nullspace(residual.nullspace, operator, residual.r)
+            setting = Setting(operator, options, pc, self._held[2] or self._whole_nullspace())
+            self.selection: Selection = Selection(setting, earlier.selection if earlier else None)
+            self.version = version(matrix, pc)
+
+    def _whole_nullspace(self) -> PETSc.NullSpace | None:
+        """The null space as a near null space, unless it is too small or too large to be one."""
+        space, size = self.residual.nullspace, self._held[0].getBlockSize()
+        return space if space is not None and size <= len(space.getVecs()) <= 2 * size else None

@@ -1,0 +1,117 @@
+"""Collective checks of the matrix and the vectors, before any iteration."""
+
+from __future__ import annotations
+
+import numpy as np
+from petsc4py import PETSc
+
+from .errors import InvalidSystemError
+from .runtime.ranks import Ranks
+from .sweeps.base import local_dot
+from .sweeps.operator import AssembledOperator, Operator
+
+EPSILON = float(np.finfo(PETSc.RealType).eps)
+
+
+def require_matrix(matrix: object) -> None:
+    if not isinstance(matrix, PETSc.Mat):
+        raise InvalidSystemError(
+            f"The matrix must be a PETSc.Mat, not {type(matrix).__name__}. "
+            "Assemble it with dolfinx.fem.petsc.assemble_matrix."
+        )
+    if not matrix.handle or not matrix.getType():
+        raise InvalidSystemError(
+            "The matrix was destroyed or never set up. Pass an assembled PETSc.Mat."
+        )
+
+
+def blocks_of(matrix: PETSc.Mat) -> list[PETSc.Mat]:
+    """The matrix itself, or all the blocks of a nest."""
+    if matrix.getType() != "nest":
+        return [matrix]
+    blocks = (matrix.getNestSubMatrix(i, j) for i, j in np.ndindex(matrix.getNestSize()))
+    return [leaf for block in blocks if block.handle for leaf in blocks_of(block)]
+
+
+def matrix_complaint(matrix: PETSc.Mat) -> str | None:
+    """What this rank can say against the matrix without reading it."""
+    rows, columns = matrix.getSize()
+    if rows != columns:
+        return f"The matrix is not square ({rows} x {columns}). Use one space for test and trial."
+    if not all(block.isAssembled() for block in blocks_of(matrix)):
+        return "The matrix is not assembled. Call A.assemble() on all ranks first."
+    if len(set(matrix.getLocalSize())) > 1:
+        return "The matrix splits its rows and columns differently. Give them the same layout."
+    return None
+
+
+def vector_complaint(name: str, vector: object, matrix: PETSc.Mat) -> str | None:
+    if not isinstance(vector, PETSc.Vec) or not vector.handle or not vector.getType():
+        return (
+            f"{name} must be a live PETSc.Vec, not {type(vector).__name__}. "
+            "Use A.createVecRight(), or a Function's PETSc vector."
+        )
+    have, need = tuple(vector.getSizes()), tuple(matrix.getSizes()[0])
+    if have != need:
+        return (
+            f"{name} has the wrong layout: (local, global) size {have}, where the matrix has "
+            f"{need}. Create it with A.createVecRight()."
+        )
+    return None
+
+
+def require_finite(ranks: Ranks, **vectors: PETSc.Vec) -> None:
+    for name, vector in vectors.items():
+        remedy = "Zero the guess." if name == "x" else "Check the load and the boundary values."
+        finite = np.isfinite(vector.array_r).all()
+        ranks.refuse(None if finite else f"{name} holds NaN or Inf on rank {ranks.rank}. {remedy}")
+
+
+def check_entries(operator: Operator) -> None:
+    """Refuse NaN, Inf and a negative diagonal."""
+    first_row = operator.matrix.getOwnershipRange()[0]
+    complaint = None
+    if not (finite := np.isfinite(operator.row_sums)).all():
+        complaint = (
+            f"The matrix holds NaN or Inf in row {first_row + finite.argmin()}. "
+            "Check the coefficients, and the mesh for flat cells."
+        )
+    elif operator.diagonal is not None and operator.diagonal.min(initial=0) < 0:
+        row = operator.diagonal.argmin()
+        complaint = (
+            f"The matrix has a negative diagonal entry ({operator.diagonal[row]:.3g} in row "
+            f"{first_row + row}), so it is not positive semidefinite. Check the sign of the form; "
+            "an indefinite problem needs MINRES or GMRES."
+        )
+    operator.ranks.refuse(complaint)
+
+
+def random_entries(operator: Operator, seed: int) -> np.ndarray:
+    """Repeatable noise in [−½, ½), for probes."""
+    generator = np.random.default_rng([seed, operator.ranks.rank])
+    return generator.random(operator.count, dtype=np.float32) - np.float32(0.5)
+
+
+def check_symmetry(operator: Operator, u: PETSc.Vec, w: PETSc.Vec, image: PETSc.Vec) -> None:
+    """Compare ⟨u, Qw⟩ with ⟨Qu, w⟩ for random vectors, scaled so that all rows count alike."""
+    is_complex = np.issubdtype(PETSc.ScalarType, np.complexfloating)
+    for seed, vector in enumerate((u, w)):
+        np.multiply(random_entries(operator, seed), operator.scale, out=vector.array)
+        if is_complex:
+            vector.array[:] += 1j * random_entries(operator, seed + 2) * operator.scale
+    operator.matrix.mult(w, image)
+    forward = local_dot(u.array_r, image.array_r)
+    operator.matrix.mult(u, image)
+    backward = local_dot(image.array_r, w.array_r)
+    scaled = np.multiply(image.array_r, operator.scale, out=w.array)
+    gap, size = operator.ranks.sum(forward - backward, local_dot(scaled, scaled))
+    if not np.isfinite(gap):
+        raise InvalidSystemError("The operator returns NaN or Inf. Check its coefficients.")
+    # A matrix-free product may come from finite differences or an inner solve.
+    tolerance = EPSILON ** (0.6 if isinstance(operator, AssembledOperator) else 0.25)
+    if abs(gap) > tolerance * np.sqrt(size):
+        kind = "Hermitian (complex symmetric is not enough)" if is_complex else "symmetric"
+        raise InvalidSystemError(
+            f"The matrix is not {kind}. Apply Dirichlet conditions to rows and columns alike; "
+            "convection needs GMRES. To skip this probe, pass check_symmetry=False."
+        )
