@@ -97,7 +97,7 @@ class Cholesky(LocalSolver):
         """Factorise, and tell whether the block is safely positive definite."""
         block = self._new_pc(operator, shift, "cholesky" if _IS_REAL else "lu")
         # MUMPS is much faster on large blocks, but has a long start on each solve.
-        if self._count > 5000 and PETSc.Sys.hasExternalPackage("mumps"):
+        if by_mumps := self._count > 5000 and PETSc.Sys.hasExternalPackage("mumps"):
             block.setOption(PETSc.Mat.Option.SYMMETRIC, _IS_REAL)
             self._pc.setFactorSolverType("mumps")
         else:
@@ -114,7 +114,10 @@ class Cholesky(LocalSolver):
             return False
         factor = self._pc.getFactorMatrix()
         self.work = 6.0 * factor.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"] + self.work
-        return not _IS_REAL or factor.getInertia()[0] == 0
+        if not _IS_REAL:
+            return True
+        negative_pivots = factor.getMumpsInfog(12) if by_mumps else factor.getInertia()[0]
+        return negative_pivots == 0
 
 
 LOCAL_SOLVERS = {"cholesky": Cholesky, "sgs": GaussSeidel, "pc": UserPC}
