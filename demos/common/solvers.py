@@ -1,0 +1,37 @@
+"""The paper's algorithm as options, and a KSP from a dict of PETSc options."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from petsc4py import PETSc
+
+PAPER_METHOD = {
+    "metric": "diagonal",
+    "momentum": "nesterov",
+    "precision": "double",
+    "check_every": 1,
+}
+_PREFIX = "demo_"
+
+
+def new_ksp(matrix: PETSc.Mat, options: Mapping[str, Any]) -> PETSc.KSP:
+    """A KSP whose preconditioner is set up, since inner solvers read their options only then."""
+    database = PETSc.Options(_PREFIX)
+    for name, value in options.items():
+        database[name] = value
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOptionsPrefix(_PREFIX)
+    ksp.setOperators(matrix)
+    ksp.setFromOptions()
+    ksp.setUp()
+    ksp.setUpOnBlocks()
+    for name in options:
+        del database[name]
+    return ksp
+
+
+def cg_options(preconditioner: str, norm: str = "unpreconditioned") -> dict[str, Any]:
+    options = {"ksp_type": "cg", "ksp_norm_type": norm, "pc_type": preconditioner}
+    if preconditioner == "bjacobi":
+        options["sub_pc_type"] = "icc"
+    return options

@@ -1,0 +1,92 @@
+"""Where the time of a fixed number of iterations goes, and what they send, from PETSc's log."""
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+from common import COMM
+from common.solvers import cg_options, new_ksp
+from petsc4py import PETSc
+
+import dolfinx_accjacobi as aj
+
+_REDUCTIONS = ["AccJacobiReduce", "VecDot", "VecTDot", "VecNorm"]
+_OUR_EVENTS = {
+    "solve J": ["AccJacobiSolveJ"],
+    "products": ["AccJacobiProduct"],
+    "reductions": _REDUCTIONS,
+}
+_CG_EVENTS = {"solve J": ["PCApply"], "products": ["MatMult"], "reductions": _REDUCTIONS}
+
+
+@dataclass(frozen=True)
+class Profile:
+    """Seconds are means over the ranks, so that they add up. Counts leave out the set-up."""
+
+    iterations: int
+    seconds: dict[str, float]
+    reductions: int
+    messages: int  # sent by all ranks together
+    message_bytes: int
+
+
+def profile_ours(
+    A: PETSc.Mat, b: PETSc.Vec, iterations: int, options: Mapping[str, Any]
+) -> Profile:
+    stopping = {"rtol": 0, "max_it": iterations, "error_if_not_converged": False}
+    # Building J has products and reductions of its own, so a second solve gives the split.
+    with aj.Solver(A, options, **stopping) as solver:
+        building = -_logged("AccJacobiSetUp", "time")
+        solver.solve(b, A.createVecRight())
+        building += _logged("AccJacobiSetUp", "time")
+        x = A.createVecRight()
+        return _profile(lambda: solver.solve(b, x).iterations, building, _OUR_EVENTS)
+
+
+def profile_cg(A: PETSc.Mat, b: PETSc.Vec, iterations: int) -> Profile:
+    # In the natural norm, CG needs no reduction beyond its two inner products.
+    options = cg_options("bjacobi", norm="natural") | {"ksp_rtol": 0, "ksp_max_it": iterations}
+    began = time.perf_counter()
+    ksp = new_ksp(A, options)
+    building, x = time.perf_counter() - began, A.createVecRight()
+
+    def solve() -> int:
+        ksp.solve(b, x)
+        return ksp.getIterationNumber()
+
+    profile = _profile(solve, building, _CG_EVENTS)
+    ksp.destroy()
+    return profile
+
+
+def _logged(event: str, quantity: str) -> float:
+    return PETSc.Log.Event(event).getPerfInfo()[quantity]
+
+
+def _profile(solve: Callable[[], int], building: float, events: dict[str, list[str]]) -> Profile:
+    def totals() -> dict[str, float]:
+        times = {part: sum(_logged(e, "time") for e in names) for part, names in events.items()}
+        keys = ("time", "numMessages", "messageLength")
+        counts = {key: _logged("ProfiledSolve", key) for key in keys}
+        counts["numReductions"] = sum(_logged(event, "count") for event in _REDUCTIONS)
+        return times | counts
+
+    before = totals()
+    COMM.barrier()
+    with PETSc.Log.Event("ProfiledSolve"):
+        iterations = solve()
+    spent = {key: value - before[key] for key, value in totals().items()}
+
+    seconds = {"build J": building} | {part: spent[part] for part in events}
+    seconds["other"] = spent["time"] - sum(spent[part] for part in events)
+    return Profile(
+        iterations,
+        {part: COMM.allreduce(value) / COMM.size for part, value in seconds.items()},
+        reductions=round(COMM.allreduce(spent["numReductions"], MPI.MAX)),
+        # PETSc logs a message at both of its ends.
+        messages=round(COMM.allreduce(spent["numMessages"]) / 2),
+        message_bytes=round(COMM.allreduce(spent["messageLength"]) / 2),
+    )
