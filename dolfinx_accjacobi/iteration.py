@@ -54,7 +54,7 @@ class Iteration(Owner):
 
     def solve(self, b: PETSc.Vec) -> Reason:
         self._sweep.from_zero = True
-        self._truth = first = self._residual.start(b, self._guess)
+        self._truth = self._first = first = self._residual.start(b, self._guess)
         self._criterion.begin(self._residual.rhs_norm / self._residual.factor, self.export)
         reason = self._decide(first)
         if reason is None and self.metric.indefinite:
@@ -170,7 +170,7 @@ class Iteration(Owner):
         lower = getattr(self.schedule, "lower", None)
         trusted = predicted is not None or self.count - self._start >= 16
         if trusted and norm > 10 * self._truth.floor:
-            if name := self._selection.preferred(rate, decay):
+            if name := self._selection.preferred(self.count - self._start, rate, decay):
                 self._selection.current.lower = lower
                 self._judge(proposed=True)
                 self._set_up(name)
@@ -194,7 +194,7 @@ class Iteration(Owner):
             return outcome
         if not self._sweep.from_zero:
             self._judge()
-        if not math.isfinite(self._truth.norm + self._truth.floor):
+        if not (self._truth.norm < _GROWTH * self._first.norm and math.isfinite(self._truth.floor)):
             self._residual.restore(self._guess)
             self._judge()
         if outcome is Remedy.DOUBLE_PRECISION:

@@ -31,10 +31,12 @@ def _detach_survivors() -> None:
 
 
 @contextlib.contextmanager
-def unlocking(vector: PETSc.Vec) -> Iterator[None]:
-    """An exception skips PETSc's unlocking of the input, which would break the next solve."""
+def recoverable(owner: PETSc.KSP | PETSc.PC, vector: PETSc.Vec) -> Iterator[None]:
+    """An exception skips PETSc's clean-up after the call, which would break the next solve."""
     try:
         yield
     except BaseException:
         native.release_read_lock(vector)
+        if isinstance(owner, PETSc.KSP):
+            native.finish_presolve(owner)
         raise

@@ -42,7 +42,8 @@ class _PetscCriterion(Criterion):
     def begin(self, rhs_norm: float, export: Callable[[PETSc.Vec], None]) -> None:
         super().begin(rhs_norm, export)
         ratio = self._b.norm() / rhs_norm if rhs_norm else 1.0
-        self._ratio = ratio if 0 < ratio < math.inf else 1.0
+        self._petsc_can_judge = 0 < ratio < math.inf  # unless ‖b‖₂ over- or underflows
+        self._ratio = ratio if self._petsc_can_judge else 1.0
         self.target = max(self.target, self._petsc_atol / self._ratio)
         self.export = export
 
@@ -52,6 +53,8 @@ class _PetscCriterion(Criterion):
         return shown
 
     def verdict(self, iteration: int, norm: float) -> Reason | None:
+        if not self._petsc_can_judge:
+            return super().verdict(iteration, norm)
         self._first_norm = norm if iteration == 0 else self._first_norm
         answer = self._ksp.callConvergenceTest(iteration, self.show(iteration, norm))
         self.petsc_reason = 0
@@ -126,7 +129,7 @@ class KSP:
         context.forget(ksp)
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        with context.unlocking(b):
+        with context.recoverable(ksp, b):
             self._solve(ksp, b, x)
 
     def solveTranspose(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -135,7 +138,7 @@ class KSP:
         conjugated.conjugate()
         x.conjugate()
         try:
-            with context.unlocking(b):
+            with context.recoverable(ksp, b):
                 self._solve(ksp, conjugated, x)
         finally:
             x.conjugate()

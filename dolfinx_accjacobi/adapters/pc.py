@@ -40,7 +40,7 @@ class PC:
         context.forget(pc)
 
     def apply(self, pc: PETSc.PC, r: PETSc.Vec, z: PETSc.Vec) -> None:
-        with context.unlocking(r):
+        with context.recoverable(pc, r):
             if self._smoother is None:  # a context that replaces another gets no setUp
                 self.setUp(pc)
             assert self._smoother is not None

@@ -40,6 +40,7 @@ class Selection:
         self._adapts = name == "auto" and isinstance(setting.operator, AssembledOperator)
         self._top: str | None = None  # the highest rung that has been tried
         self._forecasts: dict[str, Forecast] = {}
+        self._trial = 80  # iterations before a return to an earlier metric
         self._overspent = 0.0  # by past solves, against the next rung's forecast
         if name == "auto":
             name, self.why = self._first_choice(earlier)
@@ -76,8 +77,8 @@ class Selection:
             )
         return name, self._forecasts[name]
 
-    def preferred(self, rate: float, decay: float) -> str | None:
-        """The metric to change to, given the current rate and the decay of log ‖r‖ still needed."""
+    def preferred(self, iterations: int, rate: float, decay: float) -> str | None:
+        """The metric to change to, after a run this long, for the decay of log ‖r‖ still needed."""
         self.current.rate = rate
         if not self._adapts:
             return None
@@ -86,11 +87,16 @@ class Selection:
         predicted = f"{self.current.metric.name} would have needed {_count(decay, rate)}"
         if rung := self._next_rung():
             forecast = rung[1]
-            if forecast.total(decay) - self._overspent < best.work_for(decay):
+            # A factorisation is dear and its forecast rough, and a stall may have another cause.
+            is_due = (
+                rung[0] != "block" or iterations * self.current.metric.work > forecast.setup / 2
+            )
+            if is_due and forecast.total(decay) - self._overspent < best.work_for(decay):
                 self.why = predicted
                 return rung[0]
-        if staying > _WORTH_A_RETURN * best.work_for(decay):
-            self.why = predicted
+        # Early rates flatter, so a metric that was left soon always looks good.
+        if iterations >= self._trial and staying > _WORTH_A_RETURN * best.work_for(decay):
+            self.why, self._trial = predicted, 4 * self._trial
             return name
         return None
 

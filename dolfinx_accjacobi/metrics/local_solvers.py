@@ -17,7 +17,7 @@ SUB_PREFIX = "accjacobi_sub_"
 _IS_REAL = not np.issubdtype(PETSc.ScalarType, np.complexfloating)
 # Makes a singular block definite. Any shift keeps J − Q semidefinite; a smaller one would
 # blow up the rounding errors in the null space.
-_REGULARISATION = EPSILON**0.5
+_REGULARISATION = EPSILON**0.36
 
 
 class LocalSolver(Owner):

@@ -74,6 +74,11 @@ def release_read_lock(vector: PETSc.Vec) -> None:
             _call("VecLockReadPop", c_void_p(vector.handle))
 
 
+def finish_presolve(ksp: PETSc.KSP) -> None:
+    """Close the PCPreSolve of a solve that raises. PETSc refuses a third that is left open."""
+    _call("PCPostSolve", c_void_p(ksp.getPC().handle), c_void_p(ksp.handle))
+
+
 def set_type(kind: str, handle: int, name: str) -> None:
     """KSPSetType or PCSetType, on an object that Python no longer has a name for."""
     _call(f"{kind}SetType", c_void_p(handle), name.encode())

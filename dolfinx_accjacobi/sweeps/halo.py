@@ -70,5 +70,4 @@ class Halo(Owner):
     @functools.cached_property
     def sources(self) -> np.ndarray:
         """This rank's entries that others want. Collective."""
-        assert self._forest is not None
-        return np.flatnonzero(self._forest.computeDegree())
+        return np.flatnonzero([] if self._forest is None else self._forest.computeDegree())

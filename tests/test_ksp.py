@@ -1,0 +1,150 @@
+"""The KSP behaves as PETSc's own do."""
+
+import numpy as np
+import pytest
+from petsc4py import PETSc
+
+import dolfinx_accjacobi as aj
+from algebra import IS_COMPLEX, WORLD, Direct, dense, gathered, laplacian, to_petsc, vector, waves
+from configurations import new_ksp, unwrapped, with_pc
+from hard_systems import hermitian
+
+Converged = PETSc.KSP.ConvergedReason
+GRID, RHS = 1e5 * laplacian(12, 12), waves(144)
+DIRECT = Direct(GRID.toarray(), RHS)
+
+
+@pytest.fixture
+def A():
+    return to_petsc(GRID)
+
+
+def relative_residual(x):
+    return np.linalg.norm(RHS - GRID @ gathered(x)) / np.linalg.norm(RHS)
+
+
+@pytest.mark.parametrize("norm", [None, "preconditioned", "unpreconditioned"])
+@pytest.mark.parametrize("guess", [None, 0.0, 1e-5])
+@pytest.mark.parametrize("metric", ["auto", "pc"])
+def test_petscs_tolerance_rules(A, metric, guess, norm):
+    settings = {"ksp_rtol": 1e-4, "ksp_initial_guess_nonzero": guess is not None}
+    settings |= {"ksp_norm_type": norm} if norm else {}
+    ksp = new_ksp(A, with_pc({"metric": metric}) | settings)
+    ksp.solve(vector(A, RHS), x := vector(A, 1e9 if guess is None else guess))
+    assert ksp.getConvergedReason() == Converged.CONVERGED_RTOL
+    assert 1e-6 < relative_residual(x) < 1.1e-4
+    assert ksp.getResidualNorm() == pytest.approx(
+        relative_residual(x) * np.linalg.norm(RHS), rel=0.1
+    )
+    ksp.setTolerances(rtol=0, atol=1e-9)
+    ksp.solve(vector(A, RHS), x)
+    assert ksp.getConvergedReason() == Converged.CONVERGED_ATOL
+    assert DIRECT.error(x) < 1e-7
+
+
+def test_monitor_history_and_built_solution_agree(A):
+    ksp, seen = new_ksp(A, aj.petsc_options(norm="unpreconditioned")), []
+
+    def monitor(ksp, iteration, norm):
+        ksp.buildSolution(x := vector(A))
+        seen.append((iteration, norm, relative_residual(x) * np.linalg.norm(RHS)))
+
+    ksp.setMonitor(monitor)
+    ksp.setConvergenceHistory()
+    ksp.solve(vector(A, RHS), vector(A))
+    iterations, norms, true_norms = np.array(seen).T
+    assert iterations[0] == 0 and iterations[-1] == ksp.getIterationNumber()
+    assert np.all(np.diff(iterations) > 0)
+    assert np.array_equal(ksp.getConvergenceHistory(), norms)
+    assert np.allclose(norms, true_norms, rtol=0.05)
+
+
+@pytest.mark.parametrize("answer", [Converged.CONVERGED_ITS, Converged.DIVERGED_BREAKDOWN])
+def test_users_convergence_test(A, answer):
+    ksp = new_ksp(A, aj.petsc_options(check_every=1))
+    ksp.setConvergenceTest(lambda _ksp, iteration, _norm: answer if iteration >= 7 else 0)
+    if answer > 0:
+        ksp.solve(vector(A, RHS), vector(A))
+    else:
+        with pytest.warns(RuntimeWarning, match="convergence test gave up"):
+            ksp.solve(vector(A, RHS), vector(A))
+    assert (ksp.getConvergedReason(), ksp.getIterationNumber()) == (answer, 7)
+
+
+def test_transpose_solve(A):
+    A = hermitian().A if IS_COMPLEX else A
+    rhs = waves(A.getSize()[0]) * (1 + 2j if IS_COMPLEX else 1)
+    new_ksp(A, aj.petsc_options(rtol=1e-10)).solveTranspose(vector(A, rhs), x := vector(A))
+    assert Direct(dense(A).T, rhs).error(x) < 1e-7
+
+
+def test_limit_is_an_error_every_time_and_b_stays_writable(A):
+    ksp = new_ksp(A, aj.petsc_options(max_it=3, error_if_not_converged=True))
+    b, x = vector(A, RHS), vector(A)
+    for _ in range(5):
+        with pytest.raises(aj.ConvergenceError, match="MAX_IT"), unwrapped():
+            ksp.solve(b, x)
+        b.scale(1.0)
+        b.array[:] *= 1
+    ksp.setTolerances(rtol=1e-9, max_it=1000)
+    ksp.solve(b, x)
+    assert DIRECT.error(x) < 1e-6
+
+
+def test_failure_is_never_silent(A):
+    with pytest.warns(RuntimeWarning, match="Raise max_it"):
+        new_ksp(A, aj.petsc_options(max_it=3)).solve(vector(A, RHS), vector(A))
+
+
+def test_new_operator_and_second_set_from_options(A):
+    ksp, x = new_ksp(A, aj.petsc_options(rtol=1e-9)), vector(A)
+    ksp.solve(vector(A, RHS), x)
+    ksp.setOperators(to_petsc(2 * GRID))  # whose state is that of A
+    ksp.solve(vector(A, 2 * RHS), x)
+    assert DIRECT.error(x) < 1e-6
+    PETSc.Options(ksp.getOptionsPrefix())["ksp_accjacobi_metric"] = "block"
+    ksp.setFromOptions()
+    ksp.solve(vector(A, 2 * RHS), x)
+    assert ksp.getPythonContext().report.metric == "block" and DIRECT.error(x) < 1e-6
+
+
+def test_default_pc_is_not_factorised(A):
+    ksp = new_ksp(A, aj.petsc_options())
+    ksp.solve(vector(A, RHS), vector(A))
+    assert ksp.getPC().getType() == "none"
+
+
+def test_sub_options_reach_the_block(A):
+    def iterations(kind):
+        options = {"metric": "block", "local_solver": "pc", "sub_options": {"pc_type": kind}}
+        ksp = new_ksp(A, aj.petsc_options(**options, rtol=1e-9))
+        ksp.solve(vector(A, 1.0), vector(A))
+        return ksp.getIterationNumber()
+
+    assert iterations("lu") < iterations("jacobi") / 2
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "hint"),
+    [("metrik", "block", "'metric'"), ("metric", "blok", "'block'"), ("rtol", 0.1, "-ksp_rtol")],
+)
+def test_misspelt_option(A, name, value, hint):
+    with pytest.raises(aj.InvalidSystemError, match=hint), unwrapped():
+        new_ksp(A, aj.petsc_options() | {f"ksp_accjacobi_{name}": value})
+
+
+@pytest.mark.parametrize("kind", ["additive", "schur"])
+def test_inside_a_fieldsplit(kind):
+    stiffness, coupling = to_petsc(GRID), to_petsc(GRID / 3)
+    A = PETSc.Mat().createNest([[stiffness, coupling], [coupling, to_petsc(2 * GRID)]], comm=WORLD)
+    A.assemble()
+    settings = {"ksp_type": "fgmres", "ksp_rtol": 1e-10, "pc_type": "fieldsplit"}
+    settings["pc_fieldsplit_type"] = kind
+    for field in "01":
+        inner = aj.petsc_options(rtol=1e-6 if field == "1" else 1e-11)
+        settings |= {f"fieldsplit_{field}_{name}": value for name, value in inner.items()}
+    ksp = new_ksp(A, settings)
+    ksp.getPC().setFieldSplitIS(*zip("01", A.getNestISs()[0], strict=True))
+    ksp.solve(b := vector(A, waves(288)), x := vector(A))
+    assert Direct(dense(A.convert("aij", PETSc.Mat())), gathered(b)).error(x) < 1e-7
+    assert all(sub.getPythonContext().report.converged for sub in ksp.getPC().getFieldSplitSubKSP())

@@ -1,0 +1,158 @@
+"""What only whole processes show: output, signals, caches, leaks and exit status."""
+
+import os
+import re
+import shutil
+import signal
+import textwrap
+
+import pytest
+
+from algebra import needs_real
+from launch import ROOT, finish, launch, start
+
+pytestmark = pytest.mark.launches
+on_every_rank_count = pytest.mark.parametrize("ranks", [1, 2, 3])
+
+_PREAMBLE = f"""
+import os, sys
+sys.path.append({str(ROOT / "tests")!r})
+from mpi4py import MPI
+import petsc4py
+petsc4py.init(sys.argv)
+from petsc4py import PETSc
+import dolfinx_accjacobi as aj
+from algebra import *
+from configurations import *
+"""
+
+
+@pytest.fixture
+def script(tmp_path):
+    def write(body):
+        path = tmp_path / "script.py"
+        path.write_text(_PREAMBLE + textwrap.dedent(body))
+        return path
+
+    return write
+
+
+def output_of(*arguments, **keywords):
+    result = launch(*arguments, **keywords)
+    assert result.returncode == 0, result.stdout[-2000:] + result.stderr[-4000:]
+    return result.stdout
+
+
+@on_every_rank_count
+def test_command_line_options_and_exit_with_objects_alive(script, ranks):
+    path = script("""
+        A = to_petsc(laplacian(12, 12))
+        ksp = PETSc.KSP().create()
+        ksp.setOperators(A)
+        ksp.setFromOptions()
+        ksp.solve(vector(A, 1.0), vector(A))
+        sys.survivor = new_ksp(A, preconditioned_cg(metric="multilevel") | {"ksp_view": None})
+        sys.survivor.solve(vector(A, 1.0), vector(A))
+        sys.survivor.incRef()
+    """)
+    flags = """-ksp_type python -ksp_python_type dolfinx_accjacobi.KSP -ksp_accjacobi_metric block
+        -ksp_accjacobi_local_solver sgs -ksp_norm_type unpreconditioned -ksp_rtol 1e-7 -ksp_monitor
+        -ksp_monitor_true_residual -ksp_converged_reason -ksp_view -log_view"""
+    output = output_of(path, *flags.split(), ranks=ranks)
+    assert "0 KSP Residual norm 1.2000" in output and "converged due to CONVERGED_RTOL" in output
+    shown, true = re.findall(r"resid norm (\S+) true resid norm (\S+)", output)[-1]
+    assert float(shown) == pytest.approx(float(true), rel=1e-4) and float(true) < 12e-7
+    assert "local_solver: sgs" in output and "1 sweeps, metric multilevel" in output
+    for event in ("SetUp", "SolveJ", "Product", "Reduce"):
+        assert re.search(rf"AccJacobi{event} +[1-9]", output)
+
+
+@on_every_rank_count
+@pytest.mark.parametrize("entry", ["ThroughSolver", "ThroughKSP"])
+def test_ctrl_c_on_one_rank_ends_the_solve_on_all(script, entry, ranks):
+    path = script(f"""
+        import threading
+        A = to_petsc(laplacian(200_000))
+        solver = {entry}(A, metric="diagonal", max_it=10**9)
+        solver.solve(vector(A), x := vector(A))
+        if WORLD.rank == 0:
+            threading.Timer(3, print, [os.getpid()], dict(flush=True)).start()
+        try:
+            solver.solve(vector(A, 1.0), x)
+        except KeyboardInterrupt:
+            assert x.norm() == 0 and solver.solve(vector(A), x).converged
+            print("interrupted")
+    """)
+    process = start(path, ranks=ranks)
+    os.kill(int(process.stdout.readline()), signal.SIGINT)
+    result = finish(process, timeout=60)  # left alone, the solve would take far longer
+    assert (result.returncode, result.stdout.count("interrupted")) == (0, ranks), result.stderr
+
+
+def test_thousands_of_solves_and_problems_leak_nothing(script):
+    """MPICH has 2,048 communicators, so a leak of one for each problem would be fatal."""
+    path = script("""
+        import gc, itertools, resource, forms
+        gc.disable()
+        problem = forms.elasticity(forms.space(forms.square(6), vector=True))
+        metrics = itertools.cycle(["auto", "multilevel", "block"])
+
+        def new_problem():
+            options = {"metric": next(metrics), "rtol": 1e-3}
+            return aj.LinearProblem(problem.a, problem.L, problem.bcs, solver_options=options)
+
+        def resident():
+            gc.collect()
+            with open("/proc/self/statm") as memory:
+                return int(memory.read().split()[1]) * resource.getpagesize()
+
+        kept = itertools.cycle([new_problem() for _ in range(3)])
+        for task in (lambda: next(kept).solve(), lambda: new_problem().solve()):
+            for number in range(2300):
+                task()
+                if number % 100 == 0:
+                    now = resident()
+                    before = now if number <= 300 else before
+            growth = WORLD.allreduce(resident() - before, MPI.MAX)
+            if WORLD.rank == 0:
+                print(growth / 2000)
+    """)
+    bytes_for_each = list(map(float, output_of(path, timeout=900).split()))
+    assert len(bytes_for_each) == 2 and max(bytes_for_each) < 2000
+
+
+_COUNT_COMPILATIONS = """
+    from dolfinx_accjacobi.sweeps.kernels import sweep
+    A = to_petsc(laplacian(12, 12))
+    assert aj.Solver(A).solve(vector(A, 1.0), vector(A)).kernels == "fused"
+    compiled = WORLD.allreduce(sum(sweep.stats.cache_misses.values()))
+    if WORLD.rank == 0:
+        print(compiled, sweep.stats.cache_path)
+"""
+
+
+@needs_real
+def test_ranks_share_one_compilation_when_the_package_is_read_only(script, tmp_path):
+    package = tmp_path / "dolfinx_accjacobi"  # beside the script, so it is imported first
+    shutil.copytree(ROOT / package.name, package, ignore=shutil.ignore_patterns("__pycache__"))
+    for folder in [package, *filter(os.path.isdir, package.rglob("*"))]:
+        (folder / "__pycache__").touch()  # blocks the folder even for root
+    env = {"XDG_CACHE_HOME": str(tmp_path / "cache")}
+    path = script(_COUNT_COMPILATIONS)
+    cold, warm = (output_of(path, ranks=3, env=env).split() for _ in range(2))
+    assert (cold[0], warm[0]) == ("1", "0")
+    assert cold[1].startswith(env["XDG_CACHE_HOME"])
+
+
+def test_petsc4py_users_need_no_dolfinx(script):
+    path = script("""
+        assert "dolfinx" not in sys.modules
+        sys.modules["dolfinx"] = None  # as if it were not installed
+        A = to_petsc(laplacian(12, 12))
+        assert aj.Solver(A).solve(vector(A, 1.0), vector(A)).converged
+        try:
+            aj.LinearProblem
+        except ImportError as error:
+            print(error)
+    """)
+    assert "LinearProblem needs DOLFINx. Install FEniCSx" in output_of(path, ranks=1)
