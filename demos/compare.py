@@ -17,13 +17,13 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+from petsc4py import PETSc
+
+import dolfinx_accjacobi as aj
 from common import COMM, console, plots, systems
 from common.meshes import load_mesh, locate_mesh
 from common.solvers import PAPER_METHOD, cg_options, new_ksp
 from common.tags import WHOLE_BOUNDARY
-from petsc4py import PETSc
-
-import dolfinx_accjacobi as aj
 
 WARM_UP_ITERATIONS = 200  # enough for the default to reach the metric that it ends with
 REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
@@ -67,11 +67,13 @@ METHODS = {
     "cg-jacobi": Method("CG + Jacobi", plots.ORANGE, cg_options("jacobi")),
     "cg-bjacobi": Method("CG + block Jacobi (ICC)", plots.PINK, cg_options("bjacobi")),
     "cg-gamg": Method("CG + GAMG", plots.RED, cg_options("gamg")),
+    "cg": Method("CG, no preconditioner", plots.GREY, cg_options("none")),
 }
+USUAL_METHODS = [name for name in METHODS if name != "cg"]
 
 
 def solve(method: Method, A: PETSc.Mat, b: PETSc.Vec, rtol: float, max_it: int) -> Run:
-    x, history, rhs_norm = A.createVecRight(), [], b.norm()
+    x, history, rhs_norm = A.createVecRight(), [(0, 0.0, 1.0)], b.norm()
 
     def record(_ksp: PETSc.KSP, iteration: int, norm: float) -> None:
         history.append((iteration, time.perf_counter() - began, norm / rhs_norm))
@@ -111,12 +113,14 @@ def plot(runs: list[Run], title: str, rtol: float, path: Path) -> None:
     by_iteration.set_xscale("symlog", linthresh=1, linscale=0.3)
     by_iteration.set(xlabel="iterations", ylabel="relative residual ‖b − Ax‖ / ‖b‖", xlim=0)
     by_time.set(xlabel="seconds, set-up included", xscale="log")
+    times = [run.seconds for run in runs]
+    by_time.set_xlim(min(times) / 20, max(times) * 1.4)
     for axes in all_axes:
         axes.set_yscale("log")
         axes.set_ylim(bottom=rtol / 30)
         axes.xaxis.set_major_formatter("{x:g}")
         plots.mark_tolerance(axes, rtol)
-    plots.save(all_axes, path, legend_columns=3)
+    plots.save(all_axes, path, legend_columns=2)
 
 
 def main(arguments: argparse.Namespace) -> None:
@@ -168,7 +172,7 @@ if __name__ == "__main__":
         metavar="TAG",
         help=f"where u = 0: a facet tag (default 1), a Gmsh group's name, or '{WHOLE_BOUNDARY}'",
     )
-    add("--solvers", nargs="+", choices=METHODS, default=list(METHODS), help="default: all")
+    add("--solvers", nargs="+", choices=METHODS, default=USUAL_METHODS, help="default: all but cg")
     add("--rtol", type=float, default=1e-8, help="default: 1e-8")
     add("--max-it", type=console.integer_from(1), default=100_000, metavar="N")
     console.run(main, parser)

@@ -1,5 +1,6 @@
 """Gmsh meshes in the formats 2.2 and 4.1. Only rank 0 needs the gmsh module."""
 
+import re
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,9 @@ from dolfinx.mesh import Mesh
 from . import COMM
 from .console import InputError, on_root
 from .tags import find_tag
-from .text import without_byte_order_mark
+from .text import plain_text
+
+_BINARY_HEADER = re.compile(rb"\$MeshFormat\s+\S+ 1 ")
 
 
 def read_gmsh(path: Path, fixed: str | None) -> tuple[Mesh, np.ndarray | None]:
@@ -20,14 +23,16 @@ def read_gmsh(path: Path, fixed: str | None) -> tuple[Mesh, np.ndarray | None]:
     model = gmsh.model if gmsh else None
     on_root(_keep_only_needed_groups, model, path, fixed)
     data = model_to_mesh(model, COMM, 0, gdim=COMM.bcast(on_root(_space_dimension, model)))
-    on_root(lambda: gmsh.finalize())
+    on_root(lambda: gmsh.clear())
     topology = data.mesh.topology
     topology.create_connectivity(topology.dim - 1, topology.dim)
     return data.mesh, None if fixed is None else data.facet_tags.indices
 
 
 def _open(path: Path) -> Any:
-    content = without_byte_order_mark(path.read_bytes()).lstrip()
+    content = path.read_bytes()
+    if not _BINARY_HEADER.match(content):
+        content = plain_text(content)
     if not content.startswith(b"$MeshFormat"):  # Gmsh would run any other text as a script
         raise InputError(f"{path} is not a Gmsh mesh: it does not start with $MeshFormat.")
     if b"$EndElements" not in content:
@@ -36,8 +41,10 @@ def _open(path: Path) -> Any:
         import gmsh
     except (ImportError, OSError) as error:
         raise InputError(f"Reading {path} needs Gmsh: pip install gmsh ({error}).") from error
-    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    if not gmsh.isInitialized():
+        gmsh.initialize(readConfigFiles=False, interruptible=False)
     gmsh.option.setNumber("General.Terminal", 0)
+    gmsh.clear()  # of what a refused file left
     with tempfile.TemporaryDirectory() as folder:
         plain = Path(folder, "mesh.msh")
         plain.write_bytes(content)
@@ -75,6 +82,7 @@ def _keep_only_needed_groups(model: Any, path: Path, fixed: str | None) -> None:
     model.removePhysicalGroups()
     for dimension, entities in groups.items():
         model.addPhysicalGroup(dimension, entities)
+    model.mesh.removeDuplicateElements()  # format 2.2 lists a cell once for each of its groups
     model.mesh.renumberNodes()  # DOLFINx allows no gaps
 
 

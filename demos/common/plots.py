@@ -26,7 +26,9 @@ def panels(count: int, title: str, width: float = 3.4, height: float = 2.5) -> l
 
 
 def mark_tolerance(axes: Axes, tolerance: float) -> None:
-    axes.axhline(tolerance, color=GREY, linestyle=":", linewidth=1, label="tolerance")
+    axes.axhline(tolerance, color=GREY, linestyle=":", linewidth=1)
+    place = axes.get_yaxis_transform()
+    axes.text(0.01, tolerance / 1.3, "tolerance", transform=place, va="top", color=GREY, size=8)
 
 
 def save(all_axes: Sequence[Axes], path: Path, legend_columns: int) -> None:

@@ -9,9 +9,10 @@ _MARKS = {  # UTF-32 comes first, since its little-endian mark starts with UTF-1
 }
 
 
-def without_byte_order_mark(content: bytes) -> bytes:
-    """Plain UTF-8 if a mark names the encoding, and otherwise the same bytes."""
+def plain_text(content: bytes) -> bytes:
+    """The text with Unix line ends, and in UTF-8 if a byte-order mark names its encoding."""
     for encoding, marks in _MARKS.items():
         if content.startswith(marks):
-            return content.decode(encoding, errors="replace").encode()
-    return content
+            content = content.decode(encoding, errors="replace").encode()
+            break
+    return content.replace(b"\r\n", b"\n").replace(b"\r", b"\n").strip(b" \t\n\x1a") + b"\n"

@@ -4,13 +4,16 @@ Rank 0 checks the file first: DOLFINx would fail on that rank alone and leave th
 """
 
 import math
+import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 from xml.etree import ElementTree
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx.io import XDMFFile
-from dolfinx.mesh import GhostMode, Mesh
+from dolfinx.mesh import GhostMode, Mesh, MeshTags
 
 from . import COMM
 from .console import InputError, on_root
@@ -25,32 +28,43 @@ _HDF5_SIGNATURE = b"\x89HDF"
 class _Contents:
     mesh_grid: str
     facet_grids: list[str]
-    uses_hdf5: bool
+    inline_xml: bytes | None  # None if the data is in HDF5
 
 
 def read_xdmf(path: Path, fixed: str | None) -> tuple[Mesh, np.ndarray | None]:
     """The mesh, and its facets with the tag `fixed`."""
     contents = COMM.bcast(on_root(_inspect, path))
-    encoding = XDMFFile.Encoding.HDF5 if contents.uses_hdf5 else XDMFFile.Encoding.ASCII
-    try:
-        with XDMFFile(COMM, path, "r", encoding=encoding) as file:
-            mesh = file.read_mesh(GhostMode.none, contents.mesh_grid)
-            mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
-            if fixed is None:
-                return mesh, None
-            all_tags = [file.read_meshtags(mesh, name) for name in contents.facet_grids]
-    except RuntimeError as error:  # what is left after the checks, all ranks meet alike
-        raise InputError(f"DOLFINx cannot read {path}: {error}") from error
+    if contents.inline_xml:  # only rank 0 parses such numbers, so it tries them alone first
+        on_root(_read, MPI.COMM_SELF, path, contents)
+    mesh, all_tags = _read(COMM, path, contents)
+    if fixed is None:
+        return mesh, None
     numbers = COMM.allreduce([int(n) for tags in all_tags for n in np.unique(tags.values)])
     number = find_tag(path, fixed, dict.fromkeys(numbers, ""))
     return mesh, np.unique(np.concatenate([tags.find(number) for tags in all_tags]))
 
 
+def _read(comm: MPI.Comm, path: Path, contents: _Contents) -> tuple[Mesh, list[MeshTags]]:
+    source, encoding = path, XDMFFile.Encoding.HDF5
+    with tempfile.TemporaryDirectory() as folder:
+        if contents.inline_xml:
+            source, encoding = Path(folder, path.name), XDMFFile.Encoding.ASCII
+            source.write_bytes(contents.inline_xml)
+        try:
+            with XDMFFile(comm, source, "r", encoding=encoding) as file:
+                mesh = file.read_mesh(GhostMode.none, contents.mesh_grid)
+                mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
+                return mesh, [file.read_meshtags(mesh, name) for name in contents.facet_grids]
+        except RuntimeError as error:
+            raise InputError(f"DOLFINx cannot read {path}: {error}") from error
+
+
 def _inspect(path: Path) -> _Contents:
     try:
-        grids = ElementTree.parse(path).findall("Domain/Grid[Topology]")
+        document = ElementTree.parse(path).getroot()
     except (ElementTree.ParseError, ValueError, LookupError) as error:
         raise InputError(f"{path} is not valid XML: {error}.") from error
+    grids = document.findall("Domain/Grid[Topology]")
     meshes = [grid for grid in grids if grid.find("Geometry/DataItem") is not None]
     mesh = max(meshes, key=_dimension, default=None)
     if mesh is None or _dimension(mesh) < 2:
@@ -64,15 +78,22 @@ def _inspect(path: Path) -> _Contents:
         if _dimension(grid) == _dimension(mesh) - 1 and grid.find("Attribute") is not None
     ]
     items = [item for grid in (mesh, *facets) for item in grid.iter("DataItem")]
-    external = [item for item in items if item.get("Format") == "HDF"]
-    for item in external:
-        _check_hdf5(path, item)
-    for item in items:
-        if item not in external:
+    external = [item.get("Format") == "HDF" for item in items]
+    if all(external):
+        for item in items:
+            _check_hdf5(path, item)
+    elif any(external):
+        raise InputError(f"{path} mixes inline and HDF5 data. Save it in one of the two forms.")
+    else:
+        for item in items:
             _inline_numbers(path, item)
-    for grid in (mesh, *facets):
-        _check_vertex_numbers(path, grid, mesh)
-    return _Contents(mesh.get("Name", ""), [g.get("Name", "") for g in facets], bool(external))
+            item.text = " ".join(
+                (item.text or "").split()
+            )  # DOLFINx does not take tabs as separators
+        for grid in (mesh, *facets):
+            _check_vertex_numbers(path, grid, mesh)
+    inline_xml = None if all(external) else ElementTree.tostring(document)
+    return _Contents(mesh.get("Name", ""), [grid.get("Name", "") for grid in facets], inline_xml)
 
 
 def _dimension(grid: ElementTree.Element) -> int:
@@ -110,9 +131,8 @@ def _check_vertex_numbers(path: Path, grid: ElementTree.Element, mesh: ElementTr
     item, count = grid.find("Topology/DataItem"), _shape(mesh.find("Geometry/DataItem"))[0]
     if item is None:
         raise InputError(f"{path}: grid {grid.get('Name')} has an empty Topology.")
-    if item.get("Format") != "HDF":
-        vertices = _inline_numbers(path, item)
-        if ((vertices < 0) | (vertices >= count)).any():
-            raise InputError(
-                f"{path}: grid {grid.get('Name')} names a vertex outside 0 to {count - 1}."
-            )
+    vertices = _inline_numbers(path, item)
+    if ((vertices < 0) | (vertices >= count)).any():
+        raise InputError(
+            f"{path}: grid {grid.get('Name')} names a vertex outside 0 to {count - 1}."
+        )

@@ -13,9 +13,10 @@ sys.path.append(str(Path(__file__).resolve().parents[1]))  # for the package `co
 
 import numpy as np
 import versus_cg
-from common import console
 from matrices import read_definite
 from scipy import sparse
+
+from common import console
 
 
 def five_point_stencil(side: int) -> sparse.csr_matrix:

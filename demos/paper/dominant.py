@@ -12,12 +12,13 @@ from pathlib import Path
 sys.path.append(str(Path(__file__).resolve().parents[1]))  # for the package `common`
 
 import numpy as np
-from common import COMM, console, plots
-from common.solvers import PAPER_METHOD
 from experiment import JacobiMethod, Outcome, System, present, run_methods
 from matrices import distribute
 from petsc4py import PETSc
 from scipy import sparse
+
+from common import COMM, console, plots
+from common.solvers import PAPER_METHOD
 
 
 class DominantOperator:

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from common import console, plots
-from common.solvers import cg_options, new_ksp
+from mpi4py import MPI  # noqa: F401  (the wheels need MPI loaded before PETSc)
+
 from petsc4py import PETSc
 
 import dolfinx_accjacobi as aj
+from common import console, plots
+from common.solvers import cg_options, new_ksp
 
 TOLERANCE, MAX_ITERATIONS = 1e-10, 5000
 
@@ -123,7 +125,7 @@ def _plot(title: str, outcomes: list[Outcome], picture: Path) -> None:
             axes.semilogy(gaps.values, label=method.label, **style)
         plots.mark_tolerance(axes, TOLERANCE)
         axes.set_title(f"{outcome.name} (n = {outcome.size:,})", fontsize=10)
-        axes.set(xlabel="iterations", ylim=(TOLERANCE / 10, 3))
+        axes.set(xlabel="iterations", ylim=(TOLERANCE / 20, 3))
     for axes in all_axes[::3]:
         axes.set_ylabel("objective gap")
     plots.save(all_axes, picture, legend_columns=5)

@@ -14,9 +14,10 @@ sys.path.append(str(Path(__file__).resolve().parents[1]))  # for the package `co
 
 import numpy as np
 import versus_cg
-from common import console
 from matrices import laplacian, read_laplacian
 from scipy import sparse
+
+from common import console
 
 
 def random_graph(nodes: int, skew: float) -> sparse.csr_matrix:

@@ -4,11 +4,12 @@ import itertools
 from pathlib import Path
 
 import numpy as np
-from common import COMM
-from common.console import InputError
 from matrix_market import read_matrix
 from petsc4py import PETSc
 from scipy import sparse
+
+from common import COMM
+from common.console import InputError
 
 
 def laplacian(adjacency: sparse.spmatrix) -> sparse.csr_matrix:

@@ -9,9 +9,10 @@ from pathlib import Path
 
 import numpy as np
 import scipy.io
-from common.console import InputError, require_file
-from common.text import without_byte_order_mark
 from scipy import sparse
+
+from common.console import InputError, require_file
+from common.text import plain_text
 
 _GZIP_SIGNATURE = b"\x1f\x8b"
 _HEADER = re.compile(rb"(?:[ \t]*(?:%[^\n]*)?\n)*[^\n]*\n")  # up to and with the line of sizes
@@ -26,9 +27,7 @@ def read_matrix(path: Path) -> sparse.csr_matrix:
     """The real square matrix in a file. Does not communicate."""
     require_file(path, "*.mtx", "*.gz")
     try:
-        text = without_byte_order_mark(_unpack(path.read_bytes()))
-        text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n").strip(b" \t\n\x1a") + b"\n"
-        return _parse(text)
+        return _parse(plain_text(_unpack(path.read_bytes())))
     except (ValueError, OverflowError, EOFError, OSError, zlib.error, tarfile.TarError) as error:
         raise InputError(f"Cannot read {path} as a Matrix Market file: {error}") from error
 

@@ -7,11 +7,11 @@ from typing import Any
 
 from mpi4py import MPI
 
-from common import COMM
-from common.solvers import cg_options, new_ksp
 from petsc4py import PETSc
 
 import dolfinx_accjacobi as aj
+from common import COMM
+from common.solvers import cg_options, new_ksp
 
 _REDUCTIONS = ["AccJacobiReduce", "VecDot", "VecTDot", "VecNorm"]
 _OUR_EVENTS = {

@@ -16,8 +16,6 @@ sys.path.append(str(Path(__file__).resolve().parents[1]))  # for the package `co
 from mpi4py import MPI
 
 import numpy as np
-from common import COMM, console, plots, systems
-from common.solvers import PAPER_METHOD
 from dolfinx import mesh
 from matrices import distribute, read_definite
 from matrix_market import matrix_name
@@ -25,9 +23,12 @@ from network_model import Network
 from petsc4py import PETSc
 from profiles import Profile, profile_cg, profile_ours
 
+from common import COMM, console, plots, systems
+from common.solvers import PAPER_METHOD
+
 OUR_METHODS = {
-    "paper's, Vec/Mat": PAPER_METHOD | {"kernels": "petsc"},
-    "paper's, fused": PAPER_METHOD,
+    "paper's method, Vec/Mat": PAPER_METHOD | {"kernels": "petsc"},
+    "paper's method, fused": PAPER_METHOD,
     "diagonal J, tuned": {"metric": "diagonal"},
     "block J (SGS), tuned": {"metric": "block", "local_solver": "sgs"},
 }

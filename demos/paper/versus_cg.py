@@ -6,12 +6,13 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import numpy as np
-from common import console, plots
-from common.solvers import PAPER_METHOD
 from experiment import ConjugateGradients, JacobiMethod, Outcome, System, present, run_methods
 from matrices import distribute
 from matrix_market import matrix_name
 from scipy import sparse
+
+from common import console, plots
+from common.solvers import PAPER_METHOD
 
 Maker = Callable[[], sparse.csr_matrix]
 
