@@ -66,7 +66,8 @@ class StallWatch(Owner):
         """`estimate` is what the sweep made of the same residual, in a run begun at `start`."""
         stalled = truth.norm > 0.5 * self._least
         self._least = min(self._least, truth.norm)
-        self.next_audit = iteration + max(8, (iteration - start) // (3 if stalled else 1))
+        haste = 10 if truth.norm < 10 * truth.floor else 3 if stalled else 1
+        self.next_audit = iteration + max(8, (iteration - start) // haste)
         if not stalled:
             self._strikes = 0
             if self._anchor is not None:

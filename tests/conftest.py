@@ -44,3 +44,12 @@ def collect_garbage():
     yield
     gc.collect()
     PETSc.garbage_cleanup(PETSc.COMM_WORLD)
+
+
+@pytest.fixture(autouse=True)
+def clear_options():
+    """PETSc 3.18 holds only 512."""
+    yield
+    database = PETSc.Options()
+    for name in database.getAll():
+        database.delValue(name)

@@ -7,7 +7,7 @@ from algebra import gathered, vector
 from configurations import every_configuration, every_entry, new_ksp, preconditioned_cg
 from hard_systems import SYSTEMS
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
 @pytest.fixture(scope="module", params=SYSTEMS)

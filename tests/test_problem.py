@@ -58,7 +58,7 @@ def test_manufactured_solution_converges_at_the_elements_order(elastic, degree):
         a = ufl.inner(flux(u), ufl.grad(v)) * ufl.dx
         L = (
             ufl.inner(-ufl.div(flux(exact)), v) * ufl.dx
-            + ufl.inner(flux(exact) * normal if elastic else ufl.dot(flux(exact), normal), v)
+            + ufl.inner(ufl.dot(flux(exact), normal), v)
             * ufl.ds
         )
         uh = aj.LinearProblem(a, L, [forms.clamp(V, 0.0)], solver_options={"rtol": 1e-10}).solve()

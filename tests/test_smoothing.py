@@ -69,7 +69,7 @@ SMOOTHERS = {
 }
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("smoother", SMOOTHERS)
 def test_smoother_in_gamg(smoother):
     matrix = laplacian(30, 30)

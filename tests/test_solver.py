@@ -145,7 +145,8 @@ def test_stored_zeros_that_become_entries(metric):
 def test_set_up_is_kept_until_the_matrix_changes():
     PETSc.Log.begin()
     A = to_petsc(GRID)
-    solver, event = aj.Solver(A, metric="block"), PETSc.Log.Event("PCSetUp")
+    event = PETSc.Log.Event("MatLUFactorNum" if IS_COMPLEX else "MatCholFctrNum")
+    solver = aj.Solver(A, metric="block")
     counts = [event.getPerfInfo()["count"]]
     for changes in (False, False, True):
         if changes:
@@ -234,7 +235,7 @@ def test_columns_too_far_apart_for_short_offsets(metric):
     far = sp.diags([-1.0, -1.0], [-69_000, 69_000], (size, size))
     matrix = laplacian(size) + far + 3 * sp.eye(size)
     A = to_petsc(matrix)
-    aj.Solver(A, metric=metric).solve(vector(A, matrix @ waves(size)), x := vector(A))
+    aj.Solver(A, metric=metric, rtol=1e-10).solve(vector(A, matrix @ waves(size)), x := vector(A))
     assert np.abs(gathered(x) - waves(size)).max() < 1e-6
 
 
