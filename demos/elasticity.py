@@ -37,6 +37,7 @@ with io.XDMFFile(comm, MESH, "r", encoding=io.XDMFFile.Encoding.ASCII) as file:
     bracket.topology.create_connectivity(2, 3)
     tags = file.read_meshtags(bracket, "facets")
 for _ in range(arguments.refine):
+    bracket.topology.create_entities(1)
     bracket, *parents = mesh.refine(
         bracket, partitioner=None, option=mesh.RefinementOption.parent_cell_and_facet
     )

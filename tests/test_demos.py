@@ -56,7 +56,7 @@ def is_picture(path):
     return path.read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize(("name", "refinements"), [("poisson", 2), ("elasticity", 0)])
+@pytest.mark.parametrize(("name", "refinements"), [("poisson", 2), ("elasticity", 1)])
 def test_first_demos_agree_with_cg_on_compiled_kernels(name, refinements, tmp_path):
     text = output_of(f"{name}.py", "--refine", refinements, "--output", tmp_path / "new")
     for solver in ("per-rank block J", "default"):
