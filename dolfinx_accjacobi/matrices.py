@@ -53,7 +53,7 @@ def _diagonal_of(matrix: PETSc.Mat) -> np.ndarray | None:
     if matrix.getType() == "python" and not hasattr(matrix.getPythonContext(), "getDiagonal"):
         return None
     vector = matrix.createVecLeft()
-    PETSc.Sys.pushErrorHandler("ignore")
+    PETSc.Sys.pushErrorHandler("python")  # which prints nothing
     try:
         matrix.getDiagonal(vector)
         return vector.array_r.real.copy()

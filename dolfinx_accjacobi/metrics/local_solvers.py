@@ -68,6 +68,7 @@ class UserPC(LocalSolver):
     def _set_up(self, operator: AssembledOperator, shift: np.ndarray, options: Options) -> None:
         shift = shift + _REGULARISATION * operator.row_sums
         self._new_pc(operator, shift, "icc" if _IS_REAL else "ilu")
+        self._pc.setFactorShift(PETSc.Mat.FactorShiftType.POSITIVE_DEFINITE)
         self._pc.setOptionsPrefix(SUB_PREFIX)
         with temporary_options(SUB_PREFIX, options.sub_options or {}):
             try:
