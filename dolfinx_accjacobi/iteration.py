@@ -146,7 +146,9 @@ class Iteration(Owner):
                 return outcome
             self._sweep.load(self._residual.r)
         self._planner.note(self.count, norm)
-        audited = self.count >= self._watch.next_audit or norm < self._truth.floor < self._truth.norm / 10
+        audited = (
+            self.count >= self._watch.next_audit or norm < self._truth.floor < self._truth.norm / 10
+        )
         if not audited and not self._may_stop(norm):
             self._record(norm)
             return None

@@ -9,6 +9,7 @@ All assume that the spectrum of J⁻¹Q lies in [0, 1].
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -89,13 +90,11 @@ class Nesterov(Schedule):
 class Chebyshev(Schedule):
     """Chebyshev's iteration on [lower, 1], which finds `lower` from the decay that it sees.
 
-    The procedure is that of Hageman and Young, Applied Iterative Methods (1981). It begins
-    with plain steps: they settle Dirichlet rows, and their decay is a Rayleigh quotient.
+    It begins with plain steps: they settle Dirichlet rows, and their decay is a Rayleigh quotient.
     """
 
     name = "chebyshev"
     _SHORTFALL = 0.75  # start anew if the decay is worse than the prediction to this power
-    _SAFETY = 0.8  # an estimate lies above the true bound, which costs more than lying below
     _LARGEST_CUT = 30.0
 
     def __init__(self, lower: float | None = None) -> None:
@@ -129,7 +128,9 @@ class Chebyshev(Schedule):
             excess = decay - predicted
             angle = (excess + math.log1p(math.sqrt(-math.expm1(-2 * excess)))) / degree
             eigenvalue = self.lower - (_TOP - self.lower) * math.sinh(min(angle, 50) / 2) ** 2
-            self.lower = max(self._SAFETY * eigenvalue, self.lower / self._LARGEST_CUT, 1e-16)
+            # An estimate lies above the true bound, which costs more than lying below it.
+            safety = 0.8 if degree < 100 else 0.93
+            self.lower = max(safety * eigenvalue, self.lower / self._LARGEST_CUT, 1e-16)
             self._degree = 0
             self.restarts += 1
         return 0.0
@@ -166,18 +167,14 @@ def first_kind_steps(lower: float) -> Iterator[Step]:
         yield Step(carry, 0.0, push)
 
 
-def fourth_kind_steps(count: int) -> list[Step]:
-    """Steps that damp [0, 1] as a smoother should, with no lower bound (Lottes, 2023)."""
-    steps = [Step(0.0, 0.0, 4 / 3)]
-    for k in range(1, count):
-        push = (8 * k + 4) / (2 * k + 3)
-        steps.append(Step((2 * k - 1) / (2 * k + 3) * steps[-1].push / push, 0.0, push))
-    return steps
+def first_kind_sweeps(lower: float, count: int) -> list[Step]:
+    return list(itertools.islice(first_kind_steps(lower), count))
 
 
 def fixed_steps(momentum: str, count: int) -> list[Step]:
     """Steps that need no inner product and together are a positive definite operator."""
     if momentum in ("auto", "chebyshev"):
-        return fourth_kind_steps(count)
+        # An interval that these few steps can only just resolve serves CG best.
+        return first_kind_sweeps(0.4 / count**2, count)
     schedule = Nesterov(restart=False, period=2) if momentum == "nesterov" else Schedule()
     return [schedule.next_step() for _ in range(count)]

@@ -11,7 +11,7 @@ from .runtime import events
 from .runtime.ranks import Ranks
 from .system import System
 
-_DEFAULT_SWEEPS = {"diagonal": 8, "jacobi": 8}
+_DEFAULT_SWEEPS = {"diagonal": 20, "jacobi": 20}
 
 
 class Smoother:

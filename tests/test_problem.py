@@ -58,8 +58,7 @@ def test_manufactured_solution_converges_at_the_elements_order(elastic, degree):
         a = ufl.inner(flux(u), ufl.grad(v)) * ufl.dx
         L = (
             ufl.inner(-ufl.div(flux(exact)), v) * ufl.dx
-            + ufl.inner(ufl.dot(flux(exact), normal), v)
-            * ufl.ds
+            + ufl.inner(ufl.dot(flux(exact), normal), v) * ufl.ds
         )
         uh = aj.LinearProblem(a, L, [forms.clamp(V, 0.0)], solver_options={"rtol": 1e-10}).solve()
         errors.append(forms.integral(ufl.inner(uh - exact, uh - exact), domain) ** 0.5)

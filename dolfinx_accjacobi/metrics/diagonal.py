@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from ..sweeps.base import Sweep
 from ..sweeps.fused import FusedSweep, UnsynchronisedSweep
 from ..sweeps.operator import DOUBLE, SINGLE
-from ..sweeps.sliced import SlicedMatrix
+from ..sweeps.sliced import FIXED_POINT, SlicedMatrix
 from ..sweeps.vecmat import VecMatSweep
 from .base import Metric, Setting, Solve
 
@@ -49,4 +49,7 @@ class DiagonalMetric(Metric):
         return FusedSweep(self._sliced(SINGLE if self.single else DOUBLE))
 
     def unsynchronised_sweep(self) -> Sweep:
-        return UnsynchronisedSweep(self._sliced(SINGLE)) if self.single else self.sweep
+        if not self.single:
+            return self.sweep
+        # A few sweeps resolve no eigenvalue that four digits would blur, and memory sets their pace.
+        return UnsynchronisedSweep(self._sliced(FIXED_POINT if self.guaranteed else SINGLE))

@@ -38,7 +38,8 @@ class LocalSolver(Owner):
         raise NotImplementedError
 
     def _new_pc(self, operator: AssembledOperator, shift: np.ndarray, kind: str) -> PETSc.Mat:
-        arrays = tuple(without_zeros(operator.rows.owned, shift))
+        floors = np.zeros_like(operator.rows.floors)  # factorisations need a symmetric pattern
+        arrays = tuple(without_zeros(operator.rows.owned, floors, shift))
         block = PETSc.Mat().createAIJWithArrays(self._count, arrays, comm=PETSc.COMM_SELF)
         # With inodes, SOR inverts small diagonal blocks, which may be singular.
         block.setOption(PETSc.Mat.Option.USE_INODES, False)

@@ -12,6 +12,9 @@ from typing import Any
 import numba
 
 _SETTINGS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+_SETTINGS["_nrt"] = (
+    False  # kernels allocate nothing, and counting references would slow their loops
+)
 
 
 def kernel(function: Callable[..., Any]) -> Any:

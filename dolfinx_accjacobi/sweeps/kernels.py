@@ -12,7 +12,7 @@ import numpy as np
 
 from ..runtime.jit import helper, kernel
 from .lanes import LANES, convert, flush_tiny, gather, load, prefetch, splat, store, total
-from .sliced import WIDE
+from .sliced import FIXED_POINT_ONE, WIDE
 
 # The gathers keep the processor too busy to run ahead of memory by itself.
 _MATRIX_AHEAD = 512
@@ -34,11 +34,14 @@ def _accumulate(
             for i in range(height):
                 for half in range(0, LANES, 64 // values.itemsize):
                     prefetch(values, at + i * width * LANES + half + _MATRIX_AHEAD * height)
-            row0 = row0 + load(values, at) * neighbours
+            row0 = row0 + convert(x, load(values, at)) * neighbours
             if height > 1:
-                row1 = row1 + load(values, at + width * LANES) * neighbours
+                row1 = row1 + convert(x, load(values, at + width * LANES)) * neighbours
             if height > 2:
-                row2 = row2 + load(values, at + 2 * width * LANES) * neighbours
+                row2 = row2 + convert(x, load(values, at + 2 * width * LANES)) * neighbours
+    if values.itemsize == 2:
+        unit = splat(x, 1 / FIXED_POINT_ONE)
+        return unit * row0, unit * row1, unit * row2
     return row0, row1, row2
 
 

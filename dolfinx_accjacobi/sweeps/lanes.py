@@ -20,7 +20,7 @@ _CONTRACT = ("contract",)  # allows fused multiply-add, and no other reordering
 
 
 class Lanes(types.Type):
-    """The Numba type of LANES floating-point numbers."""
+    """The Numba type of LANES numbers."""
 
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
@@ -52,7 +52,7 @@ def load(_typer: Any, array: Any, start: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pointer = context.get_value_type(signature.return_type).as_pointer()
         address = _address(context, builder, array, *args)
-        return builder.load(builder.bitcast(address, pointer), align=4)
+        return builder.load(builder.bitcast(address, pointer), align=2)
 
     return Lanes(array.dtype)(array, types.intp), emit
 
@@ -118,6 +118,7 @@ def convert(_typer: Any, like: Any, lanes: Any) -> Any:
         if lanes.dtype == like.dtype:
             return args[1]
         cast = builder.fpext if like.dtype.bitwidth > lanes.dtype.bitwidth else builder.fptrunc
+        cast = builder.sitofp if isinstance(lanes.dtype, types.Integer) else cast
         return cast(args[1], context.get_value_type(signature.return_type))
 
     return Lanes(like.dtype)(like, lanes), emit

@@ -13,7 +13,7 @@ from numba import uint64
 from ..runtime.jit import kernel
 from .lanes import LANES
 
-_WINDOW = 256
+_WINDOW = 2048
 _TOLERATED_PADDING = 1.5
 
 

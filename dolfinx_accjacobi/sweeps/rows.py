@@ -12,6 +12,9 @@ from ..runtime import native
 from ..runtime.jit import kernel
 from ..runtime.ranks import Ranks
 
+_ODD_NUMBER = 0x5851F42D4C957F2D
+_ROUNDING = float(np.finfo(PETSc.RealType).eps) / 2
+
 
 class CSR(NamedTuple):
     indptr: np.ndarray
@@ -31,6 +34,8 @@ class Rows:
         self.count, self.column_count = matrix.getLocalSize()
         self.column_ranges = np.array(matrix.getOwnershipRangesColumn())
         self.stored = len(self.owned.values) + len(self.ghost.values)
+        # An entry no larger than its row's floor counts as zero. `RowSummary` raises the floors.
+        self.floors = np.zeros(self.count, PETSc.RealType)
         self._matrix = matrix  # owns the memory
 
     def on_interface(self) -> np.ndarray:
@@ -39,13 +44,17 @@ class Rows:
 
 
 class RowSummary:
-    """What one pass over a square matrix tells."""
+    """What one pass over a square matrix tells.
+
+    On a structured mesh many entries that should cancel leave rounding noise. Entries too small
+    to change their row's sum are treated as the zeros that they stand for.
+    """
 
     def __init__(self, rows: Rows) -> None:
         self.sums = np.zeros(rows.count, PETSc.RealType)  # of absolute values
         self.diagonal = np.zeros(rows.count, PETSc.RealType)
         self.nonzeros = np.zeros(rows.count, np.int32)
-        totals = self.sums, self.diagonal, self.nonzeros
+        totals = self.sums, self.diagonal, rows.floors, self.nonzeros
         # Differs between matrices unless they have their nonzeros in the same places.
         self.pattern: tuple[object, ...] = (
             rows.stored,
@@ -64,36 +73,35 @@ def _summarise(
     holds_diagonal: bool,
     sums: np.ndarray,
     diagonal: np.ndarray,
+    floors: np.ndarray,
     nonzeros: np.ndarray,
 ) -> int:
     pattern = uint64(0)
     for row in range(len(sums)):
         total, on_diagonal, count = 0.0, 0.0, 0
         for k in range(uint64(indptr[row]), uint64(indptr[row + 1])):
-            size, column = abs(values[k]), indices[k]
-            total += size
-            count += size != 0
-            on_diagonal += values[k].real if column == row else 0.0
-            mixed = ((k << uint64(32)) + uint64(2 * column + (size != 0))) * uint64(_ODD_NUMBER)
+            total += abs(values[k])
+            on_diagonal += values[k].real if indices[k] == row else 0.0
+        if holds_diagonal:
+            diagonal[row], floors[row] = on_diagonal, _ROUNDING * total
+        for k in range(uint64(indptr[row]), uint64(indptr[row + 1])):
+            counts = abs(values[k]) > floors[row]
+            count += counts
+            mixed = ((k << uint64(32)) + uint64(2 * indices[k] + counts)) * uint64(_ODD_NUMBER)
             pattern += mixed ^ (mixed >> uint64(29))
         pattern = pattern * uint64(_ODD_NUMBER) + uint64(indptr[row + 1])
         sums[row] += total
         nonzeros[row] += count
-        if holds_diagonal:
-            diagonal[row] = on_diagonal
     return pattern
 
 
-_ODD_NUMBER = 0x5851F42D4C957F2D
-
-
-def without_zeros(part: CSR, shift: np.ndarray | None = None) -> CSR:
+def without_zeros(part: CSR, floors: np.ndarray, shift: np.ndarray | None = None) -> CSR:
     """A copy without stored zeros. With `shift`, every row has a diagonal entry, raised by it."""
     shift = np.zeros(0, PETSc.RealType) if shift is None else shift.astype(PETSc.RealType)
     room = len(part.values) + len(shift) + 1  # pages that stay untouched cost nothing
     indptr = np.zeros_like(part.indptr)
     indices, values = np.empty(room, PETSc.IntType), np.empty(room, PETSc.ScalarType)
-    _compact(*part, shift, indptr, indices, values)
+    _compact(*part, floors, shift, indptr, indices, values)
     return CSR(indptr, indices[: indptr[-1]], values[: indptr[-1]])
 
 
@@ -102,6 +110,7 @@ def _compact(
     indptr: np.ndarray,
     indices: np.ndarray,
     values: np.ndarray,
+    floors: np.ndarray,
     shift: np.ndarray,
     new_indptr: np.ndarray,
     new_indices: np.ndarray,
@@ -120,7 +129,7 @@ def _compact(
                 if column == row:
                     continue
             new_indices[end], new_values[end] = column, values[k]
-            end += uint64(values[k] != 0)
+            end += uint64(abs(values[k]) > floors[row])
         if shift_due:
             new_indices[end], new_values[end] = row, shift[row]
             end += uint64(1)

@@ -18,6 +18,9 @@ from .lanes import LANES
 from .layout import Layout, aligned_zeros, positions_of
 from .rows import CSR, Rows
 
+# Values in [−1, 1] may be kept as 16-bit integers. They are rounded towards zero, which cannot
+# lift the spectrum of a scaled matrix above 1.
+FIXED_POINT, FIXED_POINT_ONE = np.dtype(np.int16), 2**15 - 1
 WIDE = -1  # the base of a slice with 32-bit columns
 
 
@@ -40,7 +43,9 @@ def block_lengths(rows: Rows, height: int, width: int) -> np.ndarray:
     for part, columns in ((rows.owned, rows.column_count), (ghost_part, len(ghosts))):
         if columns:
             seen_by = np.full(columns // width, -1, np.int64)
-            _count_blocks(*part, height, _node_numbers(columns, width), seen_by, lengths)
+            _count_blocks(
+                *part, rows.floors, height, _node_numbers(columns, width), seen_by, lengths
+            )
     return lengths
 
 
@@ -88,12 +93,14 @@ class Slicing:
 
 
 class SlicedMatrix:
-    """diag(left)·A·diag(right), in one precision."""
+    """diag(left)·A·diag(right), with values of one type. `dtype` is that of its vectors."""
 
     def __init__(
         self, slicing: Slicing, rows: Rows, left: np.ndarray, right: np.ndarray, dtype: np.dtype
     ) -> None:
         self.slicing, self.left, self.dtype = slicing, left, dtype
+        if dtype == FIXED_POINT:
+            left, self.dtype = FIXED_POINT_ONE * left, np.dtype(np.float32)
         layout, columns = slicing.layout, slicing.columns
         values = aligned_zeros(slicing.entries * LANES * layout.block * columns.block, dtype)
         self.arrays = (*slicing.arrays, values)
@@ -107,7 +114,7 @@ class SlicedMatrix:
         ):
             if len(positions) == 0:
                 continue
-            common = *part, left, scale, positions, layout.places, filled, *self.arrays
+            common = *part, rows.floors, left, scale, positions, layout.places, filled, *self.arrays
             if layout.block == columns.block == 1:
                 _fill_scalars(*common)
             else:
@@ -121,6 +128,7 @@ def _count_blocks(
     indptr: np.ndarray,
     indices: np.ndarray,
     values: np.ndarray,
+    floors: np.ndarray,
     height: int,
     node_of: np.ndarray,
     seen_by: np.ndarray,
@@ -128,11 +136,12 @@ def _count_blocks(
 ) -> None:
     for node in range(len(lengths)):
         count = 0
-        for k in range(uint64(indptr[node * height]), uint64(indptr[(node + 1) * height])):
-            if values[k] != 0:
-                other = node_of[uint64(indices[k])]
-                count += seen_by[other] != node
-                seen_by[other] = node
+        for row in range(node * height, (node + 1) * height):
+            for k in range(uint64(indptr[row]), uint64(indptr[row + 1])):
+                if abs(values[k]) > floors[row]:
+                    other = node_of[uint64(indices[k])]
+                    count += seen_by[other] != node
+                    seen_by[other] = node
         lengths[node] += count
 
 
@@ -163,6 +172,7 @@ def _fill_scalars(
     indptr: np.ndarray,
     indices: np.ndarray,
     source: np.ndarray,
+    floors: np.ndarray,
     left: np.ndarray,
     right: np.ndarray,
     positions: np.ndarray,
@@ -180,7 +190,7 @@ def _fill_scalars(
         base, count, factor = bases[index], filled[row] + 0, left[row]
         first_value, first_column = starts[index] * LANES, column_starts[index] * LANES
         for k in range(uint64(indptr[row]), uint64(indptr[row + 1])):
-            if source[k] != 0:
+            if abs(source[k]) > floors[row]:
                 column, slot = uint64(indices[k]), count * LANES + lane
                 values[uint64(first_value + slot)] = source[k] * factor * right[column]
                 if base == WIDE:
@@ -196,6 +206,7 @@ def _fill_blocks(
     indptr: np.ndarray,
     indices: np.ndarray,
     source: np.ndarray,
+    floors: np.ndarray,
     left: np.ndarray,
     right: np.ndarray,
     positions: np.ndarray,
@@ -218,7 +229,7 @@ def _fill_blocks(
         for i in range(height):
             row = node * height + i
             for k in range(uint64(indptr[row]), uint64(indptr[row + 1])):
-                if source[k] == 0:
+                if not abs(source[k]) > floors[row]:
                     continue
                 column = indices[k]
                 other = node_of[uint64(column)]

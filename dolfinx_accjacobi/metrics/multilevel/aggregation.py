@@ -9,19 +9,19 @@ from petsc4py import PETSc
 from ...runtime.jit import kernel
 from ...sweeps.operator import AssembledOperator
 from ...sweeps.rows import CSR
+from .tuning import Tuning
 
 OUTSIDE = -1  # a node in no aggregate
-_THRESHOLD = 0.3  # above ¼, the share of a stretched quadrilateral's diagonal couplings
 
 
 class Aggregates:
-    """`of_node` numbers them from 0. `strong` marks entries of the node graph.
+    """`of_node` numbers them from 0. `graph` holds the couplings between nodes.
 
     A coupling is scaled by both diagonals, so it is weak across a jump, and compared with the
     strongest of both nodes, so it is weak across an anisotropy. Positive couplings are weak.
     """
 
-    def __init__(self, operator: AssembledOperator) -> None:
+    def __init__(self, operator: AssembledOperator, tuning: Tuning) -> None:
         size = operator.node_size
         with np.errstate(all="ignore"):
             scale = np.where(operator.coupled, 1 / np.sqrt(operator.diagonal), 0)
@@ -30,11 +30,12 @@ class Aggregates:
         if size > 1:
             graph = _node_graph(graph, scale, size)
             scale = np.ones(operator.count // size, scale.dtype)
-        self.strong = np.empty(len(graph.values), np.bool_)
-        _mark_strong(*graph, scale, _THRESHOLD, np.empty_like(scale), self.strong)
+        self.graph = graph
+        strong = np.empty(len(graph.values), np.bool_)
+        _mark_strong(*graph, scale, tuning.threshold, np.empty_like(scale), strong)
         coupled = operator.coupled.reshape(-1, size).any(axis=1)
         self.of_node = np.full(len(coupled), OUTSIDE, np.int64)
-        self.count: int = _seed(graph.indptr, graph.indices, self.strong, self.of_node)
+        self.count: int = _seed(graph.indptr, graph.indices, strong, tuning.wide, self.of_node)
         self.count = _complete(
             *graph, scale, coupled, self.of_node.copy(), self.of_node, self.count
         )
@@ -103,7 +104,9 @@ def _mark_strong(
 
 
 @kernel
-def _seed(indptr: np.ndarray, indices: np.ndarray, strong: np.ndarray, of_node: np.ndarray) -> int:
+def _seed(
+    indptr: np.ndarray, indices: np.ndarray, strong: np.ndarray, wide: bool, of_node: np.ndarray
+) -> int:
     """Make an aggregate of each node whose strong neighbours are all still free."""
     count = 0
     for node in range(len(of_node)):
@@ -117,7 +120,12 @@ def _seed(indptr: np.ndarray, indices: np.ndarray, strong: np.ndarray, of_node: 
             of_node[node] = count
             for k in range(uint64(indptr[node]), uint64(indptr[node + 1])):
                 if strong[k]:
-                    of_node[uint64(indices[k])] = count
+                    neighbour = uint64(indices[k])
+                    of_node[neighbour] = count
+                    if wide:
+                        for far in range(uint64(indptr[neighbour]), uint64(indptr[neighbour + 1])):
+                            if strong[far] & (of_node[uint64(indices[far])] == OUTSIDE):
+                                of_node[uint64(indices[far])] = count
             count += 1
     return count
 

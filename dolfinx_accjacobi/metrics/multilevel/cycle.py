@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from petsc4py import PETSc
 
-from ...momentum import fourth_kind_steps
+from ...momentum import first_kind_sweeps
 from ...sweeps.base import Sweep
 from ...sweeps.fused import FusedSweep, UnpackingSolve, largest_product, multiply, unit_for
 from ...sweeps.layout import aligned_zeros
@@ -19,7 +19,7 @@ from ...sweeps.vecmat import VecMatSweep
 from ..diagonal import division_by
 from .hierarchy import Hierarchy
 
-_FINE_SWEEPS, _COARSE_SWEEPS = 2, 3
+_SMOOTHED_PART = 0.22  # k sweeps damp the spectrum above this over k
 
 
 class Cycle(ABC):
@@ -29,10 +29,9 @@ class Cycle(ABC):
 
     def __init__(self, hierarchy: Hierarchy) -> None:
         self._hierarchy = hierarchy
-        counts = [_FINE_SWEEPS] + [_COARSE_SWEEPS] * len(hierarchy.links)
-        self._steps = [fourth_kind_steps(count) for count in counts]
+        self._steps = [first_kind_sweeps(_SMOOTHED_PART / k, k) for k in hierarchy.sweeps]
         # Two transfers cost about a sweep each, and the iteration's own product about two.
-        levels = zip(counts, hierarchy.operators, strict=True)
+        levels = zip(hierarchy.sweeps, hierarchy.operators, strict=False)
         self.work = sum((2 * count + 2) * level.work for count, level in levels)
         self.work += 2 * hierarchy.operators[0].work
 

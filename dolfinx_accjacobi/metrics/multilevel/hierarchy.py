@@ -12,6 +12,7 @@ from ...sweeps.operator import AssembledOperator
 from ...sweeps.rows import matrix_from_parts, without_zeros
 from ...validation import EPSILON
 from .prolongator import Coarsening
+from .tuning import tuning_for
 
 _DIRECT_SIZE = 150
 _STALE_SPREAD = 10  # rows that change this unevenly call for new aggregates
@@ -29,8 +30,11 @@ class GalerkinProduct(Owner):
     def compute(
         self, restriction: PETSc.Mat, matrix: PETSc.Mat, prolongator: PETSc.Mat
     ) -> PETSc.Mat:
-        matrix.matMult(prolongator, self._half)
-        return restriction.matMult(self._half, self._whole)
+        # In parallel this algorithm is both PETSc's fastest and scalable in memory.
+        algorithm = {"matmatmult_via": "seqmpi"} if matrix.getType() == "mpiaij" else {}
+        with temporary_options("", algorithm):
+            matrix.matMult(prolongator, self._half)
+            return restriction.matMult(self._half, self._whole)
 
 
 class Link(Owner):
@@ -64,8 +68,9 @@ class Link(Owner):
         rows = fine.rows
         if fine.entries > 0.85 * fine.ranks.sum(rows.stored)[0]:
             return fine.matrix
-        ghost = without_zeros(rows.ghost._replace(indices=rows.ghosts[rows.ghost.indices]))
-        return self.own(matrix_from_parts(fine.ranks, fine.count, without_zeros(rows.owned), ghost))
+        parts = rows.owned, rows.ghost._replace(indices=rows.ghosts[rows.ghost.indices])
+        owned, ghost = (without_zeros(part, rows.floors) for part in parts)
+        return self.own(matrix_from_parts(fine.ranks, fine.count, owned, ghost))
 
 
 class PseudoInverse(Owner):
@@ -108,12 +113,15 @@ class Hierarchy:
             earlier._aggregated_sums if earlier and reusable else fine.row_sums
         )
         self.operators = [fine]
+        self.sweeps: list[int] = []  # for each level that is smoothed
         self.links: list[Link] = []
         self.direct: PseudoInverse | None = None
         while self.direct is None:
             operator, depth = self.operators[-1], len(self.links)
             old = reusable[depth] if depth < len(reusable) and operator.same_pattern else None
-            coarsening = old.coarsening if old else Coarsening(operator, modes.shape[1])
+            tuning = tuning_for(fine, modes.shape[1], depth)
+            self.sweeps.append(tuning.sweeps)
+            coarsening = old.coarsening if old else Coarsening(operator, modes.shape[1], tuning)
             size = coarsening.coarse_size
             if size == 0 or size > max(0.9 * operator.matrix.getSize()[0], _DIRECT_SIZE):
                 break

@@ -12,17 +12,18 @@ from ...sweeps.operator import AssembledOperator
 from ...sweeps.rows import CSR, matrix_from_parts
 from ...validation import EPSILON
 from .aggregation import OUTSIDE, Aggregates
+from .tuning import Tuning
 
-_DAMPING = 1.6
 _LEAST_ROWS_ON_A_RANK = 500
 
 
 class Coarsening:
     """The aggregates and the pattern of P: all that new values of the matrix leave alone."""
 
-    def __init__(self, operator: AssembledOperator, mode_count: int) -> None:
+    def __init__(self, operator: AssembledOperator, mode_count: int, tuning: Tuning) -> None:
         ranks, rows, size = operator.ranks, operator.rows, operator.node_size
-        aggregates = Aggregates(operator)
+        aggregates = Aggregates(operator, tuning)
+        self._damping = tuning.damping
         self.mode_count, self._aggregates = mode_count, aggregates.count
         starts = np.concatenate([[0], np.cumsum(ranks.mpi.allgather(aggregates.count))])
         self.coarse_size = int(starts[-1]) * mode_count
@@ -37,21 +38,20 @@ class Coarsening:
         of_ghost = self._halo.fetch(np.where(inside, self._of_row + own_start, OUTSIDE))
         foreign = np.unique(of_ghost[of_ghost != OUTSIDE])
         before = int(np.searchsorted(foreign, own_start))
+        self._first_own = before
         self._numbers = np.insert(foreign, before, own_start + np.arange(aggregates.count))
         self._of_owned = np.where(inside, self._of_row + before, OUTSIDE).astype(np.int32)
         found = np.searchsorted(self._numbers, of_ghost)
         self._of_ghost = np.where(of_ghost != OUTSIDE, found, OUTSIDE).astype(np.int32)
 
-        # Weak couplings would only widen P. With a single mode they can move to the diagonal.
-        filtered = size == mode_count == 1
-        self._kept = aggregates.strong if filtered else rows.owned.values != 0
         indptr = np.zeros(len(aggregates.of_node) + 1, np.int64)
-        touched = np.empty(rows.stored + len(indptr), np.int32)
+        graph = aggregates.graph
+        touched = np.empty(len(graph.values) + len(rows.ghost.values) + len(indptr), np.int32)
         _find_pattern(
-            (*rows.owned[:2], self._kept, self._of_owned),
-            (*rows.ghost[:2], self._of_ghost),
-            size,
-            np.full(len(self._numbers), -1),
+            (*graph, np.ascontiguousarray(self._of_owned[::size])),
+            (rows.ghost.indptr[::size].copy(), rows.ghost.indices, self._of_ghost),
+            tuning.least_share,
+            np.zeros(len(self._numbers) + 1),
             indptr,
             touched,
         )
@@ -80,13 +80,13 @@ class Coarsening:
         )
         longest = int(np.diff(self._pattern[0]).max(initial=0))
         _smooth(
-            (*rows.owned, self._kept, self._of_owned, tentative),
+            (*rows.owned, self._of_owned, modes),
             (*rows.ghost, self._of_ghost, self._halo.fetch(tentative)),
-            np.ascontiguousarray(modes[:, 0]),
-            _DAMPING * operator.coupled / operator.row_sums,
+            (factors, self._first_own),
+            self._damping * operator.coupled / operator.row_sums,
             (0,) * count,
             (operator.node_size, *self._pattern, self._numbers, *self._owned),
-            (np.zeros(len(self._numbers), np.int64), np.zeros(longest * count, modes.dtype)),
+            (np.full(len(self._numbers) + 1, -1), np.zeros(longest * count, modes.dtype)),
             tuple(owned),
             tuple(ghost),
         )
@@ -113,31 +113,36 @@ def _gathered_range(starts: np.ndarray, rank: int, coarse_size: int) -> tuple[in
 def _find_pattern(
     owned: tuple,
     ghost: tuple,
-    size: int,
-    seen_by: np.ndarray,
+    least_share: float,
+    pull: np.ndarray,
     node_indptr: np.ndarray,
     touched: np.ndarray,
 ) -> None:
-    """The sorted list of aggregates that each node's rows touch."""
-    indptr, indices, kept, of_owned = owned
+    """The sorted aggregates of each node: its own, those that pull it enough, and foreign ones.
+
+    `pull` is shifted by one, to have a place for OUTSIDE.
+    """
+    indptr, indices, values, of_node = owned
     ghost_indptr, ghost_indices, of_ghost = ghost
     end = 0
-    for node in range(len(node_indptr) - 1):
-        start, first, last = end, node * size, (node + 1) * size
-        home = of_owned[first]
+    for node in range(len(of_node)):
+        start, home = end, of_node[node]
         if home != OUTSIDE:
-            touched[end], seen_by[home] = home, node
+            touched[end], total = home, 0.0
             end += 1
-            for k in range(uint64(indptr[first]), uint64(indptr[last])):
-                aggregate = of_owned[uint64(indices[k])]
-                aggregate = aggregate if kept[k] & (aggregate != OUTSIDE) else home
+            for k in range(uint64(indptr[node]), uint64(indptr[node + 1])):
+                total += max(-values[k].real, 0.0)
+                pull[uint64(of_node[uint64(indices[k])] + 1)] -= values[k].real
+            pull[0] = pull[home + 1] = 0.0
+            for k in range(uint64(indptr[node]), uint64(indptr[node + 1])):
+                aggregate = of_node[uint64(indices[k])]
                 touched[uint64(end)] = aggregate
-                end += seen_by[uint64(aggregate)] != node
-                seen_by[uint64(aggregate)] = node
-            for g in range(ghost_indptr[first], ghost_indptr[last]):
+                end += abs(pull[uint64(aggregate + 1)]) > least_share * total
+                pull[uint64(aggregate + 1)] = 0.0
+            for g in range(ghost_indptr[node], ghost_indptr[node + 1]):
                 aggregate = of_ghost[ghost_indices[g]]
-                if aggregate != OUTSIDE and seen_by[aggregate] != node:
-                    touched[end], seen_by[aggregate] = aggregate, node
+                if aggregate != OUTSIDE and pull[aggregate + 1] != node + 1:
+                    touched[end], pull[aggregate + 1] = aggregate, node + 1
                     end += 1
             for later in range(start + 1, end):
                 moving, place = touched[later], later
@@ -179,7 +184,7 @@ def _orthonormalise(
 def _smooth(
     owned: tuple,
     ghost: tuple,
-    first_mode: np.ndarray,
+    orthonormalisation: tuple,
     damping: np.ndarray,
     mode_slots: tuple,
     pattern: tuple,
@@ -187,9 +192,14 @@ def _smooth(
     owned_part: tuple,
     ghost_part: tuple,
 ) -> None:
-    """Fill the two parts of P. The length of `mode_slots` is the number of modes."""
-    indptr, indices, values, kept, of_owned, tentative = owned
+    """Fill the two parts of P. The length of `mode_slots` is the number of modes.
+
+    A neighbour whose aggregate the pattern leaves out counts for the node's own, so that P still
+    reproduces the modes. That is why the factors of `_orthonormalise` are divided out last.
+    """
+    indptr, indices, values, of_owned, modes = owned
     ghost_indptr, ghost_indices, ghost_values, of_ghost, ghost_tentative = ghost
+    factors, first_own = orthonormalisation
     size, node_indptr, touched, numbers, first_owned, last_owned = pattern
     slot_of, sums = scratch
     near_indptr, near_indices, near_values = owned_part
@@ -198,37 +208,41 @@ def _smooth(
     for node in range(len(node_indptr) - 1):
         start, length = node_indptr[node], node_indptr[node + 1] - node_indptr[node]
         for slot in range(length):
-            slot_of[uint64(touched[start + slot])] = slot * count
+            slot_of[uint64(touched[start + slot] + 1)] = slot * count
         for row in range(node * size, (node + 1) * size):
             if length > 0:
-                factor, lumped, home = damping[row], 0 * first_mode[row], of_owned[row]
+                factor, home = damping[row], slot_of[of_owned[row] + 1]
                 for k in range(uint64(indptr[row]), uint64(indptr[row + 1])):
                     column = uint64(indices[k])
-                    aggregate = of_owned[column]
-                    used = kept[k] & (aggregate != OUTSIDE)
-                    lumped += values[k] * first_mode[column] * (not kept[k])
-                    at = uint64(slot_of[uint64(aggregate if used else home)])
+                    at = slot_of[uint64(of_owned[column] + 1)]
+                    at, weight = home if at < 0 else at, factor * values[k]
                     for mode in range(count):
-                        sums[at + uint64(mode)] -= (
-                            factor * used * values[k] * tentative[column, mode]
-                        )
+                        sums[uint64(at + mode)] -= weight * modes[column, mode]
                 for g in range(ghost_indptr[row], ghost_indptr[row + 1]):
                     other = ghost_indices[g]
                     if of_ghost[other] != OUTSIDE:
                         for mode in range(count):
                             term = factor * ghost_values[g] * ghost_tentative[other, mode]
-                            sums[slot_of[of_ghost[other]] + mode] -= term
-                own_weight = 1 - factor * lumped / (first_mode[row] + (first_mode[row] == 0))
+                            sums[slot_of[of_ghost[other] + 1] + mode] -= term
                 for mode in range(count):
-                    sums[slot_of[home] + mode] += own_weight * tentative[row, mode]
+                    sums[uint64(home + mode)] += modes[uint64(row), mode]
             for slot in range(length):
-                number = numbers[uint64(touched[start + slot])] * count
+                aggregate, at = touched[uint64(start + slot)], slot * count
+                own, number = uint64(aggregate - first_own), numbers[uint64(aggregate)] * count
                 for mode in range(count):
-                    entry, sums[slot * count + mode] = sums[slot * count + mode], 0.0
+                    entry, sums[uint64(at + mode)] = sums[uint64(at + mode)], 0.0
+                    if own < uint64(len(factors)):
+                        pivot = factors[own, mode, mode].real
+                        entry *= 1 / pivot if pivot > 0 else 0.0
+                        for later in range(mode + 1, count):
+                            sums[uint64(at + later)] -= entry * factors[own, mode, later]
                     if first_owned <= number < last_owned:
-                        near_indices[near], near_values[near] = number + mode - first_owned, entry
+                        near_indices[uint64(near)] = number + mode - first_owned
+                        near_values[uint64(near)] = entry
                         near += 1
                     else:
                         far_indices[far], far_values[far] = number + mode, entry
                         far += 1
             near_indptr[row + 1], far_indptr[row + 1] = near, far
+        for slot in range(length):
+            slot_of[uint64(touched[start + slot] + 1)] = -1
