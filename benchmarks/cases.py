@@ -100,8 +100,6 @@ CASES: dict[str, Callable[[bool], System]] = {
     "elasticity": lambda small: elasticity(box(6 if small else 37, 2)),
     "heat": lambda small: heat_step(bracket(1 if small else 3)),
     "mass": lambda small: diffusion(bracket(1 if small else 3), mass=1, stiffness=0),
-}
-GROWTH: dict[str, Callable[[bool], System]] = {
     "cube-300k": lambda small: diffusion(box(10 if small else 66)),
     "cube-3m": lambda small: diffusion(box(20 if small else 144)),
 }

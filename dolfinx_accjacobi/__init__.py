@@ -7,15 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI  # noqa: F401  (the wheels need MPI loaded before PETSc)
 
-_HOW_TO_GET_FENICSX = (
-    "Install FEniCSx (https://fenicsproject.org/download/) and run in its Python, or, on Linux "
-    "x86-64 with Python 3.12+, install dolfinx_accjacobi with its extra [wheels]."
-)
+from .runtime.installation import missing
 
 try:
     import petsc4py  # noqa: F401
 except ImportError as error:
-    raise ImportError(f"dolfinx_accjacobi needs petsc4py. {_HOW_TO_GET_FENICSX}") from error
+    raise missing("petsc4py", "dolfinx_accjacobi") from error
 
 from .adapters.database import petsc_options
 from .adapters.ksp import KSP
@@ -52,5 +49,5 @@ def __getattr__(name: str) -> Any:
     try:
         import dolfinx  # noqa: F401
     except ImportError as error:
-        raise ImportError(f"{name} needs DOLFINx. {_HOW_TO_GET_FENICSX}") from error
+        raise missing("DOLFINx", name) from error
     return getattr(importlib.import_module(_NEEDS_DOLFINX[name], __name__), name)

@@ -142,8 +142,8 @@ class Iteration(Owner):
             self._judge(proposed=True)
             self._energy_limit = _GROWTH * abs(sums.energy)
             plain = self.schedule.name == "none"
-            if outcome := explain_growth(self._residual, self.metric, plain):
-                return outcome
+            if finding := explain_growth(self._residual, self.metric, plain):
+                return finding
             self._sweep.load(self._residual.r)
         self._planner.note(self.count, norm)
         audited = (
@@ -171,12 +171,14 @@ class Iteration(Owner):
 
         lower = getattr(self.schedule, "lower", None)
         trusted = predicted is not None or self.count - self._start >= 16
-        if trusted and norm > 10 * self._truth.floor:
-            if name := self._selection.preferred(self.count - self._start, rate, decay):
-                self._selection.current.lower = lower
-                self._judge(proposed=True)
-                self._set_up(name)
-                return Remedy.START_ANEW
+        may_change = trusted and norm > 10 * self._truth.floor
+        if may_change and (
+            name := self._selection.preferred(self.count - self._start, rate, decay)
+        ):
+            self._selection.current.lower = lower
+            self._judge(proposed=True)
+            self._set_up(name)
+            return Remedy.START_ANEW
         if self._options.momentum == "auto" and lower is not None and lower < _HOPELESS_BOUND:
             self._options = self._options.replace(momentum="nesterov")
             return Remedy.START_ANEW

@@ -110,7 +110,7 @@ class Chebyshev(Schedule):
             return PLAIN_STEP
         self.opening = self._degree == 0
         if self.opening:
-            self._cycle = first_kind_steps(self.lower)
+            self._cycle = chebyshev_steps(self.lower)
         self._degree += 1
         return next(self._cycle)
 
@@ -155,7 +155,7 @@ def _log_cosh(angle: float) -> float:
     return angle + math.log1p(math.expm1(-2 * angle) / 2)
 
 
-def first_kind_steps(lower: float) -> Iterator[Step]:
+def chebyshev_steps(lower: float) -> Iterator[Step]:
     """Steps whose residual polynomials are the smallest on [lower, 1]."""
     centre, radius = (_TOP + lower) / 2, (_TOP - lower) / 2
     ratio, push = radius / centre, 1 / centre
@@ -167,14 +167,11 @@ def first_kind_steps(lower: float) -> Iterator[Step]:
         yield Step(carry, 0.0, push)
 
 
-def first_kind_sweeps(lower: float, count: int) -> list[Step]:
-    return list(itertools.islice(first_kind_steps(lower), count))
-
-
 def fixed_steps(momentum: str, count: int) -> list[Step]:
     """Steps that need no inner product and together are a positive definite operator."""
     if momentum in ("auto", "chebyshev"):
-        # An interval that these few steps can only just resolve serves CG best.
-        return first_kind_sweeps(0.4 / count**2, count)
+        # A few steps are tuned to smooth. Many serve CG best on the widest interval they resolve.
+        lower = 0.22 / count if count <= 4 else 0.4 / count**2
+        return list(itertools.islice(chebyshev_steps(lower), count))
     schedule = Nesterov(restart=False, period=2) if momentum == "nesterov" else Schedule()
     return [schedule.next_step() for _ in range(count)]

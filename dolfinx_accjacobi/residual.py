@@ -41,7 +41,7 @@ class TrueResidual(Owner):
         self.weights = 1 / operator.row_sums if scaled else np.ones_like(operator.row_sums)
         self._uneven = scaled and operator.spread > _UNEVEN
         self.factor = 1.0
-        self.rhs_norm = 0.0
+        self.rhs_norm = self._coupled_rhs = 0.0
 
     def start(self, b: PETSc.Vec, guess: PETSc.Vec) -> Judgement:
         """Take and check the user's vectors, and judge the guess."""
@@ -89,8 +89,6 @@ class TrueResidual(Owner):
             self.operator.ranks.reductions += 1
         self.recompute()
         return self._judge(self.r)
-
-    _coupled_rhs = 0.0
 
     def _judge(self, r: PETSc.Vec) -> Judgement:
         operator = self.operator

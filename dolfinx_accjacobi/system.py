@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 from petsc4py import PETSc
 
@@ -17,8 +18,9 @@ from .residual import TrueResidual
 from .runtime import events
 from .runtime.owner import Owner
 from .runtime.ranks import Ranks
+from .sweeps.operator import Operator
 
-Nullspace = PETSc.NullSpace | Sequence[PETSc.Vec]
+Nullspace: TypeAlias = PETSc.NullSpace | Sequence[PETSc.Vec]
 
 
 def _live(space: PETSc.NullSpace) -> PETSc.NullSpace | None:
@@ -50,7 +52,8 @@ class System(Owner):
             declared = self._held[1] if declared is None else declared
             stand_in = None if pc is None else attach(pc, matrix)
             previous = earlier.operator if earlier else None
-            self.operator = operator = make_operator(matrix, ranks, stand_in, previous)
+            operator = make_operator(matrix, ranks, stand_in, previous)
+            self.operator: Operator = operator
             validation.check_entries(operator)
             self.residual = residual = TrueResidual(operator, options.norm)
             if options.check_symmetry:

@@ -58,9 +58,10 @@ def test_more_sweeps_save_cg_iterations_and_new_values_are_seen():
         assert np.allclose(gathered(x), waves(1600), atol=1e-6)
         counts.append(ksp.getIterationNumber())
     assert counts[1] < counts[0] / 3
-    A.shift(100)
-    ksp.solve(vector(A, 1.0), x)
-    assert 0 < ksp.getIterationNumber() < counts[1] / 2
+    ksp.getPC().apply(b := vector(A, 1.0), x)
+    A.scale(4)
+    ksp.getPC().apply(b, quarter := vector(A))
+    assert np.allclose(4 * gathered(quarter), gathered(x))
 
 
 SMOOTHERS = {

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from ..sweeps.operator import AssembledOperator
 from . import METRICS
 from .base import VECMAT_SLOWDOWN, Metric, Setting
-from .costs import Forecast, factorisation_forecast, multilevel_forecast
+from .costs import Forecast, factorisation_forecast, multilevel_forecast, ordering_work
 
 _LADDER = {"diagonal": "multilevel", "multilevel": "block"}
 _WORTH_A_RETURN = 1.5
@@ -38,16 +38,15 @@ class Selection:
         self._setting = setting
         name, self.why = setting.options.metric_name, "as requested"
         self._adapts = name == "auto" and isinstance(setting.operator, AssembledOperator)
-        self._top: str | None = None  # the highest rung that has been tried
         self._forecasts: dict[str, Forecast] = {}
         self._trial = 80  # iterations before a return to an earlier metric
         self._overspent = 0.0  # by past solves, against the next rung's forecast
         if name == "auto":
             name, self.why = self._first_choice(earlier)
         previous = earlier.current.metric if earlier else None
-        self.current = Candidate(METRICS[name](setting, previous))
+        self.current: Candidate = Candidate(METRICS[name](setting, previous))
         self._built = {name: self.current}
-        self._top = name
+        self._top = name  # the highest rung that has been tried
 
     def _first_choice(self, earlier: Selection | None) -> tuple[str, str]:
         operator, pc = self._setting.operator, self._setting.pc
@@ -63,9 +62,12 @@ class Selection:
             return earlier.current.metric.name, "it did best on this matrix's earlier values"
         return "diagonal", "it needs less work than a hierarchy would"
 
-    def _next_rung(self) -> tuple[str, Forecast] | None:
-        name = _LADDER.get(self._top or "")
-        if name is None:
+    def _next_rung(self, iterations: int) -> tuple[str, Forecast] | None:
+        """The next metric, if it is time to consider it."""
+        name, spent = _LADDER.get(self._top), iterations * self.current.metric.work
+        # A factorisation is dear and its forecast rough, and a stall may have another cause.
+        # So it waits until the run has cost half as much.
+        if name is None or (name == "block" and 2 * spent < ordering_work(self._setting.operator)):
             return None
         if name not in self._forecasts:
             operator = self._setting.assembled(name)
@@ -75,7 +77,8 @@ class Selection:
                 if name == "multilevel"
                 else factorisation_forecast(operator, self._setting.options.local_solver)
             )
-        return name, self._forecasts[name]
+        forecast = self._forecasts[name]
+        return None if name == "block" and 2 * spent < forecast.setup else (name, forecast)
 
     def preferred(self, iterations: int, rate: float, decay: float) -> str | None:
         """The metric to change to, after a run this long, for the decay of log ‖r‖ still needed."""
@@ -85,15 +88,10 @@ class Selection:
         staying = self.current.work_for(decay)
         name, best = min(self._built.items(), key=lambda item: item[1].work_for(decay))
         predicted = f"{self.current.metric.name} would have needed {_count(decay, rate)}"
-        if rung := self._next_rung():
-            forecast = rung[1]
-            # A factorisation is dear and its forecast rough, and a stall may have another cause.
-            is_due = (
-                rung[0] != "block" or iterations * self.current.metric.work > forecast.setup / 2
-            )
-            if is_due and forecast.total(decay) - self._overspent < best.work_for(decay):
-                self.why = predicted
-                return rung[0]
+        rung = self._next_rung(iterations)
+        if rung and rung[1].total(decay) - self._overspent < best.work_for(decay):
+            self.why = predicted
+            return rung[0]
         # Early rates flatter, so a metric that was left soon always looks good.
         if iterations >= self._trial and staying > _WORTH_A_RETURN * best.work_for(decay):
             self.why, self._trial = predicted, 4 * self._trial
@@ -110,7 +108,7 @@ class Selection:
         """After a solve: many cheap losses in a time loop also pay for the next rung."""
         if self._adapts and len(self._built) > 1:
             self._built = {self.current.metric.name: self.current}
-        elif self._adapts and (rung := self._next_rung()):
+        elif self._adapts and (rung := self._next_rung(iterations)):
             loss = iterations * self.current.metric.work - rung[1].per_decay * decay
             self._overspent = max(self._overspent + loss, 0.0)
 

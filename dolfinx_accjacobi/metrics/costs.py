@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.jit import kernel
-from ..sweeps.operator import AssembledOperator
+from ..sweeps.operator import AssembledOperator, Operator
 
 _LARGEST_FACTOR = 3e8  # entries on one rank
 
@@ -25,22 +25,33 @@ class Forecast(NamedTuple):
 
 
 def multilevel_forecast(operator: AssembledOperator, slowdown: float) -> Forecast:
-    sweeps = 150 if operator.node_size == 1 else 400
+    sweeps = 180 if operator.node_size == 1 else 400
     return Forecast(sweeps * operator.work, 12 * slowdown * operator.work)
 
 
+def ordering_work(operator: Operator) -> float:
+    """The least that a factorisation costs."""
+    return 15_000 * operator.matrix.getSize()[0] / operator.ranks.size + 300 * operator.work
+
+
+def separator_size(operator: AssembledOperator) -> int:
+    """What rules the cost of factorising this rank's block, estimated by a breadth-first front."""
+    count = operator.count
+    return _widest_front(*operator.rows.owned, np.full(count, -1), np.empty(count, np.int64))
+
+
 def factorisation_forecast(operator: AssembledOperator, local_solver: str) -> Forecast:
-    """Nested dissection is ruled by its largest separator, here a breadth-first front."""
     if local_solver != "cholesky":
         return Forecast(30 * operator.work, 200 * operator.work)
     count, block = operator.count, operator.rows.owned
-    front = _widest_front(*block, np.full(count, -1), np.empty(count, np.int64))
+    front = separator_size(operator)
     fill = min(count * front, 8 * front**2 + len(block.values) * math.log2(front + 2) / 2)
-    front, fill = operator.ranks.max(front, fill)
+    widest, fill = operator.ranks.max(front, fill)
     if fill > _LARGEST_FACTOR:
         return Forecast(math.inf, math.inf)
+    setup = widest**3 + ordering_work(operator)
     iterations = 0.2 if operator.ranks.size == 1 else 10  # one block is a direct solve
-    return Forecast(front**3 + 300 * operator.work, iterations * (6 * fill + 4 * operator.work))
+    return Forecast(setup, iterations * (4 * fill + 4 * operator.work))
 
 
 @kernel

@@ -51,5 +51,5 @@ class DiagonalMetric(Metric):
     def unsynchronised_sweep(self) -> Sweep:
         if not self.single:
             return self.sweep
-        # A few sweeps resolve no eigenvalue that four digits would blur, and memory sets their pace.
+        # A few sweeps resolve no eigenvalue that four digits would blur.
         return UnsynchronisedSweep(self._sliced(FIXED_POINT if self.guaranteed else SINGLE))

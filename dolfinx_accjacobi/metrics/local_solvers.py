@@ -12,6 +12,7 @@ from ..runtime.owner import Owner
 from ..sweeps.operator import AssembledOperator
 from ..sweeps.rows import without_zeros
 from ..validation import EPSILON, random_entries
+from .costs import separator_size
 
 SUB_PREFIX = "accjacobi_sub_"
 _IS_REAL = not np.issubdtype(PETSc.ScalarType, np.complexfloating)
@@ -98,8 +99,10 @@ class Cholesky(LocalSolver):
     def _factorises(self, operator: AssembledOperator, shift: np.ndarray) -> bool:
         """Factorise, and tell whether the block is safely positive definite."""
         block = self._new_pc(operator, shift, "cholesky" if _IS_REAL else "lu")
-        # MUMPS is much faster on large blocks, but has a long start on each solve.
-        if by_mumps := self._count > 5000 and PETSc.Sys.hasExternalPackage("mumps"):
+        # MUMPS factorises much faster unless the block is small or flat, but solves more slowly.
+        front = separator_size(operator)
+        is_bulky = front > min(1000, max(150, (6 * self._count) ** 0.5))
+        if by_mumps := is_bulky and PETSc.Sys.hasExternalPackage("mumps"):
             block.setOption(PETSc.Mat.Option.SYMMETRIC, _IS_REAL)
             self._pc.setFactorSolverType("mumps")
         else:

@@ -45,7 +45,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def helper(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call."""
-    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_SETTINGS)(function)
+    return numba.njit(no_cpython_wrapper=True, inline="always", **_SETTINGS)(function)
 
 
 @contextlib.contextmanager

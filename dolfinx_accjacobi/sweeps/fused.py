@@ -20,7 +20,7 @@ from ..runtime.owner import Owner
 from . import kernels
 from .base import Sums, Sweep
 from .layout import aligned_zeros
-from .operator import Operator
+from .operator import AssembledOperator
 from .sliced import SlicedMatrix
 
 _NO_WEIGHTS = np.zeros(0, PETSc.RealType)
@@ -161,7 +161,9 @@ class PackedSolve(Protocol):
 class UnpackingSolve(Owner):
     """A PackedSolve made from `solve(r, z)` on Vecs."""
 
-    def __init__(self, operator: Operator, solve: Callable[[PETSc.Vec, PETSc.Vec], None]) -> None:
+    def __init__(
+        self, operator: AssembledOperator, solve: Callable[[PETSc.Vec, PETSc.Vec], None]
+    ) -> None:
         self._layout, self._unscale, self._solve = operator.layout, 1 / operator.scale, solve
         self._r, self._z = (self.own(operator.new_vector()) for _ in range(2))
         dtype = np.dtype(PETSc.RealType)

@@ -27,8 +27,8 @@ class Layout:
         # Interface nodes go last in their window, so that few slices wait for the halo.
         keys = np.minimum(lengths, 2**15 - 2).astype(np.uint16)
         keys[on_interface] |= 2**15
-        for self.window in (_WINDOW, max(_WINDOW, self.slices * LANES)):
-            self.places = _sorted_places(keys, self.window)
+        for window in (_WINDOW, max(_WINDOW, self.slices * LANES)):
+            self.window, self.places = window, _sorted_places(keys, window)
             self.padded_entries = LANES * int(self.widest(lengths).sum())
             if self.padded_entries <= _TOLERATED_PADDING * lengths.sum():
                 break  # else the lengths are as irregular as a social network's: sort them all

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from petsc4py import PETSc
 
-from ...momentum import first_kind_sweeps
+from ...momentum import fixed_steps
 from ...sweeps.base import Sweep
 from ...sweeps.fused import FusedSweep, UnpackingSolve, largest_product, multiply, unit_for
 from ...sweeps.layout import aligned_zeros
@@ -19,8 +19,6 @@ from ...sweeps.vecmat import VecMatSweep
 from ..diagonal import division_by
 from .hierarchy import Hierarchy
 
-_SMOOTHED_PART = 0.22  # k sweeps damp the spectrum above this over k
-
 
 class Cycle(ABC):
     """Turns the finest sweep's right-hand side into its correction."""
@@ -29,7 +27,7 @@ class Cycle(ABC):
 
     def __init__(self, hierarchy: Hierarchy) -> None:
         self._hierarchy = hierarchy
-        self._steps = [first_kind_sweeps(_SMOOTHED_PART / k, k) for k in hierarchy.sweeps]
+        self._steps = [fixed_steps("chebyshev", count) for count in hierarchy.sweeps]
         # Two transfers cost about a sweep each, and the iteration's own product about two.
         levels = zip(hierarchy.sweeps, hierarchy.operators, strict=False)
         self.work = sum((2 * count + 2) * level.work for count, level in levels)
