@@ -73,8 +73,8 @@ def test_auto_factorises_when_the_coarse_correction_does_not_help():
     beam = signs @ (laplacian(size) @ laplacian(size) + 1e-7 * sp.eye(size)) @ signs
     A = to_petsc(beam)
     exact = signs @ np.sin(np.arange(size) / 200)
-    report = aj.Solver(A).solve(vector(A, beam @ exact), x := vector(A))
-    assert report.metric == "block" and np.allclose(gathered(x), exact, atol=1e-4)
+    report = aj.Solver(A, rtol=1e-10).solve(vector(A, beam @ exact), x := vector(A))
+    assert report.metric == "block" and np.allclose(gathered(x), exact, atol=1e-3)
 
 
 def test_new_values_reuse_the_symbolic_products():

@@ -169,3 +169,19 @@ def test_each_failure_has_a_petsc_reason_of_its_own():
     names = "MAX_IT", "INDEFINITE", "INCONSISTENT", "STAGNATED", "DIVERGED", "NOT_FINITE"
     codes = {getattr(PETSc.KSP.ConvergedReason, aj.Reason[name].petsc_name) for name in names}
     assert len(codes) == len(names) and max(codes) < 0
+
+
+@every_entry
+@pytest.mark.parametrize("metric", ["auto", "diagonal", "block", "multilevel"])
+@pytest.mark.parametrize("contrast", [1e8, 1e14])
+def test_stiff_inclusion_is_right_or_refused(contrast, metric, entry):
+    """The scaled residual is tiny while the inclusion still sits at the guess, far from u = 1."""
+    V = forms.space(domain := forms.square())
+    problem = forms.poisson(V, forms.inclusion(domain, contrast), load=0.0)
+    A, b = problem.assembled()
+    try:
+        entry(A, metric=metric, max_it=3000).solve(b, x := vector(A))
+    except aj.ConvergenceError:
+        assert contrast > 1e8 or metric in ("diagonal", "block")
+    else:
+        assert gathered(x).real.min() > 0.99  # by the maximum principle

@@ -60,7 +60,11 @@ class Operator(Owner):
 
 
 class AssembledOperator(Operator):
-    """An AIJ matrix. Takes over the `previous` one's structure if only the values differ."""
+    """An AIJ matrix. Takes over the `previous` one's structure if only the values differ.
+
+    A coarse level gives `negligible`, the diagonal below which a row is rounding noise. It also
+    keeps its zeros: they cancel by chance, and new values would change the pattern.
+    """
 
     diagonal: np.ndarray
 
@@ -73,10 +77,9 @@ class AssembledOperator(Operator):
         negligible: float | None = None,
     ) -> None:
         self.rows = Rows(matrix)
-        summary = RowSummary(self.rows)
+        summary = RowSummary(self.rows, keeps_zeros=negligible is not None)
         if negligible is not None:
-            # Such a row is rounding noise, which a smoother must not invert.
-            noise = summary.diagonal <= negligible
+            noise = summary.diagonal <= negligible  # which a smoother must not invert
             summary.sums[noise] = np.maximum(summary.sums[noise], 1)
         super().__init__(matrix, ranks, summary.sums, int(summary.nonzeros.sum()))
         self.diagonal, self._nonzeros = summary.diagonal, summary.nonzeros

@@ -47,10 +47,11 @@ class RowSummary:
     """What one pass over a square matrix tells.
 
     On a structured mesh many entries that should cancel leave rounding noise. Entries too small
-    to change their row's sum are treated as the zeros that they stand for.
+    to change their row's sum are treated as the zeros that they stand for. With `keeps_zeros`,
+    every stored entry counts, so that the pattern does not depend on the values.
     """
 
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: Rows, keeps_zeros: bool) -> None:
         self.sums = np.zeros(rows.count, PETSc.RealType)  # of absolute values
         self.diagonal = np.zeros(rows.count, PETSc.RealType)
         self.nonzeros = np.zeros(rows.count, np.int32)
@@ -58,8 +59,8 @@ class RowSummary:
         # Differs between matrices unless they have their nonzeros in the same places.
         self.pattern: tuple[object, ...] = (
             rows.stored,
-            _summarise(*rows.owned, True, *totals),
-            _summarise(*rows.ghost, False, *totals) if len(rows.ghosts) else 0,
+            _summarise(*rows.owned, True, keeps_zeros, *totals),
+            _summarise(*rows.ghost, False, keeps_zeros, *totals) if len(rows.ghosts) else 0,
             rows.ghosts.tobytes(),
             rows.column_ranges.tobytes(),
         )
@@ -71,6 +72,7 @@ def _summarise(
     indices: np.ndarray,
     values: np.ndarray,
     holds_diagonal: bool,
+    keeps_zeros: bool,
     sums: np.ndarray,
     diagonal: np.ndarray,
     floors: np.ndarray,
@@ -83,7 +85,7 @@ def _summarise(
             total += abs(values[k])
             on_diagonal += values[k].real if indices[k] == row else 0.0
         if holds_diagonal:
-            diagonal[row], floors[row] = on_diagonal, _ROUNDING * total
+            diagonal[row], floors[row] = on_diagonal, -1.0 if keeps_zeros else _ROUNDING * total
         for k in range(uint64(indptr[row]), uint64(indptr[row + 1])):
             counts = abs(values[k]) > floors[row]
             count += counts
