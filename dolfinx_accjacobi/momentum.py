@@ -96,6 +96,7 @@ class Chebyshev(Schedule):
     name = "chebyshev"
     _SHORTFALL = 0.75  # start anew if the decay is worse than the prediction to this power
     _LARGEST_CUT = 30.0
+    _LEAST_DECAY = 0.1  # rounding could fake a shortfall in less, and `lower` never rises again
 
     def __init__(self, lower: float | None = None) -> None:
         super().__init__()
@@ -123,7 +124,7 @@ class Chebyshev(Schedule):
             return 0.0
         degree = self._degree - 1  # the energy belongs to the vector before the last step
         predicted = -_log_cosh(degree * _chebyshev_rate(self.lower))
-        if decay > self._SHORTFALL * predicted:
+        if predicted < -self._LEAST_DECAY and decay > self._SHORTFALL * predicted:
             # The eigenvalue below `lower` at which the polynomial has the observed size.
             excess = decay - predicted
             angle = (excess + math.log1p(math.sqrt(-math.expm1(-2 * excess)))) / degree
