@@ -32,8 +32,7 @@ def _accumulate(
             neighbours = gather(x, base + j * LANES, columns, where)
             at = ((first + entry) * height * width + j) * LANES
             for i in range(height):
-                for half in range(0, LANES, 64 // values.itemsize):
-                    prefetch(values, at + i * width * LANES + half + _MATRIX_AHEAD * height)
+                prefetch(values, at + i * width * LANES + _MATRIX_AHEAD * height)
             row0 = row0 + convert(x, load(values, at)) * neighbours
             if height > 1:
                 row1 = row1 + convert(x, load(values, at + width * LANES)) * neighbours

@@ -16,6 +16,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 16
+CACHE_LINE = 64  # bytes
 _CONTRACT = ("contract",)  # allows fused multiply-add, and no other reordering
 
 
@@ -97,15 +98,17 @@ def gather(_typer: Any, array: Any, base: Any, offsets: Any, start: Any) -> Any:
 
 
 @intrinsic
-def prefetch(_typer: Any, array: Any, index: Any) -> Any:
-    """Start moving array[index] into cache. The index may lie outside the array."""
+def prefetch(_typer: Any, array: Any, start: Any) -> Any:
+    """Start moving array[start : start + LANES] into cache. It may lie outside the array."""
 
     def emit(context: Any, builder: Any, _signature: Any, args: Any) -> None:
         word, pointer = ir.IntType(32), ir.IntType(8).as_pointer()
         kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         address = builder.bitcast(_address(context, builder, array, *args), pointer)
-        builder.call(hint, [address, word(0), word(3), word(1)])  # read, keep close, data
+        for offset in range(0, LANES * array.dtype.bitwidth // 8, CACHE_LINE):
+            line = builder.gep(address, [word(offset)])
+            builder.call(hint, [line, word(0), word(3), word(1)])  # read, keep close, data
 
     return types.void(array, types.intp), emit
 

@@ -11,7 +11,7 @@ import numpy as np
 from numba import uint64
 
 from ..runtime.jit import kernel
-from .lanes import LANES
+from .lanes import CACHE_LINE, LANES
 
 _WINDOW = 2048
 _TOLERATED_PADDING = 1.5
@@ -59,9 +59,9 @@ def positions_of(places: np.ndarray, block: int) -> np.ndarray:
 
 def aligned_zeros(count: int, dtype: np.dtype) -> np.ndarray:
     """Zeros that start on a cache line, so that no load of LANES numbers straddles two."""
-    raw = np.empty(count * dtype.itemsize + 64, np.uint8)  # unlike np.zeros, gets huge pages
+    raw = np.empty(count * dtype.itemsize + CACHE_LINE, np.uint8)  # np.zeros gets no huge pages
     raw.fill(0)
-    start = -raw.ctypes.data % 64
+    start = -raw.ctypes.data % CACHE_LINE
     return raw[start : start + count * dtype.itemsize].view(dtype)
 
 
