@@ -47,16 +47,18 @@ def bracket(refinements: int) -> Any:
     return domain
 
 
-def _space(domain: Any, degree: int, vector: bool = False) -> Any:
+def _space(domain: Any, degree: int, vector: bool = False, family: str = "Lagrange") -> Any:
     if hasattr(fem, "functionspace"):
-        return fem.functionspace(domain, ("Lagrange", degree, *[(3,)] * vector))
-    return (fem.VectorFunctionSpace if vector else fem.FunctionSpace)(domain, ("Lagrange", degree))
+        return fem.functionspace(domain, (family, degree, *[(3,)] * vector))
+    return (fem.VectorFunctionSpace if vector else fem.FunctionSpace)(domain, (family, degree))
 
 
 def _assemble(V: Any, a: Any, load: Any, clamped: bool) -> System:
     """Boundary values are zero, or their unit rows would dominate ‖b‖ and ease the tolerance."""
-    side = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
-    bcs = [fem.dirichletbc(fem.Function(V), side)] if clamped else []
+    bcs = []
+    if clamped:
+        side = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
+        bcs.append(fem.dirichletbc(fem.Function(V), side))
     A = dolfinx.fem.petsc.assemble_matrix(fem.form(a), bcs=bcs)
     A.assemble()
     b = dolfinx.fem.petsc.assemble_vector(fem.form(ufl.inner(load, ufl.TestFunction(V)) * ufl.dx))
@@ -80,14 +82,22 @@ def heat_step(domain: Any) -> System:
     return diffusion(domain, mass=1, stiffness=(volume / vertices) ** (2 / 3))
 
 
-def elasticity(domain: Any) -> System:
-    """A cantilever with Poisson's ratio 0.3 under its own weight."""
+def elasticity(domain: Any, poisson_ratio: float = 0.3) -> System:
+    """A cantilever under its own weight."""
     V = _space(domain, 1, vector=True)
     strain, test = (ufl.sym(ufl.grad(w)) for w in (ufl.TrialFunction(V), ufl.TestFunction(V)))
-    a = (2 * ufl.inner(strain, test) + 1.5 * ufl.inner(ufl.tr(strain), ufl.tr(test))) * ufl.dx
+    lame = fem.Constant(domain, PETSc.ScalarType(2 * poisson_ratio / (1 - 2 * poisson_ratio)))
+    a = (2 * ufl.inner(strain, test) + lame * ufl.inner(ufl.tr(strain), ufl.tr(test))) * ufl.dx
     system = _assemble(V, a, ufl.as_vector([0.0, 0.0, -1.0]), clamped=True)
     system.A.setNearNullSpace(aj.rigid_body_modes(V))
     return system
+
+
+def curl_curl(domain: Any) -> System:
+    V = _space(domain, 1, family="N1curl")
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(domain)
+    a = (ufl.inner(ufl.curl(u), ufl.curl(v)) + ufl.inner(u, v)) * ufl.dx
+    return _assemble(V, a, ufl.as_vector([x[1], x[0] * x[2], 1.0]), clamped=False)
 
 
 # Each takes whether to be small, for the quick mode.
@@ -102,4 +112,7 @@ CASES: dict[str, Callable[[bool], System]] = {
     "mass": lambda small: diffusion(bracket(1 if small else 3), mass=1, stiffness=0),
     "cube-300k": lambda small: diffusion(box(10 if small else 66)),
     "cube-3m": lambda small: diffusion(box(20 if small else 144)),
+    "small": lambda small: diffusion(bracket(0 if small else 1)),
+    "curl": lambda small: curl_curl(box(4 if small else 24)),
+    "rubber": lambda small: elasticity(box(4 if small else 20, 2), poisson_ratio=0.499),
 }

@@ -14,6 +14,7 @@ import tables
 
 HERE = Path(__file__).resolve().parent
 CASES = "square", "cube", "cube-p2", "bracket", "bracket-p2", "elasticity", "heat", "mass"
+MORE_CASES = "cube-300k", "cube-3m", "small", "curl", "rubber"
 SOLVERS = "default", "diagonal", "cg+ours", *tables.PEERS
 
 
@@ -36,9 +37,7 @@ def start_up(case: str) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--cases", nargs="+", default=CASES, choices=[*CASES, "cube-300k", "cube-3m"]
-    )
+    parser.add_argument("--cases", nargs="+", default=CASES, choices=[*CASES, *MORE_CASES])
     parser.add_argument("--solvers", nargs="+", default=SOLVERS, choices=[*SOLVERS, "multilevel"])
     parser.add_argument("--ranks", nargs="+", type=int, default=[1, 2])
     parser.add_argument("--repeats", type=int, default=3, help="runs behind each median")
