@@ -20,6 +20,7 @@ from algebra import (
     waves,
 )
 from configurations import PAPER
+from dolfinx_accjacobi.momentum import Chebyshev
 from dolfinx_accjacobi.smoothing import Smoother
 
 GUARANTEED = {
@@ -187,3 +188,13 @@ def test_iteration_count_on_the_dominant_family():
 
     report = aj.Solver(A, rtol=0, callback=gap_is_closed, **PAPER).solve(vector(A, 1.0), vector(A))
     assert report.iterations == pytest.approx(335, rel=0.05)
+
+
+@pytest.mark.parametrize(("steps", "is_lowered"), [(100, False), (1000, True)])
+def test_chebyshev_lowers_its_bound_only_on_a_shortfall_beyond_rounding(steps, is_lowered):
+    """On [1e-6, 1], 100 steps promise a decay of 2% and 1000 steps one of 73%."""
+    schedule = Chebyshev(lower=1e-6)
+    for _ in range(steps):
+        schedule.next_step()
+    schedule.observe(energy=0.99, slope=1.0, opening_energy=1.0)
+    assert (schedule.lower < 1e-6) == is_lowered
