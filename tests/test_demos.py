@@ -67,6 +67,16 @@ def test_first_demos_agree_with_cg_on_compiled_kernels(name, refinements, tmp_pa
     assert "<Attribute" in (tmp_path / "new" / f"{name}.xdmf").read_text()
 
 
+def test_the_readmes_example_solves_its_problem(tmp_path):
+    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    check = "x = V.tabulate_dof_coordinates()[:, 0]\n"
+    check += "assert abs(uh.x.array - (x - x**2 / 2)).max() < 1e-4\n"
+    (tmp_path / "example.py").write_text(example + check)
+    result = launch(tmp_path / "example.py")
+    assert result.returncode == 0, result.stderr
+    assert result.stdout.startswith("Converged")
+
+
 @pytest.mark.parametrize("name", ["heat", "neumann", "nonlinear"])
 def test_short_demos_converge_at_second_order(name):
     coarse, fine = (output_of(f"{name}.py", "--cells", cells) for cells in (12, 24))
