@@ -86,16 +86,16 @@ class StallWatch(Owner):
     ) -> Reason | Remedy | None:
         """The direction in which x has moved since the last audit tells the cause."""
         operator, x = self._residual.operator, self._residual.x
-        scratch = Owner()
-        image = scratch.own(operator.new_vector())
+        image = self._residual.r  # borrowed: a vector less at the peak of memory
         anchor.aypx(-1.0, x)
         operator.matrix.mult(anchor, image)
         move = anchor.array_r
         in_q, moved, size = operator.ranks.sum(
             local_dot(move, image.array_r),
-            local_dot(move, move * operator.row_sums),
-            local_dot(x.array_r, x.array_r * operator.row_sums),
+            local_dot(move, move, operator.row_sums),
+            local_dot(x.array_r, x.array_r, operator.row_sums),
         )
+        self._residual.recompute()
         quotient = in_q / moved if moved > 0 else 1.0
         if quotient < -100 * _SINGULAR:
             return Reason.INDEFINITE

@@ -74,6 +74,8 @@ class Sweep(Owner, ABC):
         self.add_to(x)
 
 
-def local_dot(left: np.ndarray, right: np.ndarray) -> float:
+def local_dot(left: np.ndarray, right: np.ndarray, weights: np.ndarray | None = None) -> float:
     """Re ⟨left, right⟩, without BLAS, whose threads would fight the other ranks for cores."""
-    return float(np.einsum("i,i", left.conj(), right).real)
+    if weights is None:
+        return float(np.einsum("i,i", left.conj(), right).real)
+    return float(np.einsum("i,i,i", left.conj(), right, weights).real)

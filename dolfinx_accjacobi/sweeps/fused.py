@@ -63,7 +63,7 @@ class _CompiledSweep(Sweep):
         self._unit = unit_for(magnitude)
         if weights is not None and len(self._weights) == 0:
             self._weights = aligned_zeros(self.layout.size, _NO_WEIGHTS.dtype)
-            self._weights[self.layout.positions] = weights / self.scale
+            self.layout.pack(weights, 1 / self.scale, 1.0, self._weights)
 
     def load(self, residual: PETSc.Vec) -> None:
         self.layout.pack(residual.array_r, self.scale, 1 / self._unit, self.rhs)
