@@ -107,7 +107,9 @@ class StallWatch(Owner):
             blurred = quotient < _BEYOND_SINGLE and metric.sweep.dtype.itemsize == 4
             if blurred or sweep_is_off:
                 return Remedy.DOUBLE_PRECISION
-        self._strikes = self._strikes + 1 if sweep_is_off or truth.norm <= truth.floor else 0
+        # Once the floor has been reached, momentum lifts the rounding noise a little above it.
+        at_floor = self._least <= truth.floor and truth.norm <= 10 * truth.floor
+        self._strikes = self._strikes + 1 if sweep_is_off or at_floor else 0
         if self._strikes >= 2:
             return Reason.STAGNATED
         if (

@@ -119,10 +119,12 @@ class Cholesky(LocalSolver):
             return False
         factor = self._pc.getFactorMatrix()
         self.work = 6.0 * factor.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"] + self.work
-        if not _IS_REAL:
-            return True
-        negative_pivots = factor.getMumpsInfog(12) if by_mumps else factor.getInertia()[0]
-        return negative_pivots == 0
+        if _IS_REAL:
+            return (factor.getMumpsInfog(12) if by_mumps else factor.getInertia()[0]) == 0
+        if by_mumps:
+            return True  # its LU exchanges rows, so the pivots' signs tell nothing
+        factor.getDiagonal(self._z)
+        return bool((self._z.array_r.real > 0).all())
 
 
 LOCAL_SOLVERS = {"cholesky": Cholesky, "sgs": GaussSeidel, "pc": UserPC}
