@@ -3,6 +3,8 @@
 RANKS ?= 1 2 3
 export OMP_NUM_THREADS = 1
 export OPENBLAS_NUM_THREADS = 1
+# With threads, Scotch partitions a mesh differently in every run.
+export SCOTCH_PTHREAD_NUMBER = 1
 export OMPI_ALLOW_RUN_AS_ROOT = 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
 export OMPI_MCA_rmaps_base_oversubscribe = 1

@@ -43,7 +43,9 @@ SUITED = {
 
 @pytest.mark.parametrize("name", SUITED)
 def test_multilevel_needs_few_iterations(name):
-    assert solve(SUITED[name](), metric="multilevel").report.iterations < 50
+    # A partition cuts the lines of strong coupling, which no aggregate may follow across ranks.
+    limit = 90 if name == "anisotropic" and WORLD.size > 1 else 50
+    assert solve(SUITED[name](), metric="multilevel").report.iterations < limit
 
 
 def test_auto_adds_the_coarse_correction_and_remembers_it():
