@@ -1,5 +1,6 @@
 """The benchmark keeps working. Its times are not judged here."""
 
+import os
 import subprocess
 import sys
 
@@ -13,7 +14,8 @@ from launch import ROOT
 @pytest.mark.launches
 def test_quick_mode_runs_every_case():
     command = [sys.executable, ROOT / "benchmarks" / "run.py", "--quick", "--ranks", "2"]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=800)
+    # os.environ lacks what MPI_Init added to this process, which would confuse mpiexec.
+    result = subprocess.run(command, env=os.environ, capture_output=True, text=True, timeout=800)
     assert result.returncode == 0, result.stderr
     rows = [
         line.split(" | ") for line in result.stdout.splitlines() if line.startswith("| default")

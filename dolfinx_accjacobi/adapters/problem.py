@@ -65,9 +65,9 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         others["form_compiler_options"] = form_compiler_options
         super().__init__(a, L, **compat.problem_arguments(prefix, others))
         self._owner = Owner()
-        self._owner.own(self.solver)  # old versions of DOLFINx destroy nothing
-        self._owner.own(self.A)
-        self._owner.own(self.b)
+        for created in vars(self).values():  # old versions of DOLFINx destroy nothing
+            if isinstance(created, PETSc.KSP | PETSc.Mat | PETSc.Vec):
+                self._owner.own(created)
         self.warm_start = warm_start
         self._is_assembled = False
         self._unknowns = getattr(self, "x", None) or self._owner.own(self.b.duplicate())

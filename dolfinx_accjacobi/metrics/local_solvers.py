@@ -44,7 +44,8 @@ class LocalSolver(Owner):
         block = PETSc.Mat().createAIJWithArrays(self._count, arrays, comm=PETSc.COMM_SELF)
         # With inodes, SOR inverts small diagonal blocks, which may be singular.
         block.setOption(PETSc.Mat.Option.USE_INODES, False)
-        self._pc = PETSc.PC().create(PETSc.COMM_SELF)
+        self._pc_owner = Owner()  # of its own, so that a second attempt frees the first
+        self._pc = self._pc_owner.own(PETSc.PC().create(PETSc.COMM_SELF))
         self._pc.setOperators(block)
         self._pc.setType(kind)
         return block

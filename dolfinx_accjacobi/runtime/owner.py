@@ -10,9 +10,9 @@ T = TypeVar("T")
 class Owner:
     """Destroys the PETSc objects that it holds when it is dropped.
 
-    petsc4py only queues a dropped parallel object for a later collective clean-up, which never
-    comes if its communicator is not used again. Owners form no reference cycles, so they go
-    as soon as their last user does.
+    petsc4py only queues a dropped parallel object (in 3.18, a sequential one too) for a later
+    collective clean-up, which never comes if its communicator is not used again. Owners form no
+    reference cycles, so they go as soon as their last user does.
     """
 
     def own(self, petsc_object: T) -> T:

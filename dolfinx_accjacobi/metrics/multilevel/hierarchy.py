@@ -83,7 +83,7 @@ class PseudoInverse(Owner):
                 self._pc = self.own(PETSc.PC().create(PETSc.COMM_SELF))
                 arrays = tuple(operator.rows.owned)
                 block = PETSc.Mat().createAIJ(operator.count, csr=arrays, comm=PETSc.COMM_SELF)
-                self._r, self._z = block.createVecs()
+                self._r, self._z = map(self.own, block.createVecs())
                 self._pc.setOperators(block)
                 self._pc.setOptionsPrefix(prefix := "accjacobi_coarsest_")
                 settings = {"pc_type": "svd", "pc_svd_zero_sing": _NEGLIGIBLE}
