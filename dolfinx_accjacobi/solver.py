@@ -8,15 +8,15 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from . import validation
 from .errors import ConvergenceError
-from .iteration import Iteration
+from .iteration.loop import Iteration
+from .iteration.setup import Nullspace, System, version
+from .iteration.stopping import Criterion
 from .options import Options, as_options
 from .report import Reason, Report
 from .runtime import events
 from .runtime.ranks import Ranks
-from .stopping import Criterion
-from .system import Nullspace, System, version
+from .system import validation
 
 
 class Solver:

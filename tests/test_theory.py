@@ -20,8 +20,8 @@ from algebra import (
     waves,
 )
 from configurations import PAPER
-from dolfinx_accjacobi.momentum import Chebyshev
-from dolfinx_accjacobi.smoothing import Smoother
+from dolfinx_accjacobi.iteration.momentum import Chebyshev
+from dolfinx_accjacobi.iteration.smoothing import Smoother
 
 GUARANTEED = {
     "diagonal": {"metric": "diagonal"},

@@ -11,7 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import InvalidSystemError
-from ..nullspace import orthonormal_space
+from ..system.nullspace import orthonormal_space
 
 
 def is_displacement_space(V: Any) -> bool:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from petsc4py import PETSc
 
+from ..iteration.smoothing import Smoother
 from ..options import Options
 from ..runtime.ranks import Ranks
-from ..smoothing import Smoother
 from . import context
 from .database import read_options, view_options
 

@@ -12,12 +12,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import ConvergenceError
+from ..iteration.setup import Nullspace
 from ..options import Options, as_options
 from ..report import Report
-from ..runtime.database import temporary_options
 from ..runtime.owner import Owner
 from ..runtime.ranks import Ranks
-from ..system import Nullspace
+from ..runtime.scoped_options import temporary_options
 from . import compat
 from .ksp import KSP
 from .modes import is_displacement_space, rigid_body_modes

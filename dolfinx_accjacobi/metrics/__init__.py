@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from .base import Metric, Setting
 from .block import BlockMetric
 from .block_norm import BlockNormMetric
 from .diagonal import DiagonalMetric
 from .jacobi import JacobiMetric
-from .multilevel import MultilevelMetric
-from .pc import PCMetric
+from .metric import Metric, Setting
+from .preconditioner import PCMetric
+from .vcycle import MultilevelMetric
 
 METRICS: dict[str, type[Metric]] = {
     metric.name: metric

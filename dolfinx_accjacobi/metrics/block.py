@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..sweeps.operator import AssembledOperator
-from .base import Metric, Setting, Solve
+from ..system.operator import AssembledOperator
 from .local_solvers import LOCAL_SOLVERS
+from .metric import Metric, Setting, Solve
 from .spectrum import upper_estimate
 
 

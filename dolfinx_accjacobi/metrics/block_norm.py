@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..sweeps.halo import Halo
-from ..sweeps.operator import AssembledOperator
+from ..system.operator import AssembledOperator
 from .block import BlockMetric
 
 _UNEVEN = 1e3

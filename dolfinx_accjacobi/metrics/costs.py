@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.jit import kernel
-from ..sweeps.operator import AssembledOperator, Operator
+from ..system.operator import AssembledOperator, Operator
 
 _LARGEST_FACTOR = 3e8  # entries on one rank
 

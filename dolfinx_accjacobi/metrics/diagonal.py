@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 from petsc4py import PETSc
 
-from ..sweeps.base import Sweep
 from ..sweeps.fused import FusedSweep, UnsynchronisedSweep
-from ..sweeps.operator import DOUBLE, SINGLE
 from ..sweeps.sliced import FIXED_POINT, SlicedMatrix
+from ..sweeps.sweep import Sweep
 from ..sweeps.vecmat import VecMatSweep
-from .base import Metric, Setting, Solve
+from ..system.operator import DOUBLE, SINGLE
+from .metric import Metric, Setting, Solve
 
 
 def division_by(diagonal: np.ndarray) -> Solve:

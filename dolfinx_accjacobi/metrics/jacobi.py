@@ -6,8 +6,8 @@ import numpy as np
 
 from ..errors import InvalidSystemError
 from ..sweeps.sliced import SlicedMatrix
-from .base import Metric, Setting
 from .diagonal import DiagonalMetric, division_by
+from .metric import Metric, Setting
 from .spectrum import extreme_eigenvalues, upper_estimate
 
 

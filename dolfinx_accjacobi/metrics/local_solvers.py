@@ -7,11 +7,12 @@ from petsc4py import PETSc
 
 from ..errors import InvalidSystemError
 from ..options import Options
-from ..runtime.database import temporary_options
 from ..runtime.owner import Owner
-from ..sweeps.operator import AssembledOperator
-from ..sweeps.rows import without_zeros
-from ..validation import EPSILON, random_entries
+from ..runtime.scoped_options import temporary_options
+from ..system.operator import AssembledOperator
+from ..system.rows import without_zeros
+from ..system.validation import random_entries
+from ..system.vectors import EPSILON
 from .costs import separator_size
 
 SUB_PREFIX = "accjacobi_sub_"

@@ -13,15 +13,15 @@ from typing import Protocol
 import numpy as np
 from petsc4py import PETSc
 
-from ..momentum import Step
+from ..iteration.momentum import Step
 from ..runtime import events
 from ..runtime.jit import kernel
 from ..runtime.owner import Owner
+from ..system.operator import AssembledOperator
 from . import kernels
-from .base import Sums, Sweep
 from .layout import aligned_zeros
-from .operator import AssembledOperator
 from .sliced import SlicedMatrix
+from .sweep import Sums, Sweep
 
 _NO_WEIGHTS = np.zeros(0, PETSc.RealType)
 

@@ -13,10 +13,10 @@ from numba import uint64
 
 from ..runtime.jit import kernel
 from ..runtime.ranks import Ranks
+from ..system.rows import CSR, Rows
 from .halo import Halo
 from .lanes import LANES
 from .layout import Layout, aligned_zeros, positions_of
-from .rows import CSR, Rows
 
 # Values in [−1, 1] may be kept as 16-bit integers. They are rounded towards zero, which cannot
 # lift the spectrum of a scaled matrix above 1.

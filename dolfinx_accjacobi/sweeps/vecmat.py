@@ -7,10 +7,11 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from ..momentum import Step
+from ..iteration.momentum import Step
 from ..runtime import events
-from .base import Sums, Sweep, local_dot
-from .operator import Operator
+from ..system.operator import Operator
+from ..system.vectors import local_dot
+from .sweep import Sums, Sweep
 
 
 class VecMatSweep(Sweep):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from ..momentum import Step
+from ..iteration.momentum import Step
 from ..runtime.owner import Owner
 
 
@@ -72,10 +72,3 @@ class Sweep(Owner, ABC):
         self.load(residual)
         self.run(steps)
         self.add_to(x)
-
-
-def local_dot(left: np.ndarray, right: np.ndarray, weights: np.ndarray | None = None) -> float:
-    """Re ⟨left, right⟩, without BLAS, whose threads would fight the other ranks for cores."""
-    if weights is None:
-        return float(np.einsum("i,i", left.conj(), right).real)
-    return float(np.einsum("i,i,i", left.conj(), right, weights).real)

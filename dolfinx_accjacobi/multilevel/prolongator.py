@@ -6,11 +6,11 @@ import numpy as np
 from numba import uint64
 from petsc4py import PETSc
 
-from ...runtime.jit import kernel
-from ...sweeps.halo import Halo
-from ...sweeps.operator import AssembledOperator
-from ...sweeps.rows import CSR, matrix_from_parts
-from ...validation import EPSILON
+from ..runtime.jit import kernel
+from ..sweeps.halo import Halo
+from ..system.operator import AssembledOperator
+from ..system.rows import CSR, matrix_from_parts
+from ..system.vectors import EPSILON
 from .aggregation import OUTSIDE, Aggregates
 from .tuning import Tuning
 

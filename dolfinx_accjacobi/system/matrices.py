@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from petsc4py import PETSc
 
-from .runtime.ranks import Ranks
-from .sweeps.operator import AssembledOperator, Operator
+from ..runtime.ranks import Ranks
+from .operator import AssembledOperator, Operator
 from .validation import blocks_of
 
 _WITH_ENTRIES = ("aij", "dense", "sell", "diagonal")

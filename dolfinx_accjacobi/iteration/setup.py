@@ -7,18 +7,18 @@ from typing import TypeAlias
 
 from petsc4py import PETSc
 
-from . import nullspace as spaces
-from . import validation
-from .matrices import make_operator, version_of
-from .metrics import Setting
-from .metrics.auto import Selection
-from .metrics.pc import attach
-from .options import Options
-from .residual import TrueResidual
-from .runtime import events
-from .runtime.owner import Owner
-from .runtime.ranks import Ranks
-from .sweeps.operator import Operator
+from ..metrics import Setting
+from ..metrics.preconditioner import attach
+from ..metrics.selection import Selection
+from ..options import Options
+from ..runtime import events
+from ..runtime.owner import Owner
+from ..runtime.ranks import Ranks
+from ..system import nullspace as spaces
+from ..system import validation
+from ..system.matrices import make_operator, version_of
+from ..system.operator import Operator
+from ..system.residual import TrueResidual
 
 Nullspace: TypeAlias = PETSc.NullSpace | Sequence[PETSc.Vec]
 

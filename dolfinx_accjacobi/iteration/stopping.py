@@ -8,9 +8,9 @@ from collections.abc import Callable
 
 from petsc4py import PETSc
 
+from ..options import Options
+from ..report import Reason
 from .momentum import Schedule
-from .options import Options
-from .report import Reason
 
 _LONG_RUN, _LONG_RUN_SPACING = 48, 12
 _WORK_BETWEEN_CHECKS = 5e8  # about half a second, which Ctrl-C may have to wait

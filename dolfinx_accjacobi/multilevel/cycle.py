@@ -8,15 +8,15 @@ from collections.abc import Sequence
 import numpy as np
 from petsc4py import PETSc
 
-from ...momentum import fixed_steps
-from ...sweeps.base import Sweep
-from ...sweeps.fused import FusedSweep, UnpackingSolve, largest_product, multiply, unit_for
-from ...sweeps.layout import aligned_zeros
-from ...sweeps.operator import AssembledOperator
-from ...sweeps.rows import Rows
-from ...sweeps.sliced import SlicedMatrix, Slicing, block_lengths
-from ...sweeps.vecmat import VecMatSweep
-from ..diagonal import division_by
+from ..iteration.momentum import fixed_steps
+from ..metrics.diagonal import division_by
+from ..sweeps.fused import FusedSweep, UnpackingSolve, largest_product, multiply, unit_for
+from ..sweeps.layout import aligned_zeros
+from ..sweeps.sliced import SlicedMatrix, Slicing, block_lengths
+from ..sweeps.sweep import Sweep
+from ..sweeps.vecmat import VecMatSweep
+from ..system.operator import AssembledOperator
+from ..system.rows import Rows
 from .hierarchy import Hierarchy
 
 

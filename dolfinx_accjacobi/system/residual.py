@@ -8,14 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
+from ..runtime import events
+from ..runtime.jit import kernel
+from ..runtime.owner import Owner
 from . import nullspace as spaces
 from . import validation
-from .runtime import events
-from .runtime.jit import kernel
-from .runtime.owner import Owner
-from .sweeps.base import local_dot
-from .sweeps.operator import Operator
-from .validation import EPSILON
+from .operator import Operator
+from .vectors import EPSILON, local_dot
 
 _UNEVEN = 100  # rows that differ more than this get the second test of `Judgement.imbalance`
 _SAFE_SIZE = float(np.finfo(PETSc.RealType).max) ** 0.25

@@ -8,13 +8,13 @@ from __future__ import annotations
 
 import functools
 
-from ...sweeps.base import Sweep
-from ...sweeps.fused import SplitSweep
-from ...sweeps.operator import DOUBLE, SINGLE
-from ...sweeps.vecmat import VecMatSweep
-from ..base import VECMAT_SLOWDOWN, Metric, Setting, Solve
-from .cycle import CompiledCycle, Cycle, VecMatCycle
-from .hierarchy import Hierarchy
+from ..multilevel.cycle import CompiledCycle, Cycle, VecMatCycle
+from ..multilevel.hierarchy import Hierarchy
+from ..sweeps.fused import SplitSweep
+from ..sweeps.sweep import Sweep
+from ..sweeps.vecmat import VecMatSweep
+from ..system.operator import DOUBLE, SINGLE
+from .metric import VECMAT_SLOWDOWN, Metric, Setting, Solve
 
 
 class MultilevelMetric(Metric):

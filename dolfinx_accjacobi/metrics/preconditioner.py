@@ -5,7 +5,7 @@ from __future__ import annotations
 from petsc4py import PETSc
 
 from ..errors import InvalidSystemError
-from .base import Metric, Setting, Solve
+from .metric import Metric, Setting, Solve
 from .spectrum import upper_estimate
 
 

@@ -7,12 +7,11 @@ from enum import Enum, auto
 
 from petsc4py import PETSc
 
-from .metrics import Metric
-from .report import Reason
-from .residual import Judgement, TrueResidual
-from .runtime.owner import Owner
-from .sweeps.base import local_dot
-from .validation import EPSILON
+from ..metrics import Metric
+from ..report import Reason
+from ..runtime.owner import Owner
+from ..system.residual import Judgement, TrueResidual
+from ..system.vectors import EPSILON, local_dot
 
 _SINGULAR = 500 * EPSILON  # a Rayleigh quotient of the scaled matrix that counts as zero
 _BEYOND_SINGLE = 2e-7  # one that the matrix in single precision no longer holds

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 
 from petsc4py import PETSc
 
-from .errors import InvalidSystemError
-from .sweeps.base import local_dot
-from .sweeps.operator import Operator
-from .validation import EPSILON, vector_complaint
+from ..errors import InvalidSystemError
+from .operator import Operator
+from .validation import vector_complaint
+from .vectors import EPSILON, local_dot
 
 
 def orthonormal_space(vectors: Sequence[PETSc.Vec]) -> PETSc.NullSpace:

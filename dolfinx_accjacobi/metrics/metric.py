@@ -13,10 +13,10 @@ from petsc4py import PETSc
 from ..errors import InvalidSystemError
 from ..options import Options
 from ..runtime.owner import Owner
-from ..sweeps.base import Sweep
 from ..sweeps.fused import SplitSweep, UnpackingSolve
-from ..sweeps.operator import DOUBLE, AssembledOperator, Operator
+from ..sweeps.sweep import Sweep
 from ..sweeps.vecmat import VecMatSweep
+from ..system.operator import DOUBLE, AssembledOperator, Operator
 
 Solve = Callable[[PETSc.Vec, PETSc.Vec], None]
 VECMAT_SLOWDOWN = 4  # a step on Vec/Mat against a compiled one in single precision

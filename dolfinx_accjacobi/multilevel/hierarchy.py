@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 from petsc4py import PETSc
 
-from ...nullspace import basis_arrays
-from ...runtime.database import temporary_options
-from ...runtime.owner import Owner
-from ...sweeps.operator import AssembledOperator
-from ...sweeps.rows import matrix_from_parts, without_zeros
-from ...validation import EPSILON
+from ..runtime.owner import Owner
+from ..runtime.scoped_options import temporary_options
+from ..system.nullspace import basis_arrays
+from ..system.operator import AssembledOperator
+from ..system.rows import matrix_from_parts, without_zeros
+from ..system.vectors import EPSILON
 from .prolongator import Coarsening
 from .tuning import tuning_for
 

@@ -9,9 +9,9 @@ from petsc4py import PETSc
 
 from ..runtime.owner import Owner
 from ..runtime.ranks import Ranks
-from .layout import Layout
+from ..sweeps.layout import Layout
+from ..sweeps.sliced import SlicedMatrix, Slicing, block_lengths
 from .rows import Rows, RowSummary
-from .sliced import SlicedMatrix, Slicing, block_lengths
 
 SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(PETSc.RealType)
 _CALL_WORK = 30_000  # Python's share of a sweep, in matrix entries

@@ -6,9 +6,9 @@ import numpy as np
 from numba import uint64
 from petsc4py import PETSc
 
-from ...runtime.jit import kernel
-from ...sweeps.operator import AssembledOperator
-from ...sweeps.rows import CSR
+from ..runtime.jit import kernel
+from ..system.operator import AssembledOperator
+from ..system.rows import CSR
 from .tuning import Tuning
 
 OUTSIDE = -1  # a node in no aggregate

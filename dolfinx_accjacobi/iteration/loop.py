@@ -8,17 +8,17 @@ import time
 import numpy as np
 from petsc4py import PETSc
 
+from ..options import Options
+from ..report import Reason
+from ..runtime import events
+from ..runtime.owner import Owner
+from ..sweeps.sweep import Sums
+from ..system.residual import Judgement
 from .diagnosis import Remedy, StallWatch, explain_growth
 from .momentum import Chebyshev, Nesterov, Schedule
-from .options import Options
 from .progress import Progress
-from .report import Reason
-from .residual import Judgement
-from .runtime import events
-from .runtime.owner import Owner
+from .setup import System
 from .stopping import Criterion, Planner, decay_needed
-from .sweeps.base import Sums
-from .system import System
 
 _GROWTH = 100  # of ⟨r, J⁻¹r⟩ over its start, which no semidefinite system shows
 _HOPELESS_BOUND = 1e-9  # below it, `auto` leaves Chebyshev for Nesterov

@@ -5,12 +5,10 @@ from __future__ import annotations
 import numpy as np
 from petsc4py import PETSc
 
-from .errors import InvalidSystemError
-from .runtime.ranks import Ranks
-from .sweeps.base import local_dot
-from .sweeps.operator import AssembledOperator, Operator
-
-EPSILON = float(np.finfo(PETSc.RealType).eps)
+from ..errors import InvalidSystemError
+from ..runtime.ranks import Ranks
+from .operator import AssembledOperator, Operator
+from .vectors import EPSILON, IS_COMPLEX, local_dot
 
 
 def require_matrix(matrix: object) -> None:
@@ -94,10 +92,9 @@ def random_entries(operator: Operator, seed: int) -> np.ndarray:
 
 def check_symmetry(operator: Operator, u: PETSc.Vec, w: PETSc.Vec, image: PETSc.Vec) -> None:
     """Compare ⟨u, Qw⟩ with ⟨Qu, w⟩ for random vectors, scaled so that all rows count alike."""
-    is_complex = np.issubdtype(PETSc.ScalarType, np.complexfloating)
     for seed, vector in enumerate((u, w)):
         np.multiply(random_entries(operator, seed), operator.scale, out=vector.array)
-        if is_complex:
+        if IS_COMPLEX:
             vector.array[:] += 1j * random_entries(operator, seed + 2) * operator.scale
     operator.matrix.mult(w, image)
     forward = local_dot(u.array_r, image.array_r)
@@ -110,7 +107,7 @@ def check_symmetry(operator: Operator, u: PETSc.Vec, w: PETSc.Vec, image: PETSc.
     # A matrix-free product may come from finite differences or an inner solve.
     tolerance = EPSILON ** (0.6 if isinstance(operator, AssembledOperator) else 0.25)
     if abs(gap) > tolerance * np.sqrt(size):
-        kind = "Hermitian (complex symmetric is not enough)" if is_complex else "symmetric"
+        kind = "Hermitian (complex symmetric is not enough)" if IS_COMPLEX else "symmetric"
         raise InvalidSystemError(
             f"The matrix is not {kind}. Apply Dirichlet conditions to rows and columns alike; "
             "convection needs GMRES. To skip this probe, pass check_symmetry=False."

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from ...sweeps.operator import AssembledOperator
+from ..system.operator import AssembledOperator
 
 
 class Tuning(NamedTuple):

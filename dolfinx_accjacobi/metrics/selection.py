@@ -10,10 +10,10 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from ..sweeps.operator import AssembledOperator
+from ..system.operator import AssembledOperator
 from . import METRICS
-from .base import VECMAT_SLOWDOWN, Metric, Setting
 from .costs import Forecast, factorisation_forecast, multilevel_forecast, ordering_work
+from .metric import VECMAT_SLOWDOWN, Metric, Setting
 
 _LADDER = {"diagonal": "multilevel", "multilevel": "block"}
 _WORTH_A_RETURN = 1.5

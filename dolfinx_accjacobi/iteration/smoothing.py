@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from petsc4py import PETSc
 
-from . import validation
+from ..options import Options
+from ..runtime import events
+from ..runtime.ranks import Ranks
+from ..system import validation
 from .momentum import Step, fixed_steps
-from .options import Options
-from .runtime import events
-from .runtime.ranks import Ranks
-from .system import System
+from .setup import System
 
 _DEFAULT_SWEEPS = {"diagonal": 20, "jacobi": 20}
 

@@ -1,0 +1,1 @@
+"""How J is made coarse: the coarse spaces, the Galerkin products and the cycle."""

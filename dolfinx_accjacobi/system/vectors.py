@@ -1,0 +1,16 @@
+"""Arithmetic on a rank's entries of a vector."""
+
+from __future__ import annotations
+
+import numpy as np
+from petsc4py import PETSc
+
+EPSILON = float(np.finfo(PETSc.RealType).eps)
+IS_COMPLEX = bool(np.issubdtype(PETSc.ScalarType, np.complexfloating))
+
+
+def local_dot(left: np.ndarray, right: np.ndarray, weights: np.ndarray | None = None) -> float:
+    """Re ⟨left, right⟩, without BLAS, whose threads would fight the other ranks for cores."""
+    if weights is None:
+        return float(np.einsum("i,i", left.conj(), right).real)
+    return float(np.einsum("i,i,i", left.conj(), right, weights).real)
