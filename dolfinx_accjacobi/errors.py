@@ -11,6 +11,10 @@ class InvalidSystemError(ValueError):
     """The matrix, a vector or an option was refused before iterating; x is untouched."""
 
 
+class UnsuitedMatrixError(InvalidSystemError):
+    """The matrix is sound, but not symmetric or not semidefinite: another solver may take it."""
+
+
 class ConvergenceError(RuntimeError):
     """The iteration stopped without an answer; `report` says why."""
 

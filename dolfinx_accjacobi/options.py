@@ -123,6 +123,7 @@ class Options:
     )
     progress: bool = _flag(False)
     error_if_not_converged: bool = _flag(True)
+    fallback: bool = _flag(True)
 
     def __post_init__(self) -> None:
         for name, values in _declared().items():

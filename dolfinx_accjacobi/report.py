@@ -45,6 +45,16 @@ class Reason(Enum):
         "DIVERGED_BREAKDOWN",
         "The KSP's convergence test gave up. See that test, or raise -ksp_divtol.",
     )
+    CONVERGED_ROUNDING = (
+        "CONVERGED_HAPPY_BREAKDOWN",
+        "The residual is as small as rounding allows, for a direct solver too.",
+    )
+    CONVERGED_FALLBACK = "CONVERGED_ITS", "The solver that the script named has converged."
+    FALLBACK_FAILED = (
+        "DIVERGED_BREAKDOWN",
+        "The solver that the script named has failed too. See problem.solver.getConvergedReason(), "
+        "or name another, such as LU with MUMPS.",
+    )
 
     def __init__(self, petsc_name: str, explanation: str) -> None:
         self.petsc_name = petsc_name
@@ -82,6 +92,10 @@ class Report:
     reductions: int
     setup_time: float
     solve_time: float
+    local_solver: str | None = None
+    fallback: str | None = None
+    estimated_error: float | None = None
+    compile_time: float = 0.0
 
     @property
     def relative_residual(self) -> float:

@@ -17,9 +17,13 @@ _WORK_BETWEEN_CHECKS = 5e8  # about half a second, which Ctrl-C may have to wait
 
 
 class Criterion:
-    """‖r‖ ≤ max(rtol·‖b‖, atol). The KSP's subclass asks PETSc instead."""
+    """‖r‖ ≤ max(rtol·‖b‖, atol). The KSP's subclass asks PETSc instead.
 
-    def __init__(self, rtol: float, atol: float, max_it: int) -> None:
+    With `floor_suffices`, the rounding floor ends the solve well however small rtol is.
+    """
+
+    def __init__(self, rtol: float, atol: float, max_it: int, floor_suffices: bool = False) -> None:
+        self.floor_suffices = floor_suffices
         self.rtol, self.atol, self.max_it = rtol, atol, max_it
         self.target = 0.0
 

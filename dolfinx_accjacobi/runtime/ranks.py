@@ -49,10 +49,10 @@ class Ranks:
             raise KeyboardInterrupt
         return totals
 
-    def refuse(self, complaint: str | None) -> None:
-        """Raise InvalidSystemError on all ranks if any has a complaint."""
+    def refuse(self, complaint: str | None, error: type[Exception] = InvalidSystemError) -> None:
+        """Raise on all ranks if any has a complaint."""
         if self.any(complaint):
-            raise InvalidSystemError(next(filter(None, self.mpi.allgather(complaint))))
+            raise error(next(filter(None, self.mpi.allgather(complaint))))
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import InvalidSystemError
+from ..errors import InvalidSystemError, UnsuitedMatrixError
 from ..runtime.ranks import Ranks
 from .operator import AssembledOperator, Operator
 from .vectors import EPSILON, IS_COMPLEX, local_dot
@@ -74,14 +74,15 @@ def check_entries(operator: Operator) -> None:
             f"The matrix holds NaN or Inf in row {first_row + finite.argmin()}. "
             "Check the coefficients, and the mesh for flat cells."
         )
-    elif operator.diagonal is not None and operator.diagonal.min(initial=0) < 0:
+    operator.ranks.refuse(complaint)
+    if operator.diagonal is not None and operator.diagonal.min(initial=0) < 0:
         row = operator.diagonal.argmin()
         complaint = (
             f"The matrix has a negative diagonal entry ({operator.diagonal[row]:.3g} in row "
             f"{first_row + row}), so it is not positive semidefinite. Check the sign of the form; "
             "an indefinite problem needs MINRES or GMRES."
         )
-    operator.ranks.refuse(complaint)
+    operator.ranks.refuse(complaint, UnsuitedMatrixError)
 
 
 def random_entries(operator: Operator, seed: int) -> np.ndarray:
@@ -108,7 +109,7 @@ def check_symmetry(operator: Operator, u: PETSc.Vec, w: PETSc.Vec, image: PETSc.
     tolerance = EPSILON ** (0.6 if isinstance(operator, AssembledOperator) else 0.25)
     if abs(gap) > tolerance * np.sqrt(size):
         kind = "Hermitian (complex symmetric is not enough)" if IS_COMPLEX else "symmetric"
-        raise InvalidSystemError(
+        raise UnsuitedMatrixError(
             f"The matrix is not {kind}. Apply Dirichlet conditions to rows and columns alike; "
             "convection needs GMRES. To skip this probe, pass check_symmetry=False."
         )
