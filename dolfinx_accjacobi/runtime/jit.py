@@ -1,57 +1,54 @@
-"""Numba compilation with a cache that ranks can share."""
+"""The decorators for compiled functions. Numba is imported when the first of them is called."""
 
 from __future__ import annotations
 
-import contextlib
-import fcntl
-import os
-import warnings
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Callable
 from typing import Any
 
-import numba
+from .compile_clock import compile_seconds
 
-_SETTINGS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
-_SETTINGS["_nrt"] = (
-    False  # kernels allocate nothing, and counting references would slow their loops
-)
+__all__ = ["compile_seconds", "helper", "kernel"]
+
+_SETTINGS = {
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "no_cfunc_wrapper": True,
+    "_nrt": False,  # kernels allocate nothing, and counting references would slow their loops
+}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls, and keep the machine code on disk."""
-    try:
-        # Numba turns to the user's cache folder by itself if the package is read-only.
-        dispatcher = numba.njit(cache=True, **_SETTINGS)(function)
-    except RuntimeError:
-        warnings.warn(
-            "dolfinx_accjacobi has no writable cache folder and compiles on every start. "
-            "Set NUMBA_CACHE_DIR to a writable folder.",
-            stacklevel=1,
-        )
-        return numba.njit(**_SETTINGS)(function)
-    if not hasattr(dispatcher, "compile"):  # NUMBA_DISABLE_JIT
-        return dispatcher
-    compile_or_load = dispatcher.compile
-
-    def compile_alone(signature: Any) -> Any:
-        # Ranks that save different signatures at once would pick the same file name.
-        # The lock also lets one rank compile while the others wait for its result.
-        with _locked(dispatcher.stats.cache_path, f"{function.__module__}.{function.__name__}"):
-            return compile_or_load(signature)
-
-    dispatcher.compile = compile_alone
-    return dispatcher
+    return Deferred(function, _SETTINGS)
 
 
 def helper(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call."""
-    return numba.njit(no_cpython_wrapper=True, inline="always", **_SETTINGS)(function)
+    return Deferred(function, _SETTINGS | {"no_cpython_wrapper": True, "inline": "always"})
 
 
-@contextlib.contextmanager
-def _locked(folder: str, name: str) -> Iterator[None]:
-    with contextlib.ExitStack() as stack:
-        with contextlib.suppress(OSError):  # some cluster file systems have no locks
-            lock = stack.enter_context(open(os.path.join(folder, f"{name}.lock"), "a"))
-            fcntl.flock(lock, fcntl.LOCK_EX)
-        yield
+class Deferred:
+    """Stands for a Numba dispatcher, and makes it on first use."""
+
+    def __init__(self, function: Callable[..., Any], settings: dict[str, Any]) -> None:
+        functools.update_wrapper(self, function)
+        # Numba inlines whatever has these two, by these names.
+        self.py_func, self.targetoptions = function, settings
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self.dispatcher(*arguments, **keywords)
+
+    @functools.cached_property
+    def dispatcher(self) -> Any:
+        from .machine_code import cached_dispatcher
+
+        return cached_dispatcher(self.py_func, self.targetoptions)
+
+    @functools.cached_property
+    def _numba_type_(self) -> Any:
+        """What Numba asks of a global that a kernel calls. Cached code is unfit for linking."""
+        import numba
+
+        self._linkable = numba.njit(**self.targetoptions)(self.py_func)  # its type refers weakly
+        return numba.typeof(self._linkable)
