@@ -1,108 +1,165 @@
-"""Measures one case under mpiexec and prints the medians as JSON. `run.py` starts it."""
+"""Measures cases under mpiexec, and prints a line of JSON for each run. `run.py` starts it."""
 
 from __future__ import annotations
 
-import argparse
-import ctypes
+import faulthandler
+import gc
 import json
-import re
-import statistics
-import time
-from pathlib import Path
+import math
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from typing import Any
 
-from mpi4py import MPI
+from mpi4py import MPI  # noqa: F401
 
-import numpy as np
-from petsc4py import PETSc
+import dolfinx
 
-from cases import CASES, System
-from contenders import CONTENDERS, RTOL
-from dolfinx_accjacobi.matrices import make_operator
-from dolfinx_accjacobi.runtime.ranks import Ranks
-from dolfinx_accjacobi.sweeps.operator import SINGLE, AssembledOperator
+import tables
+from cases import CASES
+from meter import WORLD, Meter, bandwidth
+from ours import OPTIONS, Ours, accepts
+from peers import CG, PEERS, SLACK, Mumps, can_run
+from systems import System
 
-WORLD = MPI.COMM_WORLD
-_LONGEST_REPEATED_SOLVE = 5.0  # seconds; a slower solver is not solved with a second time
+Run = dict[str, Any]
 
-
-def resident_bytes(field: str) -> int:
-    kilobytes = re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())
-    assert kilobytes
-    return WORLD.allreduce(1024 * int(kilobytes[1]))
-
-
-def reset_peak_memory() -> int:
-    ctypes.CDLL(None).malloc_trim(0)
-    Path("/proc/self/clear_refs").write_text("5")
-    return resident_bytes("VmRSS")
+_CLOSE = 1.3  # a peer within this factor of the best may be the best, so it is repeated
+_ENOUGH_SECONDS = 5.0  # of first solves: runs this long average the machine's noise by themselves
+_LONGEST_REPEATED_SOLVE = 2.0  # seconds; a slower peer's time without set-up stands for it
+_FIRST_PEER_PATIENCE = 5  # until a peer has finished, the best is taken as this many times ours
+_WARM_UP_ITERATIONS = 300  # enough for a hierarchy to converge, and for `auto` to switch
 
 
-def bandwidth() -> float:
-    """Bytes per second that all ranks together read from memory."""
-    array, times = np.ones(40_000_000 // WORLD.size), []
-    for _ in range(7):
-        WORLD.barrier()
-        began = time.perf_counter()
-        array @ array
-        times.append(WORLD.allreduce(time.perf_counter() - began, MPI.MAX))
-    return WORLD.size * array.nbytes / statistics.median(times)
-
-
-def sweep_bytes(A: PETSc.Mat) -> int:
-    """The sliced matrix, three vectors that are read and two that are written."""
-    operator = make_operator(A, Ranks(A), None, None)
-    assert isinstance(operator, AssembledOperator)
-    return WORLD.allreduce(operator.sliced(SINGLE).nbytes + 5 * SINGLE.itemsize * operator.count)
-
-
-def measure_once(name: str, system: System) -> dict:
-    x, residual = system.A.createVecs()
+def timed_solve(
+    contender: Ours | CG | Mumps, system: System, is_new_matrix: bool, weighs: bool = False
+) -> Run:
+    x = system.A.createVecRight()
     x.set(0)
-    baseline = reset_peak_memory()
-    contender = CONTENDERS[name](system.A)
-    result = contender.solve(system.b, x)._asdict()
-    result["total"] = WORLD.allreduce(result["setup"] + result["solve"], MPI.MAX)
-    result["memory"] = resident_bytes("VmHWM") - baseline
-    system.A.mult(x, residual)
-    residual.aypx(-1, system.b)
-    result["residual"] = residual.norm() / system.b.norm()
-    if not result["residual"] < 2 * RTOL:  # CG's own residual drifts a little from the true one
-        raise SystemExit(f"{name} stopped at a true residual of {result['residual']:.1e}")
-    result["again"] = WORLD.allreduce(result["solve"], MPI.MAX)
-    if result["again"] < _LONGEST_REPEATED_SOLVE:
-        x.set(0)
-        again = contender.solve(system.b, x)
-        result["again"] = WORLD.allreduce(again.setup + again.solve, MPI.MAX)
-    for finished in (contender, x, residual):
-        finished.destroy()
-    return result
+    meter = Meter(weighs)
+    outcome = contender.solve(x, meter, is_new_matrix)
+    run = {"status": "solved", "total": meter.seconds()} | outcome
+    if run["status"] != "skipped":
+        run["memory"], run["residual"] = meter.peak_bytes(), system.residual(x)
+    if run["status"] == "solved" and not run["residual"] <= SLACK * system.rtol:
+        run |= {"status": "failed", "note": "the true residual misses the tolerance"}
+    x.destroy()
+    return run
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("case", choices=CASES)
-    parser.add_argument("solvers", nargs="+")
-    parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--quick", action="store_true")
-    arguments = parser.parse_args()
-    names = [name for name in arguments.solvers if name in CONTENDERS]
-    PETSc.Log.begin()
+def measure(name: str, system: System, limit: float, changes: bool) -> Run:
+    """A first solve, a repeated one and, with `changes`, one after the matrix's values changed."""
+    if name == "direct" and limit < math.inf and can_run("mumps", system):
+        analysis = Mumps(system, limit)  # a factorisation cannot be abandoned once begun
+        refusal = analysis.analyse(Meter())
+        analysis.destroy()
+        if refusal:
+            return refusal
+    is_ours = name in OPTIONS
+    contender = Ours(system, limit, **OPTIONS[name]) if is_ours else PEERS[name](system, limit)
+    run = timed_solve(contender, system, is_new_matrix=True, weighs=True)
+    if run["status"] == "solved":
+        later = {}
+        if is_ours or run["solve"] < _LONGEST_REPEATED_SOLVE:
+            later["again"] = timed_solve(contender, system, is_new_matrix=False)
+        else:
+            run["again"] = run["solve"]
+        if changes:
+            system.set_material(changed=True)
+            later["changed"] = timed_solve(contender, system, is_new_matrix=True)
+            system.set_material(changed=False)
+        for kind, solve in later.items():
+            if solve["status"] == "solved":
+                run |= {kind: solve["total"], f"{kind}_iterations": solve["iterations"]}
+            else:
+                run["note"] = f"{kind}: {solve['status']} after {solve['total']:.2f} s"
+            if solve.get("compile_time"):
+                run["compile_time"] += solve["compile_time"]
+    contender.destroy()
+    return run
 
-    small = CASES[arguments.case](True)
-    for name in ["multilevel", *names]:  # loads the kernels
-        measure_once(name, small)
-    system = small if arguments.quick else CASES[arguments.case](False)
-    # The solvers take turns, so that a drift of the machine meets them all alike.
-    rounds = [[measure_once(name, system) for name in names] for _ in range(arguments.repeats)]
-    solvers = {
-        name: {key: statistics.median_low(run[key] for run in runs) for key in runs[0]}
-        for name, runs in zip(names, zip(*rounds, strict=True), strict=True)
-    }
-    unknowns, entries = system.b.getSize(), system.A.getInfo()["nz_used"]
-    facts = {"case": arguments.case, "ranks": WORLD.size, "unknowns": unknowns}
-    facts |= {"matrix_bytes": 12 * entries + 4 * unknowns, "sweep_bytes": sweep_bytes(system.A)}
-    PETSc.Sys.Print(json.dumps(facts | {"bandwidth": bandwidth(), "solvers": solvers}))
+
+def warm_up(system: System, names: list[str]) -> None:
+    """Loads the kernels that a large case may need, by name: `auto` spares a small one them."""
+    choices = [OPTIONS["multilevel"], OPTIONS["diagonal"], OPTIONS["default"]]
+    for name in names:
+        if name.startswith("block"):
+            choices += [OPTIONS[name], OPTIONS[name] | {"local_solver": "multilevel"}]
+    for options in filter(accepts, choices):
+        contender = Ours(system, max_it=_WARM_UP_ITERATIONS, kernels="fused", **options)
+        for changed in (True, False):
+            system.set_material(changed)
+            timed_solve(contender, system, is_new_matrix=True)
+        contender.destroy()
+    for name in names:
+        if name in PEERS:
+            measure(name, system, limit=0, changes=False)
+
+
+def contenders(system: System, wanted: list[str]) -> list[str]:
+    """Ours, then the peers with the likely best first, for its time limits the others."""
+    ours = [name for name in OPTIONS if name in wanted and accepts(OPTIONS[name])]
+    if system.dim == 3 and "block-nesterov" in ours:  # it is meant for small interfaces
+        ours.remove("block-nesterov")
+    peers = [name for name in PEERS if name in wanted and can_run(name, system)]
+    return ours + sorted(peers, key=lambda name: not (name == "mumps" and system.dim == 2))
+
+
+def runs(system: System, names: list[str], settings: Namespace) -> Iterator[Run]:
+    """The solvers take turns, so that a drift of the machine meets them all alike."""
+    times: dict[str, list[float]] = {name: [] for name in names}
+
+    def best(group: Any) -> float:
+        return min((min(times[name]) for name in group if times.get(name)), default=math.inf)
+
+    def limit(name: str) -> float:
+        if name in tables.PEERS:
+            return settings.patience * min(best(tables.PEERS), _FIRST_PEER_PATIENCE * best(OPTIONS))
+        return settings.patience * best(["default"]) if name in tables.FIXED else math.inf
+
+    def is_worth_repeating(name: str) -> bool:
+        rivals = tables.PEERS if name in tables.PEERS and settings.patience < math.inf else []
+        return 0 < sum(times[name]) < _ENOUGH_SECONDS and best([name]) <= _CLOSE * best(rivals)
+
+    for turn in range(settings.repeats):
+        for name in [name for name in names if turn == 0 or is_worth_repeating(name)]:
+            faulthandler.dump_traceback_later(settings.timeout, exit=True)
+            changes = settings.changed == "all" or (settings.changed == "ours" and name in OPTIONS)
+            arguments = name, system, math.inf if turn else limit(name), changes
+            run = measure(*arguments)
+            if WORLD.allreduce(run.get("compile_time") or 0) and not settings.quick:
+                run = measure(*arguments)  # the warm-up missed a kernel
+            if run["status"] == "solved":
+                times[name].append(run["total"])
+            yield {"solver": name} | run
+
+
+def emit(record: Run) -> None:
+    if WORLD.rank == 0:
+        print(json.dumps(record), flush=True)
+
+
+def main(settings: Namespace) -> None:
+    machine = {"dolfinx": dolfinx.__version__, "ranks": WORLD.size, "bandwidth": bandwidth()}
+    gc.disable()  # DOLFINx's destructors are collective, so all ranks must collect at once
+    for name in settings.cases:
+        faulthandler.dump_traceback_later(settings.timeout, exit=True)
+        emit({"begins": name})
+        case = CASES[name]
+        system = System(case(quick=True), settings.rtol or case.rtol)
+        names = contenders(system, settings.solvers)
+        warm_up(system, names)
+        if not settings.quick:
+            system.destroy()
+            system = System(case(quick=False), system.rtol)
+        facts = {"case": name, "unknowns": system.b.getSize(), "rtol": system.rtol} | machine
+        facts["matrix_bytes"] = 12 * system.A.getInfo()["nz_used"] + 4 * facts["unknowns"]
+        for run in runs(system, names, settings):
+            gc.collect()
+            emit(facts | run)
+        system.destroy()
+    faulthandler.cancel_dump_traceback_later()
 
 
 if __name__ == "__main__":
-    main()
+    main(Namespace(**json.loads(sys.argv[1])))

@@ -1,61 +1,99 @@
-"""Times the solver beside KSPCG with several preconditioners. Run it without mpiexec."""
+"""Times the solver beside its peers, at the same true residual. Run it without mpiexec.
+
+Modes: `peers` is the default options on every kind of problem; `block` is the block J beside
+KSPCG; `growth` goes from 300,000 to 3,000,000 unknowns; `start-up` times compiling and loading.
+"""
 
 from __future__ import annotations
 
 import argparse
 import json
-import os
-import subprocess
-import sys
+import math
 import tempfile
 from pathlib import Path
 
+import launcher
 import tables
 
-HERE = Path(__file__).resolve().parent
-CASES = "square", "cube", "cube-p2", "bracket", "bracket-p2", "elasticity", "heat", "mass"
-MORE_CASES = "cube-300k", "cube-3m", "small", "curl", "rubber"
-SOLVERS = "default", "diagonal", "cg+ours", *tables.PEERS
+BLOCK_CASES = "square-100k", "square", "elasticity-2d-100k", "elasticity-2d-500k", "cube-300k"
+MODES = {
+    "peers": {"cases": tables.CASES, "solvers": ["default", *tables.PEERS]},
+    "block": {
+        "cases": [*BLOCK_CASES, "elasticity"],
+        "solvers": [*tables.BLOCK, *tables.BLOCK_PEERS],
+        "ranks": [2],
+        "patience": math.inf,
+        "changed": "none",
+    },
+    "growth": {"cases": tables.GROWTH, "solvers": ["default", "cg+gamg"], "changed": "none"},
+    "start-up": {"cases": ["square", "elasticity"]},
+}
+CASES = dict.fromkeys([*tables.CASES, *BLOCK_CASES, *tables.GROWTH, "small", "curl", "rubber"])
+SOLVERS = "default", *tables.FIXED, *tables.BLOCK, "cg+ours", *tables.PEERS
 
 
-def last_line(ranks: int, script: str, *arguments: str, **variables: str) -> str:
-    beside_python = Path(sys.executable).with_name("mpiexec")
-    mpiexec = str(beside_python) if beside_python.exists() else "mpiexec"
-    command = [mpiexec, "-n", str(ranks), sys.executable, str(HERE / script), *arguments]
-    env = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"} | variables
-    result = subprocess.run(command, env=env, capture_output=True, text=True)
-    if result.returncode:
-        raise SystemExit(result.stdout + result.stderr)
-    return result.stdout.splitlines()[-1]
+def parse() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("--mode", choices=MODES, default="peers")
+    add("--cases", nargs="+", choices=CASES, metavar="CASE", help=", ".join(CASES))
+    add("--solvers", nargs="+", choices=SOLVERS, metavar="SOLVER", help=", ".join(SOLVERS))
+    add("--ranks", nargs="+", type=int, default=[1, 2])
+    add("--repeats", type=int, default=3, help="most runs behind a median")
+    add("--patience", type=float, default=2, help="abandon at this many times the best; or inf")
+    add("--changed", choices=["none", "ours", "all"], default="ours", help="who solves new values")
+    add("--rtol", type=float, help="in place of each case's own")
+    add("--timeout", type=float, default=300, help="seconds for a run, before its case is dropped")
+    add("--quick", action="store_true", help="tiny cases, to see that all runs")
+    add("--output", type=Path, help="the file of JSON lines; by default a new one in results/")
+    add("--tables", nargs="+", type=Path, metavar="FILE", help="only print saved results")
+    parser.set_defaults(**MODES[parser.parse_args().mode])
+    arguments = parser.parse_args()
+    if arguments.quick:
+        arguments.repeats = 1
+    return arguments
+
+
+def measure(arguments: argparse.Namespace, ranks: int, output: Path) -> list[str]:
+    """One process takes all the cases. If one ends it, another goes on. Returns those cases."""
+    remaining, dropped = list(arguments.cases), []
+    while remaining:
+        settings, case = json.dumps(vars(arguments) | {"cases": remaining}, default=str), None
+        with launcher.start(ranks, "measure.py", settings) as process:
+            for line in process.stdout:
+                if not line.startswith("{"):
+                    print(line, end="", flush=True)
+                elif "begins" in (record := json.loads(line)):
+                    case = remaining.pop(0)
+                else:
+                    launcher.save(output, record)
+                    print(tables.progress(record), flush=True)
+        if case is None:
+            raise SystemExit("measure.py did not start")
+        if process.returncode:
+            dropped.append(f"{case} on {ranks} rank(s)")
+    return dropped
 
 
 def start_up(case: str) -> list[str]:
     with tempfile.TemporaryDirectory() as cache:
-        seconds = [last_line(1, "startup.py", case, NUMBA_CACHE_DIR=cache) for _ in range(2)]
-    return [case, *(f"{float(text):.2f}" for text in seconds)]
+        starts = (launcher.start(1, "startup.py", case, NUMBA_CACHE_DIR=cache) for _ in range(2))
+        return [case, *(f"{float(launcher.last_line(process)):.2f}" for process in starts)]
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="+", default=CASES, choices=[*CASES, *MORE_CASES])
-    parser.add_argument("--solvers", nargs="+", default=SOLVERS, choices=[*SOLVERS, "multilevel"])
-    parser.add_argument("--ranks", nargs="+", type=int, default=[1, 2])
-    parser.add_argument("--repeats", type=int, default=3, help="runs behind each median")
-    parser.add_argument("--quick", action="store_true", help="tiny cases, to see that all runs")
-    arguments = parser.parse_args()
-    flags = ["--quick", "--repeats=1"] if arguments.quick else [f"--repeats={arguments.repeats}"]
-
-    results = []
-    for case in arguments.cases:
-        for ranks in arguments.ranks:
-            results.append(
-                json.loads(last_line(ranks, "measure.py", case, *arguments.solvers, *flags))
-            )
-            print(tables.details(results[-1]), flush=True)
-    print(tables.speed_ups(results), tables.sweeps(results), sep="\n")
-    rows = [start_up(case) for case in ("square", "elasticity") if case in arguments.cases]
-    if rows:
-        print(tables.table(["start-up", "compiling s", "from the cache s"], rows))
+    arguments = parse()
+    if arguments.tables:
+        print(tables.report(launcher.load(arguments.tables)))
+    elif arguments.mode == "start-up":
+        rows = [start_up(case) for case in arguments.cases]
+        print(tables.table("Start-up", ["case", "compiling s", "from the cache s"], rows))
+    else:
+        output = launcher.new_results(arguments.output, arguments.mode)
+        dropped = [case for ranks in arguments.ranks for case in measure(arguments, ranks, output)]
+        print("", tables.report(launcher.load([output])), sep="\n")
+        if dropped:
+            raise SystemExit(f"Crashed or timed out: {', '.join(dropped)}")
 
 
 if __name__ == "__main__":

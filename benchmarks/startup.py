@@ -15,11 +15,12 @@ def main(case: str) -> None:
     imported = time.perf_counter() - began
     from cases import CASES
 
-    system, times = CASES[case](True), []
+    problem, times = CASES[case](quick=True), []
+    A, b = problem.assemble()
     for _ in range(2):
         began = time.perf_counter()
-        for metric in ("diagonal", "multilevel"):  # all that the default may run
-            aj.Solver(system.A, metric=metric).solve(system.b, system.A.createVecRight())
+        for metric in ("diagonal", "multilevel"):  # all that the default may compile
+            aj.Solver(A, metric=metric, kernels="fused").solve(b, A.createVecRight())
         times.append(time.perf_counter() - began)
     print(imported + times[0] - times[1])
 

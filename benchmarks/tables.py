@@ -1,79 +1,292 @@
-"""Markdown tables of what `measure.py` reports."""
+"""Markdown tables of the runs that `measure.py` reports. A partial set of runs will do."""
 
 from __future__ import annotations
 
+import statistics
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
-PEERS = "cg+jacobi", "cg+icc", "cg+gamg", "cg+hypre"
+CASES = (
+    *("square", "cube", "cube-p2", "bracket", "bracket-p2", "elasticity", "heat", "mass"),
+    *("square-p3", "cube-p3", "cube-q2", "dg", "boundary-layer", "anisotropy", "rough"),
+    *("elasticity-2d-p2", "elasticity-quad", "elasticity-p2", "elasticity-hex"),
+    *("contrast", "incompressible", "plate", "lattice"),
+)
+GROWTH = "cube-300k", "cube-3m"
+FIXED = "multilevel", "diagonal", "direct"
+BLOCK = "block-nesterov", "block"
+BLOCK_PEERS = "cg+jacobi", "cg+icc", "cg+gamg"
+PEERS = *BLOCK_PEERS, "cg+hypre", "cg+hypre-nodal", "cg+pyamg", "mumps"
+_MEDIANS = "total", "solve", "again", "changed", "memory", "residual"
+_NONE = "–"
+
+Run = dict[str, Any]
+Result = dict[str, Run]  # one case on one number of ranks, by solver
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+class Ratio(NamedTuple):
+    value: float
+    is_lower_bound: bool = False
+
+    def __str__(self) -> str:
+        return f"{'> ' * self.is_lower_bound}{self.value:.2f}"
+
+
+def table(title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
-    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines) + "\n"
+    cells = ([_NONE if cell is None else str(cell) for cell in line] for line in lines)
+    body = "".join(f"| {' | '.join(line)} |\n" for line in cells)
+    return f"{title}\n\n{body}" if rows else ""
 
 
-def details(result: dict) -> str:
-    header = ["solver", "set-up s", "solve s", "total s", "again s", "iterations", "ms each"]
+def _median(runs: Sequence[Run]) -> Run:
+    """A solver that failed once has failed."""
+    for run in runs:
+        if run["status"] == "failed":
+            return run
+    runs = [run for run in runs if run["status"] == "solved"] or runs[-1:]
+    keys = [key for key in _MEDIANS if all(key in run for run in runs)]
+    others = {key: value for run in runs for key, value in run.items() if key not in _MEDIANS}
+    medians = {key: statistics.median(run[key] for run in runs) for key in keys}
+    return others | medians | {"runs": len(runs)}
+
+
+def _results(runs: Iterable[Run]) -> list[Result]:
+    grouped: dict = defaultdict(lambda: defaultdict(list))
+    for run in runs:
+        grouped[run["ranks"], run["case"], run["unknowns"], run["rtol"]][run["solver"]].append(run)
+    return [{name: _median(runs) for name, runs in group.items()} for group in grouped.values()]
+
+
+def _facts(result: Result) -> Run:
+    return next(iter(result.values()))
+
+
+def _label(result: Result) -> list[object]:
+    return [_facts(result)["case"], _facts(result)["ranks"]]
+
+
+def _show(run: Run | None, key: str, form: str = ".3g", unit: float = 1) -> str | None:
+    return format(run[key] / unit, form) if run and run.get(key) is not None else None
+
+
+def _megabytes(run: Run | None) -> str | None:
+    return _show(run, "memory", ".0f", 1e6)
+
+
+def _time(run: Run | None) -> str | None:
+    forms = {"solved": "{}", "abandoned": "> {}", "skipped": "> {} (predicted)", "failed": "failed"}
+    return run and forms[run["status"]].format(_show(run, "total"))
+
+
+def _method(run: Run) -> str:
+    return ", ".join(filter(None, map(run.get, ("metric", "local_solver", "momentum"))))
+
+
+def _solved(result: Result, name: str) -> Run | None:
+    return result[name] if name in result and result[name]["status"] == "solved" else None
+
+
+def _best(result: Result, names: Iterable[str], key: str = "total") -> Run | None:
+    """May be unfinished, and then its time is a lower bound."""
+    runs = [result[name] for name in names if key in result.get(name, {})]
+    runs = [run for run in runs if run["status"] != "failed"]
+    return min(runs, key=lambda run: run[key], default=None)
+
+
+def _sooner(result: Result, ours: str, peers: Iterable[str], key: str = "total") -> Ratio | None:
+    run, peer = _solved(result, ours), _best(result, peers, key)
+    if not (run and peer and key in run):
+        return None
+    return Ratio(peer[key] / run[key], peer["status"] != "solved")
+
+
+def _over(run: Run | None, key: str, other: Run | None, other_key: str = "") -> Ratio | None:
+    below = other and other.get(other_key or key)
+    return Ratio(run[key] / below) if run and key in run and below else None
+
+
+def progress(run: Run) -> str:
+    parts = [f"{run['case']} on {run['ranks']}: {run['solver']} {_time(run)} s", _method(run)]
+    parts += [f"{key} {_show(run, key)}" for key in ("again", "changed", "residual") if key in run]
+    if "iterations" in run:
+        parts.append(f"{run['iterations']} iterations; {_megabytes(run)} MB")
+    return "; ".join(filter(None, [*parts, run.get("note")]))
+
+
+def details(result: Result) -> str:
+    header = ["solver", "total s", "of which solve s", "again s", "changed s", "iterations"]
+    header += ["reductions", "peak MB", "true residual", "runs", "note"]
     rows = [
         [
-            f"{name} ({run['metric']})" if name == "default" else name,
-            *(f"{run[key]:.3f}" for key in ("setup", "solve", "total", "again")),
-            run["iterations"],
-            f"{1e3 * _iteration(run):.2f}",
-            run["reductions"],
-            f"{run['memory'] / 1e6:.0f}",
-            f"{run['residual']:.1e}",
+            name,
+            _time(run),
+            *(_show(run, key) for key in ("solve", "again", "changed")),
+            *(run.get(key) for key in ("iterations", "reductions")),
+            _megabytes(run),
+            _show(run, "residual", ".1e"),
+            run.get("runs"),
+            "; ".join(filter(None, [_method(run), run.get("note")])),
         ]
-        for name, run in result["solvers"].items()
+        for name, run in result.items()
     ]
-    title = f"{result['case']}: {result['unknowns']:,} unknowns, {result['ranks']} rank(s)"
-    return f"{title}\n\n{table([*header, 'reductions', 'peak MB', 'true residual'], rows)}"
+    title = "{case}: {unknowns:,} unknowns, {ranks} rank(s), rtol {rtol:.0e}"
+    return table(title.format(**_facts(result)), header, rows)
 
 
-def _iteration(run: dict) -> float:
-    return run["solve"] / max(run["iterations"], 1)
-
-
-def _sooner(result: dict, ours: str, peers: Sequence[str], key: str = "total") -> str:
-    solvers = result["solvers"]
-    times = [solvers[peer][key] for peer in peers if peer in solvers]
-    return f"{min(times) / solvers[ours][key]:.2f}" if times and ours in solvers else "–"
-
-
-def speed_ups(results: Sequence[dict]) -> str:
-    columns = {
-        "default / GAMG": ("default", ["cg+gamg"]),
-        "default / best peer": ("default", PEERS),
-        "again / best peer": ("default", PEERS, "again"),
-        "CG + our PC / CG + Jacobi": ("cg+ours", ["cg+jacobi"]),
-        "diagonal / CG + Jacobi": ("diagonal", ["cg+jacobi"]),
-    }
+def speed_ups(results: Sequence[Result]) -> str:
+    peers = [name for name in PEERS if any(name in result for result in results)]
     rows = [
-        [result["case"], result["ranks"], *(_sooner(result, *pair) for pair in columns.values())]
+        [
+            *_label(result),
+            f"{_facts(result)['unknowns']:,}",
+            f"{_facts(result)['rtol']:.0e}",
+            result["default"].get("metric"),
+            *(_time(result.get(name)) for name in ("default", *peers)),
+            _sooner(result, "default", peers),
+        ]
         for result in results
+        if peers
     ]
-    return f"Times sooner; below 1 we lose\n\n{table(['case', 'ranks', *columns], rows)}"
+    header = ["case", "ranks", "unknowns", "rtol", "metric", "ours", *peers, "times sooner"]
+    return table(
+        "Seconds for a first solve; below 1 time sooner than the best, we lose", header, rows
+    )
 
 
-def sweeps(results: Sequence[dict]) -> str:
+def means(results: Sequence[Result]) -> str:
+    ratios: dict[int, dict[str, Ratio]] = defaultdict(dict)
+    for result in results:
+        case, ranks = _label(result)
+        if case in CASES and (ratio := _sooner(result, "default", PEERS)):
+            ratios[ranks][case] = ratio
+    rows = []
+    for ranks, by_case in ratios.items():
+        values, bounds = zip(*by_case.values(), strict=True)
+        worst = min(by_case, key=by_case.__getitem__)
+        mean = Ratio(statistics.geometric_mean(values), any(bounds))
+        rows.append([ranks, f"{len(values)} of {len(CASES)}", mean, f"{by_case[worst]} ({worst})"])
+    header = ["ranks", "cases", "geometric mean", "least"]
+    return table("Times sooner than the best peer", header, rows)
+
+
+def later_solves(results: Sequence[Result]) -> str:
+    rows = [
+        [
+            *_label(result),
+            *(_show(run, key) for key in ("total", "again", "changed")),
+            _over(run, "changed", run, "total"),
+            _sooner(result, "default", PEERS, "again"),
+            _sooner(result, "default", PEERS, "changed"),
+        ]
+        for result in results
+        if (run := _solved(result, "default"))
+    ]
+    header = ["case", "ranks", "first s", "again s", "changed s", "changed / first"]
+    header += ["again, times sooner", "changed, times sooner"]
+    return table("Later solves, beside the best peer that finished its first", header, rows)
+
+
+def memory(results: Sequence[Result]) -> str:
     rows = []
     for result in results:
-        ours, peer = (result["solvers"].get(name) for name in ("diagonal", "cg+jacobi"))
+        ours, gamg, hypre = (result.get(name) for name in ("default", "cg+gamg", "cg+hypre"))
+        sizes = [_show(ours, "matrix_bytes", ".0f", 1e6), *map(_megabytes, (ours, gamg, hypre))]
+        if gamg or hypre:
+            rows.append(
+                [*_label(result), *sizes, *(_over(ours, "memory", p) for p in (gamg, hypre))]
+            )
+    header = ["case", "ranks", "matrix", "ours", "GAMG", "hypre", "ours / GAMG", "ours / hypre"]
+    return table("Peak MB above the assembled system, summed over the ranks", header, rows)
+
+
+def choices(results: Sequence[Result]) -> str:
+    rows = [
+        [
+            *_label(result),
+            result["default"].get("metric"),
+            *(_time(result.get(name)) for name in ("default", *FIXED)),
+            _over(_solved(result, "default"), "total", _best(result, FIXED)),
+        ]
+        for result in results
+        if result.keys() & set(FIXED)
+    ]
+    header = ["case", "ranks", "chosen", "default", *FIXED, "default / best fixed"]
+    return table("Seconds of the default beside each fixed metric", header, rows)
+
+
+def growth(results: Sequence[Result]) -> str:
+    by_label, rows = {tuple(_label(result)): result for result in results}, []
+    for (case, ranks), small in by_label.items():
+        large = by_label.get((GROWTH[1], ranks), {}) if case == GROWTH[0] else {}
+        for name in large:
+            pair = _solved(small, name), _solved(large, name)
+            if all(pair):
+                times = [1e6 * run["total"] / run["unknowns"] for run in pair]
+                sizes = [f"{run['memory'] / run['unknowns']:.0f}" for run in pair]
+                ratio = Ratio(times[1] / times[0])
+                rows.append([name, ranks, *(f"{time:.2f}" for time in times), ratio, *sizes])
+    header = ["solver", "ranks", *(f"{case} µs" for case in GROWTH), "growth"]
+    return table("For each unknown", header + [f"{case} bytes" for case in GROWTH], rows)
+
+
+def blocks(results: Sequence[Result]) -> str:
+    rows = [
+        [
+            *_label(result),
+            f"{run['unknowns']:,}",
+            name,
+            run.get("local_solver"),
+            run["iterations"],
+            *(_time(result.get(solver)) for solver in (name, *BLOCK_PEERS)),
+            *(_sooner(result, name, [peer]) for peer in ("cg+jacobi", "cg+icc")),
+            *(_show(result.get(solver), "again") for solver in (name, "cg+gamg")),
+            _sooner(result, name, ["cg+gamg"], "again"),
+        ]
+        for result in results
+        for name in BLOCK
+        if (run := result.get(name))
+    ]
+    header = ["case", "ranks", "unknowns", "solver", "local solver", "iterations", "ours"]
+    header += [*BLOCK_PEERS, "times sooner than Jacobi", "than ICC"]
+    header += ["ours again", "GAMG again", "times sooner again"]
+    return table("Seconds of the block J beside KSPCG", header, rows)
+
+
+def sweeps(results: Sequence[Result]) -> str:
+    rows = []
+    for result in results:
+        ours, peer = (_solved(result, name) for name in ("diagonal", "cg+jacobi"))
         if ours and peer:
-            allowance = result["matrix_bytes"] + 8 * 8 * result["unknowns"]
-            speeds = result["sweep_bytes"] / _iteration(ours), result["bandwidth"]
+            sweep, step = (run["solve"] / run["iterations"] for run in (ours, peer))
             rows.append(
                 [
-                    result["case"],
-                    result["ranks"],
-                    f"{1e3 * _iteration(ours):.2f}",
-                    f"{_iteration(ours) / _iteration(peer):.2f}",
-                    " / ".join(f"{speed / 1e9:.0f}" for speed in speeds),
-                    f"{ours['iterations'] / peer['iterations']:.1f}",
-                    f"{ours['iterations'] / ours['reductions']:.0f}",
-                    f"{ours['memory'] / allowance:.2f}",
+                    *_label(result),
+                    f"{1e3 * sweep:.2f}",
+                    Ratio(sweep / step),
+                    _over(ours, "iterations", peer),
+                    _over(ours, "iterations", ours, "reductions"),
+                    *(_sooner(result, name, ["cg+jacobi"]) for name in ("diagonal", "cg+ours")),
+                    Ratio(ours["memory"] / (ours["matrix_bytes"] + 8 * 8 * ours["unknowns"])),
                 ]
             )
-    header = ["case", "ranks", "sweep ms", "of a CG iteration", "GB/s / machine's"]
-    header += ["iterations / CG's", "iterations per reduction", "memory / (matrix + 8 vectors)"]
-    return f"The diagonal metric beside CG + Jacobi\n\n{table(header, rows)}" if rows else ""
+    header = ["case", "ranks", "sweep ms", "of a CG iteration", "iterations / CG's"]
+    header += ["iterations per reduction", "times sooner", "CG + our PC, times sooner"]
+    header += ["memory / (matrix + 8 vectors)"]
+    return table("The diagonal metric beside CG + Jacobi", header, rows)
+
+
+def report(runs: Sequence[Run]) -> str:
+    parts = []
+    for version in dict.fromkeys(run["dolfinx"] for run in runs):
+        results = _results(run for run in runs if run["dolfinx"] == version)
+        speeds = {facts["ranks"]: facts["bandwidth"] / 1e9 for facts in map(_facts, results)}
+        read = ", ".join(f"{speed:.0f} GB/s on {ranks} rank(s)" for ranks, speed in speeds.items())
+        parts += [f"DOLFINx {version}. Memory is read at {read}.\n", *map(details, results)]
+        defaults = [result for result in results if "default" in result]
+        parts += [
+            summary(defaults) for summary in (speed_ups, means, later_solves, memory, choices)
+        ]
+        parts += [summary(results) for summary in (growth, blocks, sweeps)]
+    return "\n".join(filter(None, parts))

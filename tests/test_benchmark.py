@@ -1,5 +1,6 @@
-"""The benchmark keeps working. Its times are not judged here."""
+"""The benchmarks keep working, and their tables do their sums right. No time is judged here."""
 
+import json
 import os
 import subprocess
 import sys
@@ -9,16 +10,65 @@ import pytest
 from algebra import needs_real
 from launch import ROOT
 
+pytestmark = [needs_real, pytest.mark.launches]
 
-@needs_real
-@pytest.mark.launches
-def test_quick_mode_runs_every_case():
-    command = [sys.executable, ROOT / "benchmarks" / "run.py", "--quick", "--ranks", "2"]
+
+def benchmark(script, words, *paths):
+    command = [sys.executable, ROOT / "benchmarks" / script, *words.split(), *paths]
     # os.environ lacks what MPI_Init added to this process, which would confuse mpiexec.
-    result = subprocess.run(command, env=os.environ, capture_output=True, text=True, timeout=800)
-    assert result.returncode == 0, result.stderr
-    rows = [
-        line.split(" | ") for line in result.stdout.splitlines() if line.startswith("| default")
+    result = subprocess.run(command, env=os.environ, capture_output=True, text=True, timeout=600)
+    assert result.returncode == 0, result.stdout[-2000:] + result.stderr[-4000:]
+    return result.stdout
+
+
+def quick(script, words, folder):
+    path = folder / "results.jsonl"
+    output = benchmark(script, f"--quick {words} --output", path)
+    return output, [json.loads(line) for line in path.read_text().splitlines()]
+
+
+def test_ours_solves_every_case_to_its_tolerance(tmp_path):
+    output, runs = quick("run.py", "--ranks 2", tmp_path)
+    ours = [run for run in runs if run["solver"] == "default"]
+    assert len(ours) == 23 and "| 2 | 23 of 23 |" in output
+    for run in ours:
+        assert run["residual"] <= 1.01 * run["rtol"] and {"again", "changed"} <= run.keys(), run
+
+
+def test_every_peer_solves_old_and_new_values_if_given_time(tmp_path):
+    words = "--ranks 1 --cases square elasticity --patience inf --changed all"
+    _, runs = quick("run.py", words, tmp_path)
+    assert {run["solver"] for run in runs} >= {"cg+jacobi", "cg+icc", "cg+gamg", "mumps"}
+    for run in runs:
+        assert run["residual"] <= 2e-8 and "changed" in run, run
+
+
+def test_block_mode_runs_nesterov_in_two_dimensions_only(tmp_path):
+    output, runs = quick("run.py", "--mode block --cases square-100k cube-300k", tmp_path)
+    assert len(runs) == 5 + 4 and all(run["residual"] <= 2e-8 for run in runs)
+    assert [run["case"] for run in runs if run.get("momentum") == "nesterov"] == ["square-100k"]
+    assert "block J beside KSPCG" in output
+
+
+def test_tables_take_medians_and_mark_bounds(tmp_path):
+    timings = [
+        *[("square", "default", "solved", seconds) for seconds in (1, 2, 9)],
+        ("square", "cg+gamg", "solved", 4),
+        ("square", "cg+icc", "failed", 1),
+        ("cube", "default", "solved", 1),
+        ("cube", "cg+gamg", "abandoned", 8),
     ]
-    assert len(rows) == 8 and all(float(row[-1].rstrip("| ")) <= 1e-8 for row in rows)
-    assert "| mass | 2 |" in result.stdout and "compiling s" in result.stdout
+    facts = {"dolfinx": "0", "ranks": 1, "unknowns": 10, "rtol": 1e-8, "bandwidth": 1e9}
+    keys, path = ("case", "solver", "status", "total"), tmp_path / "results.jsonl"
+    runs = [facts | dict(zip(keys, timing, strict=True)) for timing in timings]
+    path.write_text("\n".join(map(json.dumps, runs)))
+    output = benchmark("run.py", "--tables", path)
+    assert "| 2 | failed | 4 | 2.00 |" in output and "| 1 | – | > 8 | > 8.00 |" in output
+    assert "| 1 | 2 of 23 | > 4.00 | 2.00 (square) |" in output
+
+
+def test_whole_scripts_give_the_answers_of_dolfinx(tmp_path):
+    words = "--ranks 2 --scripts 3d-100 heat --solvers mumps cg+icc --patience inf"
+    _, records = quick("scripts.py", words, tmp_path)
+    assert [record["unknowns"] for record in records] == [125, 100, 100]
+    assert all(max(record["differences"]) < 1e-5 for record in records)

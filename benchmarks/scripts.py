@@ -1,0 +1,131 @@
+"""Times `user_script.py` from process start to exit, with our LinearProblem and with DOLFINx's.
+
+Both get the same petsc_options, and caches are warm. Run it without mpiexec.
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import math
+import statistics
+import subprocess
+import time
+from pathlib import Path
+from typing import Any
+
+import launcher
+from tables import Ratio, table
+
+# The equation, the dimension and the cells along a side.
+SCRIPTS = {
+    "2d-100": ("poisson", 2, 9),
+    "2d-10k": ("poisson", 2, 99),
+    "2d-300k": ("poisson", 2, 547),
+    "3d-100": ("poisson", 3, 4),
+    "3d-10k": ("poisson", 3, 21),
+    "3d-300k": ("poisson", 3, 66),
+    "heat": ("heat", 2, 199),
+}
+SOLVERS = "mumps", "cg+gamg", "cg+icc"
+_QUICK_CELLS = 9
+_SHORT_SECONDS = 2.0  # a shorter script is repeated more, for its allowance is near the noise
+_AGREEMENT = 1e-5  # relative; leaves room for 50 solves at 1e-8, and for the condition number
+
+
+def petsc_options(solver: str, ranks: int) -> dict[str, Any]:
+    if solver == "mumps":
+        return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+    cg = {"ksp_type": "cg", "ksp_rtol": 1e-8, "pc_type": solver.removeprefix("cg+")}
+    is_blocked = solver == "cg+icc" and ranks > 1
+    return cg | {"pc_type": "bjacobi", "sub_pc_type": "icc"} if is_blocked else cg
+
+
+def compare(script: str, solver: str, ranks: int, arguments: argparse.Namespace) -> dict[str, Any]:
+    equation, dim, cells = SCRIPTS[script]
+    cells = min(cells, _QUICK_CELLS) if arguments.quick else cells
+    words = equation, str(dim), str(cells), json.dumps(petsc_options(solver, ranks))
+
+    def run(whose: str, timeout: float = math.inf) -> tuple[float, dict[str, Any]]:
+        began = time.perf_counter()
+        process = launcher.start(ranks, "user_script.py", whose, *words)
+        line = launcher.last_line(process, timeout)
+        return time.perf_counter() - began, json.loads(line)
+
+    repeats = 1
+    if not arguments.quick:  # the first run fills the caches of forms and kernels
+        is_short = run("ours")[0] < _SHORT_SECONDS
+        repeats = 2 * arguments.repeats + 1 if is_short else arguments.repeats
+    ours, theirs, differences, stopped = [], [], [], None
+    for _ in range(repeats):
+        seconds, answer = run("ours")
+        ours.append(seconds)
+        if stopped:
+            continue
+        limit = math.inf if theirs else arguments.patience * seconds
+        try:
+            seconds, reference = run("dolfinx", limit)
+        except subprocess.TimeoutExpired:
+            stopped = limit
+            continue
+        theirs.append(seconds)
+        pairs = zip(answer["sums"], reference["sums"], strict=True)
+        differences += [abs(mine / other - 1) for mine, other in pairs]
+    record = {"script": script, "unknowns": answer["unknowns"], "solver": solver, "ranks": ranks}
+    return record | {"ours": ours, "theirs": theirs, "stopped": stopped, "differences": differences}
+
+
+def agrees(record: dict[str, Any]) -> bool:
+    return all(difference <= _AGREEMENT for difference in record["differences"])
+
+
+def row(record: dict[str, Any]) -> list[object]:
+    ours, is_stopped = statistics.median(record["ours"]), bool(record["stopped"])
+    theirs = record["stopped"] or statistics.median(record["theirs"])
+    is_within = ours <= 1.1 * theirs + 0.05
+    agreement = f"{'yes' if agrees(record) else 'NO'} ({max(record['differences'], default=0):.0e})"
+    return [
+        record["script"],
+        f"{record['unknowns']:,}",
+        record["ranks"],
+        record["solver"],
+        len(record["ours"]),
+        f"{ours:.2f}",
+        f"{'> ' * is_stopped}{theirs:.2f}",
+        Ratio(theirs / ours, is_stopped),
+        "yes" if is_within else "unknown" if is_stopped else "NO",
+        "not compared" if is_stopped else agreement,
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("--scripts", nargs="+", choices=SCRIPTS, default=list(SCRIPTS))
+    add("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS, help="ICC runs on heat alone")
+    add("--ranks", nargs="+", type=int, default=[1, 2])
+    add("--repeats", type=int, default=3, help="n runs behind a median; 2n + 1 for short scripts")
+    add("--patience", type=float, default=4, help="stop DOLFINx's at this many times ours; or inf")
+    add("--quick", action="store_true", help="tiny meshes and one run, to see that all runs")
+    add("--output", type=Path, help="the file of JSON lines; by default a new one in results/")
+    add("--tables", nargs="+", type=Path, metavar="FILE", help="only print saved results")
+    arguments = parser.parse_args()
+
+    header = ["script", "unknowns", "ranks", "petsc_options", "runs", "ours s", "DOLFINx's s"]
+    header += ["times sooner", "within 10% + 0.05 s", "same answer"]
+    paths = arguments.tables or [launcher.new_results(arguments.output, "scripts")]
+    for ranks in [] if arguments.tables else arguments.ranks:
+        for script in arguments.scripts:
+            for solver in arguments.solvers:
+                if solver != "cg+icc" or script == "heat":
+                    record = compare(script, solver, ranks, arguments)
+                    launcher.save(paths[0], record)
+                    print(*map("{} {}".format, header, row(record)), sep="; ", flush=True)
+    records = launcher.load(paths)
+    print(table("\nWhole scripts, from start to exit", header, [row(each) for each in records]))
+    if not all(map(agrees, records)):
+        raise SystemExit("Some answers differ")
+
+
+if __name__ == "__main__":
+    main()
