@@ -44,6 +44,7 @@ problem = NonlinearProblem(
     petsc_options_prefix="nonlinear_",
     petsc_options=newton | aj.petsc_options(rtol=1e-6),
 )
+aj.attach_space(problem.A, V)  # LinearProblem does this itself; a KSP sees only the matrix
 problem.solve()
 
 snes = problem.solver

@@ -25,7 +25,9 @@ from .solver import Solver
 if TYPE_CHECKING:
     from .adapters.modes import rigid_body_modes
     from .adapters.problem import LinearProblem
+    from .adapters.spaces import attach_space
 
+__version__ = "0.1.0"
 __all__ = [
     "KSP",
     "PC",
@@ -36,11 +38,20 @@ __all__ = [
     "Reason",
     "Report",
     "Solver",
+    "attach_space",
     "petsc_options",
     "rigid_body_modes",
 ]
 
-_NEEDS_DOLFINX = {"LinearProblem": ".adapters.problem", "rigid_body_modes": ".adapters.modes"}
+_NEEDS_DOLFINX = {
+    "LinearProblem": ".adapters.problem",
+    "rigid_body_modes": ".adapters.modes",
+    "attach_space": ".adapters.spaces",
+}
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_NEEDS_DOLFINX})
 
 
 def __getattr__(name: str) -> Any:

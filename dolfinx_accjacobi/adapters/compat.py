@@ -26,6 +26,41 @@ def problem_arguments(prefix: str, keywords: Mapping[str, Any]) -> dict[str, Any
     return arguments
 
 
+def is_mixed(V: Any) -> bool:
+    """By name, since the class has moved, and old vector elements derive from it."""
+    return type(V.ufl_element()).__name__.endswith("MixedElement")
+
+
+def entries(table: Any) -> np.ndarray:
+    """Those of an array, or of the adjacency list that older versions have in its place."""
+    return getattr(table, "array", table)
+
+
+def reference_points(element: Any) -> np.ndarray:
+    points = element.interpolation_points
+    return points() if callable(points) else points
+
+
+def _coordinate_element(geometry: Any) -> Any:
+    return geometry.cmaps[0] if hasattr(geometry, "cmaps") else geometry.cmap
+
+
+def _nodes_per_cell(geometry: Any) -> int:
+    return _coordinate_element(geometry).create_dof_layout().num_dofs
+
+
+def geometry_nodes(geometry: Any) -> np.ndarray:
+    """The rows of `geometry.x` for each cell, vertices first."""
+    table = geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
+    return entries(table).reshape(-1, _nodes_per_cell(geometry))
+
+
+def geometry_basis(geometry: Any, points: np.ndarray) -> np.ndarray:
+    """The weight of each of a cell's geometry nodes at each reference point."""
+    unit_nodes = np.eye(_nodes_per_cell(geometry), dtype=geometry.x.dtype)
+    return _coordinate_element(geometry).push_forward(points.astype(unit_nodes.dtype), unit_nodes)
+
+
 def functions_of(problem: Any) -> list[Any]:
     return list(problem.u) if isinstance(problem.u, Sequence) else [problem.u]
 

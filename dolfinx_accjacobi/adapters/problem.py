@@ -20,7 +20,7 @@ from ..runtime.ranks import Ranks
 from ..runtime.scoped_options import temporary_options
 from . import compat
 from .ksp import KSP
-from .modes import is_displacement_space, rigid_body_modes
+from .spaces import attach_space
 
 _DEFAULT_PREFIX = "accjacobi_problem_"
 
@@ -75,11 +75,7 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
             options = as_options(solver_options)
         self._context = _ProblemKSP(options, nullspace)
         self._configure(prefix, options, dict(petsc_options or {}))
-        functions = compat.functions_of(self)
-        if len(functions) == 1 and is_displacement_space(functions[0].function_space):
-            modes = rigid_body_modes(functions[0].function_space)
-            self.A.setNearNullSpace(modes)
-            modes.destroy()
+        attach_space(self.A, [function.function_space for function in compat.functions_of(self)])
 
     def __del__(self) -> None:
         if hasattr(self, "_owner") and hasattr(super(), "__del__"):

@@ -1,0 +1,199 @@
+"""What `attach_space` tells a matrix."""
+
+import dolfinx.fem.petsc
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from petsc4py import PETSc
+
+import dolfinx_accjacobi as aj
+import forms
+from algebra import WORLD, dense, gathered
+from dolfinx_accjacobi.system.fields import attached_space
+
+
+def matrix_for(V):
+    """With the layout of a form's, which would take long to compile."""
+    size = V.dofmap.index_map_bs
+    rows = size * V.dofmap.index_map.size_local, None
+    return PETSc.Mat().createAIJ((rows, rows), size, nnz=1, comm=WORLD)
+
+
+def attached(V):
+    aj.attach_space(A := matrix_for(V), V)
+    return A
+
+
+def whole(local):
+    return np.concatenate(WORLD.allgather(local))
+
+
+def node_points(V):
+    return whole(V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local])
+
+
+def rigid_motions(points):
+    """In 2D, as columns."""
+    x, y, one = points[:, 0], points[:, 1], np.ones(len(points))
+    return np.column_stack([np.ravel(m, "F") for m in ([one, 0 * x], [0 * x, one], [-y, x])])
+
+
+def modes_of(A):
+    return np.column_stack([gathered(mode) for mode in A.getNearNullSpace().getVecs()])
+
+
+def same_span(first, second):
+    ranks = [np.linalg.matrix_rank(m, 1e-9) for m in (first, second, np.hstack([first, second]))]
+    return ranks == [first.shape[1]] * 3
+
+
+def curved_square(n=3):
+    """Second-order triangles with bent edges."""
+    side = 2 * n + 1
+    x, y = np.divmod(np.arange(side**2), side)
+    points = np.column_stack([x + 0.3 * np.sin(y), y + 0.3 * np.cos(x)]) / side
+    origins = [2 * (i * side + j) for i in range(n) for j in range(n)]
+    corners = [(o, o + step, o + 2 * side + 2) for o in origins for step in (2, 2 * side)]
+    cells = np.array([[a, b, c, (b + c) // 2, (a + c) // 2, (a + b) // 2] for a, b, c in corners])
+    if hasattr(fem, "functionspace"):
+        import basix.ufl
+
+        element = basix.ufl.element("Lagrange", "triangle", 2, shape=(2,))
+    else:
+        element = ufl.VectorElement("Lagrange", "triangle", 2)
+    kept = slice(None if WORLD.rank == 0 else 0)
+    given = points[kept], ufl.Mesh(element)
+    return mesh.create_mesh(WORLD, cells[kept], *(given[::-1] if forms.HAS_PREFIX else given))
+
+
+DOMAINS = {
+    "triangle": lambda: forms.square(3),
+    "quadrilateral": lambda: forms.square(3, "quadrilateral"),
+    "tetrahedron": lambda: forms.cube(2),
+    "hexahedron": lambda: forms.cube(2, "hexahedron"),
+    "curved": curved_square,
+}
+
+
+@pytest.mark.parametrize(
+    ("cell", "family", "degree"),
+    [
+        *[(cell, "Lagrange", 2) for cell in DOMAINS],
+        *[(cell, "Lagrange", 3) for cell in ("tetrahedron", "curved")],
+        *[(cell, "DG", 1) for cell in ("triangle", "quadrilateral")],
+    ],
+)
+def test_first_order_space(cell, family, degree):
+    domain = DOMAINS[cell]()
+    V, linear = forms.space(domain, degree, family), forms.space(domain)
+    interpolation, modes = attached_space(attached(V)).first_order()
+    matrix = dense(interpolation)
+    assert interpolation.getInfo()["nz_used"] == np.count_nonzero(abs(matrix) > 1e-9)
+    assert np.allclose(matrix @ whole(modes), 1)
+    # A column is the hat function of the vertex at which it is 1.
+    vertices = node_points(V)[matrix.real.argmax(axis=0)]
+    assert len(vertices) == linear.dofmap.index_map.size_global
+    if cell != "curved":  # where first-order elements hold no linear function
+        assert np.allclose(matrix @ vertices, node_points(V), rtol=0, atol=1e-13)
+    coarse, fine = fem.Function(linear), fem.Function(V)
+    coarse.interpolate(lambda x: np.sin(5 * x[0] + 3 * x[1] - x[2]))
+    fine.interpolate(coarse)
+    assert np.allclose(matrix @ np.sin(vertices @ [5, 3, -1]), forms.owned(fine), 0, 1e-13)
+
+
+def test_first_order_modes_become_the_rigid_body_modes():
+    V = forms.space(forms.square(3), 2, vector=True)
+    interpolation, modes = attached_space(attached(V)).first_order()
+    expanded = np.kron(dense(interpolation), np.eye(2))
+    assert same_span(expanded @ whole(modes), rigid_motions(node_points(V)))
+
+
+@pytest.mark.parametrize(
+    ("family", "degree", "continuous"), [("Lagrange", 1, True), ("DG", 0, False), ("RT", 2, False)]
+)
+def test_spaces_with_nothing_under_them(family, degree, continuous):
+    A = attached(forms.space(forms.square(3), degree, family))
+    space = attached_space(A)
+    assert (space.first_order, space.is_continuous, space.field_count) == (None, continuous, 1)
+    assert not A.getNearNullSpace().handle
+
+
+def test_modes_on_a_curved_mesh_that_moves():
+    V = forms.space(domain := curved_square(), 3, vector=True)
+    assert same_span(modes_of(A := attached(V)), rigid_motions(node_points(V)))
+    domain.geometry.x[:, 0] *= 3
+    aj.attach_space(A, V)
+    assert same_span(modes_of(A), rigid_motions(node_points(V)))
+
+
+def test_users_modes_are_kept():
+    V = forms.space(forms.square(3), vector=True)
+    A = attached(V)
+    A.setNearNullSpace(own := PETSc.NullSpace().create(constant=True, comm=WORLD))
+    aj.attach_space(A, V)
+    assert A.getNearNullSpace().handle == own.handle
+
+
+def test_mixed_space():
+    domain = forms.square(3)
+    W = forms.mixed_space(forms.space(domain), forms.space(domain, 2, vector=True))
+    space, w = attached_space(A := attached(W)), fem.Function(W)
+
+    def values(pressure, displacement):
+        w.sub(0).interpolate(lambda x: pressure + 0 * x[0])
+        w.sub(1).interpolate(lambda x: np.array(displacement(x[0], x[1], 0 * x[0])))
+        return forms.owned(w)
+
+    assert (space.field_count, space.component_count, space.first_order) == (2, 3, None)
+    assert np.allclose(whole(space.field_of_row), values(0, lambda x, y, o: (o + 1, o + 1)))
+    assert np.allclose(whole(space.component_of_row), values(0, lambda x, y, o: (o + 1, o + 2)))
+    motions = [lambda x, y, o: (o + 1, o), lambda x, y, o: (o, o + 1), lambda x, y, o: (-y, x)]
+    expected = [values(1, lambda x, y, o: (o, o)), *(values(0, motion) for motion in motions)]
+    assert same_span(modes_of(A), np.column_stack(expected))
+
+
+@forms.needs_block_forms
+@pytest.mark.parametrize("kind", ["mpi", "nest"])
+def test_blocks(kind):
+    domain = forms.square(4)
+    V, Q = forms.space(domain, 2, vector=True), forms.space(domain)
+    solid, heat = forms.elasticity(V, boundary=None), forms.poisson(Q)
+    a = fem.form([[solid.a, None], [None, heat.a]])
+    A = dolfinx.fem.petsc.assemble_matrix(a, kind=kind)
+    A.assemble()
+    aj.attach_space(A, [V, Q])
+    nodes = [space.dofmap.index_map.size_local for space in (V, Q)]
+    assert attached_space(A).component_of_row.tolist() == [0, 1] * nodes[0] + [2] * nodes[1]
+    modes = modes_of(A)
+    assert modes.shape[1] == 4 and np.allclose(dense(A.convert("aij", PETSc.Mat())) @ modes, 0)
+    with pytest.raises(aj.InvalidSystemError, match="does not fit"):
+        aj.attach_space(A, [Q, V] if kind == "nest" else V)
+
+
+def test_wrong_space_is_refused():
+    V = forms.space(domain := forms.square(3), vector=True)
+    A = matrix_for(V)
+    wrong = {
+        "does not fit": forms.space(domain),
+        "sub-space": V.sub(0),
+        "not Function": fem.Function(V),
+    }
+    for message, space in wrong.items():
+        with pytest.raises(aj.InvalidSystemError, match=message):
+            aj.attach_space(A, space)
+    assert attached_space(A) is None
+
+
+@pytest.mark.parametrize("metric", ["diagonal", "multilevel"])
+def test_displacement_beside_a_temperature(metric):
+    domain = forms.square(24)
+    W = forms.mixed_space(forms.space(domain, vector=True), forms.space(domain))
+    (u, T), (v, S) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    a = ufl.inner(ufl.sym(ufl.grad(u)), ufl.grad(v)) + ufl.inner(ufl.grad(T), ufl.grad(S))
+    a = a * ufl.dx + (ufl.inner(u, v) + ufl.inner(T, S)) * ufl.ds
+    problem = forms.Forms(a, ufl.inner(1.0, v[0] + S) * ufl.dx, [])
+    A, b = problem.assembled()
+    aj.attach_space(A, W)
+    aj.Solver(A, metric=metric).solve(b, x := A.createVecRight())
+    assert np.allclose(gathered(x), np.linalg.solve(dense(A), gathered(b)), atol=1e-6)
