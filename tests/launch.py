@@ -1,4 +1,4 @@
-"""Starts Python under this stack's mpiexec, for tests that need processes of their own."""
+"""Starts Python, alone or under this stack's mpiexec, for tests that need their own processes."""
 
 import os
 import subprocess
@@ -11,8 +11,10 @@ MPIEXEC = str(_BESIDE_PYTHON) if _BESIDE_PYTHON.exists() else "mpiexec"
 
 
 def start(*arguments, ranks=2, env=None, cwd=ROOT):
+    """`ranks=None` starts plain Python, which may then run mpiexec itself."""
+    launcher = [] if ranks is None else [MPIEXEC, "-n", str(ranks)]
     return subprocess.Popen(
-        [MPIEXEC, "-n", str(ranks), sys.executable, *map(str, arguments)],
+        [*launcher, sys.executable, *map(str, arguments)],
         cwd=cwd,
         # os.environ lacks what MPI_Init added to this process, which would confuse mpiexec.
         env=os.environ | (env or {}),
@@ -34,3 +36,9 @@ def finish(process, timeout=240):
 
 def launch(*arguments, ranks=2, timeout=240, env=None, cwd=ROOT):
     return finish(start(*arguments, ranks=ranks, env=env, cwd=cwd), timeout)
+
+
+def output_of(*arguments, **keywords):
+    result = launch(*arguments, **keywords)
+    assert result.returncode == 0, result.stdout[-2000:] + result.stderr[-4000:]
+    return result.stdout

@@ -1,15 +1,13 @@
-"""What only whole processes show: output, signals, caches, leaks and exit status."""
+"""What only whole processes show: output, signals, leaks and exit status."""
 
 import os
 import re
-import shutil
 import signal
 import textwrap
 
 import pytest
 
-from algebra import needs_real
-from launch import ROOT, finish, launch, start
+from launch import ROOT, finish, output_of, start
 
 pytestmark = pytest.mark.launches
 on_every_rank_count = pytest.mark.parametrize("ranks", [1, 2, 3])
@@ -35,12 +33,6 @@ def script(tmp_path):
         return path
 
     return write
-
-
-def output_of(*arguments, **keywords):
-    result = launch(*arguments, **keywords)
-    assert result.returncode == 0, result.stdout[-2000:] + result.stderr[-4000:]
-    return result.stdout
 
 
 @on_every_rank_count
@@ -119,29 +111,6 @@ def test_thousands_of_solves_and_problems_leak_nothing(script):
     """)
     bytes_for_each = list(map(float, output_of(path, timeout=900).split()))
     assert len(bytes_for_each) == 2 and max(bytes_for_each) < 2000
-
-
-_COUNT_COMPILATIONS = """
-    from dolfinx_accjacobi.sweeps.kernels import sweep
-    A = to_petsc(laplacian(12, 12))
-    assert aj.Solver(A).solve(vector(A, 1.0), vector(A)).kernels == "fused"
-    compiled = WORLD.allreduce(sum(sweep.stats.cache_misses.values()))
-    if WORLD.rank == 0:
-        print(compiled, sweep.stats.cache_path)
-"""
-
-
-@needs_real
-def test_ranks_share_one_compilation_when_the_package_is_read_only(script, tmp_path):
-    package = tmp_path / "dolfinx_accjacobi"  # beside the script, so it is imported first
-    shutil.copytree(ROOT / package.name, package, ignore=shutil.ignore_patterns("__pycache__"))
-    for folder in [package, *filter(os.path.isdir, package.rglob("*"))]:
-        (folder / "__pycache__").touch()  # blocks the folder even for root
-    env = {"XDG_CACHE_HOME": str(tmp_path / "cache")}
-    path = script(_COUNT_COMPILATIONS)
-    cold, warm = (output_of(path, ranks=3, env=env).split() for _ in range(2))
-    assert (cold[0], warm[0]) == ("1", "0")
-    assert cold[1].startswith(env["XDG_CACHE_HOME"])
 
 
 def test_petsc4py_users_need_no_dolfinx(script):

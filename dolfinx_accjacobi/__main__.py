@@ -1,0 +1,137 @@
+"""`python -m dolfinx_accjacobi compile` fills the cache of kernels, by solving small systems.
+
+It goes through the public interface, so that it compiles what solves call and as they call it.
+"""
+
+from __future__ import annotations
+
+import argparse
+import dataclasses
+import itertools
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from . import KSP, PC, Options, Solver
+from .runtime import cache
+from .runtime.compile_clock import CLOCK, compile_seconds
+
+_BLOCK_SIZES = (1, 2, 3)  # larger blocks are stored as these
+_MODE_COUNTS = (4, 5, 6)  # their coarse levels have blocks of 2, 1 and 3, like rigid body modes
+_SMALL_SIDE = 20  # nodes
+_THREE_LEVEL_SIDE = 64
+_FEW_ITERATIONS = 3  # a kernel is compiled at its first call
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m dolfinx_accjacobi")
+    commands = parser.add_subparsers(dest="command", required=True)
+    commands.add_parser("compile", help="compile all kernels for this processor, and cache them")
+    parser.parse_args()
+    CLOCK.omit_notice()
+    for block in _BLOCK_SIZES:
+        print(f"Kernels for block size {block}", flush=True)
+        _compile_for(block)
+        if cache.failures():
+            sys.exit(1)  # the cache has said why
+    print(f"All kernels are cached. Compiling took {compile_seconds():.1f} s.")
+
+
+def _compile_for(block: int) -> None:
+    small, large = (_grid_matrix(side, block) for side in (_SMALL_SIDE, _THREE_LEVEL_SIDE))
+    for precision in _words("precision"):
+        for options in _variations(Options(precision=precision)):
+            _run_every_interface(small, options)
+            if cache.failures():
+                return
+        for count in (0, *_MODE_COUNTS):
+            large.setNearNullSpace(_modes(large, count) if count else PETSc.NullSpace())
+            _run_every_interface(large, Options(metric="multilevel", precision=precision))
+    # Long runs restart, leave single precision and change their metric.
+    for metric, momentum in itertools.product(("auto", "diagonal"), _words("momentum")):
+        _solve(small, Options(metric=metric, momentum=momentum, rtol=0, max_it=500))
+
+
+def _words(option: str) -> tuple[str, ...]:
+    (field,) = (field for field in dataclasses.fields(Options) if field.name == option)
+    return field.metadata["values"].words
+
+
+def _variations(base: Options) -> Iterator[Options]:
+    for metric in _words("metric"):
+        for momentum in _words("momentum"):
+            yield base.replace(metric=metric, momentum=momentum)
+        for local_solver in _words("local_solver"):
+            yield base.replace(metric=metric, local_solver=local_solver)
+
+
+def _run_every_interface(matrix: PETSc.Mat, options: Options) -> None:
+    options = options.replace(max_it=_FEW_ITERATIONS, sweeps=_FEW_ITERATIONS)
+    _solve(matrix, options)
+    options = _completed(options)
+    x, b = _vectors(matrix)
+    ksp = PETSc.KSP().createPython(KSP(options), comm=PETSc.COMM_SELF)
+    ksp.setOperators(matrix)
+    ksp.setNormType(PETSc.KSP.NormType.NONE)  # as in a multigrid smoother
+    ksp.setTolerances(max_it=_FEW_ITERATIONS)
+    ksp.solve(b, x)
+    ksp.destroy()
+    pc = PETSc.PC().createPython(PC(options), comm=PETSc.COMM_SELF)
+    pc.setOperators(matrix)
+    pc.apply(b, x)
+    pc.destroy()
+
+
+def _solve(matrix: PETSc.Mat, options: Options) -> None:
+    x, b = _vectors(matrix)
+    with Solver(matrix, _completed(options), error_if_not_converged=False) as solver:
+        solver.solve(b, x)
+
+
+def _completed(options: Options) -> Options:
+    changes: dict[str, Any] = {}
+    if PETSc.ScalarType is PETSc.RealType:
+        changes["kernels"] = "fused"  # which matrices this small would not get by themselves
+    if options.metric == "pc":
+        changes["metric"] = PETSc.PC().create(PETSc.COMM_SELF)
+        changes["metric"].setType("jacobi")
+    return options.replace(**changes)
+
+
+def _vectors(matrix: PETSc.Mat) -> tuple[PETSc.Vec, PETSc.Vec]:
+    x, b = matrix.createVecs()
+    b.array[:] = np.random.default_rng(0).random(b.getSize())
+    return x, b
+
+
+def _grid_matrix(side: int, block: int) -> PETSc.Mat:
+    """A Laplacian with full blocks. Like a structured mesh's, it has stored zeros."""
+    stencil = np.array([[0, -1, 0], [-1, 4, -1], [0, -1, 0]])
+    x, y, i, dx, dy, j = np.indices((side, side, block, 3, 3, block))
+    to_x, to_y = x + dx - 1, y + dy - 1
+    inside = (np.minimum(to_x, to_y) >= 0) & (np.maximum(to_x, to_y) < side)
+    indptr = np.append(0, inside.sum(axis=(3, 4, 5)).cumsum()).astype(PETSc.IntType)
+    indices = ((to_x * side + to_y) * block + j)[inside].astype(PETSc.IntType)
+    values = (stencil[dx, dy] * (0.25 + (i == j)))[inside].astype(PETSc.ScalarType)
+    csr = indptr, indices, values
+    matrix = PETSc.Mat().createAIJ(len(indptr) - 1, block, csr=csr, comm=PETSc.COMM_SELF)
+    matrix.assemble()
+    return matrix
+
+
+def _modes(matrix: PETSc.Mat, count: int) -> PETSc.NullSpace:
+    """Translations, and then arbitrary vectors: kernels depend only on how many there are."""
+    size, block = matrix.getSize()[0], matrix.getBlockSize()
+    columns = np.random.default_rng(0).random((size, count))
+    columns[:, :block] = np.tile(np.eye(block), (size // block, 1))
+    vectors = [matrix.createVecRight() for _ in range(count)]
+    for vector, column in zip(vectors, np.linalg.qr(columns)[0].T, strict=True):
+        vector.array[:] = column
+    return PETSc.NullSpace().create(vectors=vectors, comm=PETSc.COMM_SELF)
+
+
+if __name__ == "__main__":
+    main()
