@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Mapping
 from typing import Any
@@ -9,12 +10,11 @@ from typing import Any
 from petsc4py import PETSc
 
 from .errors import ConvergenceError
-from .iteration.loop import Iteration
-from .iteration.setup import Nullspace, System, version
-from .iteration.stopping import Criterion
+from .iteration.course import Course
+from .iteration.criterion import Criterion
+from .iteration.setup import Nullspace, SetUp, version
 from .options import Options, as_options
 from .report import Reason, Report
-from .runtime import events
 from .runtime.ranks import Ranks
 from .system import validation
 
@@ -91,7 +91,7 @@ class Engine:
 
     def __init__(self, ranks: Ranks, options: Options, nullspace: Nullspace | None) -> None:
         self._ranks, self._options, self._nullspace = ranks, options, nullspace
-        self.system: System | None = None
+        self.system: SetUp | None = None
 
     def solve(
         self,
@@ -104,37 +104,36 @@ class Engine:
         ranks, began = self._ranks, time.perf_counter()
         with ranks.shared_interrupt():
             system = self._current_system(matrix, pc, b, x)
-            with events.SETUP:
-                iteration = Iteration(system, self._options, criterion, x)
-            prepared, ranks.reductions = time.perf_counter(), 0
-            reason = iteration.solve(b)
+            prepared, earlier_reductions = time.perf_counter(), ranks.reductions
+            course = Course(system, self._options, criterion, b, x)
+            reason, residual = course.solve(), system.residual
             if reason.leaves_iterate:
-                iteration.export(x)
+                residual.export(x)
             if not reason.converged and reason is not Reason.MAX_IT:
                 self.system = None  # what it learnt from this solve would mislead the next
-            setup_time = prepared - began + iteration.setup_time
+            setup_time = prepared - began + course.setup_time
             times = ranks.max(setup_time, time.perf_counter() - began - setup_time)
         return Report(
             converged=reason.converged,
             reason=reason,
-            iterations=iteration.count,
-            residual_norm=iteration.residual_norm,
-            rhs_norm=system.residual.rhs_norm / system.residual.factor,
-            history=tuple(iteration.history),
-            restarts=iteration.restarts,
-            metric=iteration.metric.name,
+            iterations=course.log.count,
+            residual_norm=residual.truth.norm if math.isfinite(residual.truth.norm) else math.inf,
+            rhs_norm=residual.rhs_norm,
+            history=tuple(course.log.history),
+            restarts=course.restarts,
+            metric=system.selection.name,
             why=system.selection.why,
-            momentum=iteration.schedule.name,
-            kernels=iteration.metric.sweep.kernels,
-            precision="mixed" if iteration.metric.single else "double",
-            reductions=ranks.reductions,
+            momentum=course.momentum.name,
+            kernels=course.sweep.kernels if course.sweep else "petsc",
+            precision=course.sweep.precision if course.sweep else "double",
+            reductions=ranks.reductions - earlier_reductions,
             setup_time=times[0],
             solve_time=times[1],
         )
 
     def _current_system(
         self, matrix: PETSc.Mat, pc: PETSc.PC | None, b: PETSc.Vec, x: PETSc.Vec
-    ) -> System:
+    ) -> SetUp:
         """Check the arguments, and set up again if any rank has seen the matrix change."""
         ranks = self._ranks
         validation.require_matrix(matrix)
@@ -149,5 +148,5 @@ class Engine:
             ranks.refuse(complaint)
         if changed or self.system is None:
             earlier, self.system = self.system, None
-            self.system = System(matrix, ranks, self._options, pc, self._nullspace, earlier)
+            self.system = SetUp(matrix, ranks, self._options, pc, self._nullspace, earlier)
         return self.system

@@ -22,6 +22,7 @@ from algebra import (
 from configurations import PAPER
 from dolfinx_accjacobi.iteration.momentum import Chebyshev
 from dolfinx_accjacobi.iteration.smoothing import Smoother
+from dolfinx_accjacobi.sweeps.sweep import Sums
 
 GUARANTEED = {
     "diagonal": {"metric": "diagonal"},
@@ -195,6 +196,6 @@ def test_chebyshev_lowers_its_bound_only_on_a_shortfall_beyond_rounding(steps, i
     """On [1e-6, 1], 100 steps promise a decay of 2% and 1000 steps one of 73%."""
     schedule = Chebyshev(lower=1e-6)
     for _ in range(steps):
-        schedule.next_step()
-    schedule.observe(energy=0.99, slope=1.0, opening_energy=1.0)
+        step = schedule.next_step()
+    schedule.learn(step, Sums(residual=1, energy=0.99, slope=1, correction=0, opening_energy=1))
     assert (schedule.lower < 1e-6) == is_lowered

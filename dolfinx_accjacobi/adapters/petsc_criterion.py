@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from petsc4py import PETSc
 
-from ..iteration.stopping import Criterion
+from ..iteration.criterion import Criterion
 from ..report import Reason
 
 _PetscReason = PETSc.KSP.ConvergedReason

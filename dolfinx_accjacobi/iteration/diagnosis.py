@@ -1,119 +1,146 @@
-"""Why an iteration grows or stalls, found long before the iteration limit."""
+"""Why a run grows or stalls, found long before the iteration limit."""
 
 from __future__ import annotations
 
 import math
 from enum import Enum, auto
+from typing import TypeAlias
 
 from petsc4py import PETSc
 
-from ..metrics import Metric
+from ..metrics.metric import Ground, Metric
 from ..report import Reason
 from ..runtime.owner import Owner
-from ..system.residual import Judgement, TrueResidual
+from ..sweeps.sweep import SINGLE, Sums, Sweep
+from ..system.residual import TrueResidual
 from ..system.vectors import EPSILON, local_dot
+from .momentum import Momentum
 
 _SINGULAR = 500 * EPSILON  # a Rayleigh quotient of the scaled matrix that counts as zero
+_NEGATIVE = -100 * _SINGULAR  # one that no rounding explains
 _BEYOND_SINGLE = 2e-7  # one that the matrix in single precision no longer holds
+_OSCILLATING = 1.99999  # an eigenvalue of J⁻¹Q at 2 neither grows nor decays
+_GROWTH = 100  # of ⟨r, J⁻¹r⟩ over its start, which no semidefinite system shows
+# Multiples of the floor: momentum lifts the rounding noise to the first, and by chance to the
+# second. Growth counts only above the third.
+_AT_FLOOR, _NEAR_FLOOR, _ABOVE_FLOOR = 10, 100, 1000
+_PROGRESS = 0.5  # the least fall of the residual between two audits of a healthy run
+_DRIFTING = 0.01  # a move in the null space with this share of ‖x‖² is no rounding noise
+# An audit costs a product in double precision, which is several cheap sweeps.
+_FIRST_AUDIT, _FIRST_AUDIT_OF_CHEAP_SWEEPS, _CHEAP, _LEAST_SPACING = 24, 64, 4, 8
 
 
 class Remedy(Enum):
+    """What must change before the next run."""
+
     DOUBLE_PRECISION = auto()
+    OTHER_METRIC = auto()
+    OTHER_MOMENTUM = auto()
     START_ANEW = auto()
 
 
-def curvature(residual: TrueResidual, metric: Metric) -> float:
-    """The Rayleigh quotient of J⁻¹Q at z = J⁻¹r; −inf if J is not positive there."""
-    scratch, operator = Owner(), residual.operator
-    z, image = (scratch.own(operator.new_vector()) for _ in range(2))
-    metric.solve(residual.r, z)
-    operator.matrix.mult(z, image)
-    terms = local_dot(z.array_r, image.array_r), local_dot(z.array_r, residual.r.array_r)
-    in_q, in_j = operator.ranks.sum(*terms)
-    return -math.inf if in_j <= 0 else in_q / in_j
+Ending: TypeAlias = Reason | Remedy
 
 
-def explain_growth(residual: TrueResidual, metric: Metric, plain: bool) -> Reason | Remedy | None:
-    """No residual polynomial exceeds 1 on [0, upper], so some eigenvalue lies outside."""
-    if metric.single:
-        return Remedy.DOUBLE_PRECISION
-    if metric.guaranteed:
-        return Reason.INDEFINITE
-    quotient = curvature(residual, metric)
-    if not math.isfinite(quotient) and quotient != -math.inf:
-        return Reason.NOT_FINITE if metric.estimated else Reason.DIVERGED
-    if quotient < 0:
-        return Reason.INDEFINITE
-    if metric.estimated and quotient > metric.upper:
-        metric.upper = 1.2 * quotient
-        return Remedy.START_ANEW
-    return Reason.DIVERGED if plain and quotient > 2 else None
+class Diagnosis(Owner):
+    """Watches one run's energy for growth, and audits its true residual at growing intervals."""
 
-
-class StallWatch(Owner):
-    """Audits the true residual at growing intervals."""
-
-    def __init__(self, residual: TrueResidual, norm: float, first_audit: int) -> None:
-        self._residual, self._least = residual, norm
-        self._anchor: PETSc.Vec | None = None
+    def __init__(
+        self, residual: TrueResidual, metric: Metric, sweep: Sweep, momentum: Momentum, start: int
+    ) -> None:
+        self._residual, self._metric, self._sweep = residual, metric, sweep
+        self._momentum, self._start = momentum, start
+        is_cheap = metric.work <= _CHEAP * metric.operator.work
+        self._next_audit = start + (_FIRST_AUDIT_OF_CHEAP_SWEEPS if is_cheap else _FIRST_AUDIT)
+        self._least = residual.truth.norm
+        self._anchor: PETSc.Vec | None = None  # x at the last audit
+        self._energy_limit = 0.0
         self._strikes = 0
-        self.next_audit = first_audit
 
-    def audit(
-        self, iteration: int, start: int, truth: Judgement, estimate: float, metric: Metric
-    ) -> Reason | Remedy | None:
-        """`estimate` is what the sweep made of the same residual, in a run begun at `start`."""
-        stalled = truth.norm > 0.5 * self._least
+    def explain_growth(self, sums: Sums, norm: float) -> Ending | None:
+        """No residual polynomial exceeds 1 on [0, upper], so growth means an eigenvalue outside."""
+        self._energy_limit = self._energy_limit or _GROWTH * sums.opening_energy
+        grows = not 0 <= sums.energy <= self._energy_limit
+        is_clear = norm > _ABOVE_FLOOR * self._residual.truth.floor
+        if math.isfinite(norm + sums.energy) and not (grows and is_clear):
+            return None
+        self._residual.judge(self._sweep.add_to)
+        self._energy_limit = _GROWTH * abs(sums.energy)
+        if self._sweep.precision == "mixed":
+            return Remedy.DOUBLE_PRECISION
+        if self._metric.ground is Ground.THEOREM:
+            return Reason.INDEFINITE
+        quotient, is_estimated = self._curvature(), self._metric.ground is Ground.ESTIMATE
+        if not math.isfinite(quotient) and quotient != -math.inf:
+            return Reason.NOT_FINITE if is_estimated else Reason.DIVERGED
+        if quotient < 0:
+            return Reason.INDEFINITE
+        if is_estimated and self._metric.raise_upper(quotient):
+            return Remedy.START_ANEW
+        return Reason.DIVERGED if self._momentum.name == "none" and quotient > 2 else None
+
+    def wants_audit(self, iteration: int, estimate: float) -> bool:
+        """`estimate` is what the sweep makes of the residual's norm."""
+        truth = self._residual.truth
+        return iteration >= self._next_audit or estimate < truth.floor < truth.norm / _AT_FLOOR
+
+    def audit(self, iteration: int, estimate: float) -> Ending | None:
+        """Look for a stall in the residual that has just been judged."""
+        truth = self._residual.truth
+        stalled = truth.norm > _PROGRESS * self._least
         self._least = min(self._least, truth.norm)
-        haste = 10 if truth.norm < 10 * truth.floor else 3 if stalled else 1
-        self.next_audit = iteration + max(8, (iteration - start) // haste)
+        haste = 10 if truth.norm < _AT_FLOOR * truth.floor else 3 if stalled else 1
+        self._next_audit = iteration + max(_LEAST_SPACING, (iteration - self._start) // haste)
+        finding = None
         if not stalled:
             self._strikes = 0
-            if self._anchor is not None:
-                self._residual.x.copy(self._anchor)
-            return None
-        finding = None
-        if self._anchor is None:
+        elif self._anchor is None:
             self._anchor = self.own(self._residual.operator.new_vector())
         else:
-            finding = self._explain_stall(self._anchor, truth, estimate, metric)
-        self._residual.x.copy(self._anchor)
+            self._anchor.aypx(-1.0, self._residual.x)
+            finding = self._explain_stall(self._anchor, estimate)
+        if self._anchor is not None:
+            self._residual.x.copy(self._anchor)
         return finding
 
-    def _explain_stall(
-        self, anchor: PETSc.Vec, truth: Judgement, estimate: float, metric: Metric
-    ) -> Reason | Remedy | None:
+    def _explain_stall(self, move: PETSc.Vec, estimate: float) -> Ending | None:
         """The direction in which x has moved since the last audit tells the cause."""
-        operator, x = self._residual.operator, self._residual.x
-        image = self._residual.r  # borrowed: a vector less at the peak of memory
-        anchor.aypx(-1.0, x)
-        operator.matrix.mult(anchor, image)
-        move = anchor.array_r
-        in_q, moved, size = operator.ranks.sum(
-            local_dot(move, image.array_r),
-            local_dot(move, move, operator.row_sums),
-            local_dot(x.array_r, x.array_r, operator.row_sums),
-        )
-        self._residual.recompute()
-        quotient = in_q / moved if moved > 0 else 1.0
-        if quotient < -100 * _SINGULAR:
+        truth, (quotient, share) = self._residual.truth, self._rayleigh_quotient(move)
+        if quotient < _NEGATIVE:
             return Reason.INDEFINITE
         if abs(quotient) < _SINGULAR:
-            drifts = truth.norm > 100 * truth.floor or moved > 0.01 * size
+            drifts = truth.norm > _NEAR_FLOOR * truth.floor or share > _DRIFTING
             return Reason.INCONSISTENT if drifts else Reason.STAGNATED
-        sweep_is_off = truth.norm > 2 * estimate
-        if metric.single and truth.norm > truth.floor:
-            blurred = quotient < _BEYOND_SINGLE and metric.sweep.dtype.itemsize == 4
+        sweep_is_off = estimate < _PROGRESS * truth.norm
+        if self._sweep.precision == "mixed" and truth.norm > truth.floor:
+            blurred = quotient < _BEYOND_SINGLE and self._sweep.dtype == SINGLE
             if blurred or sweep_is_off:
                 return Remedy.DOUBLE_PRECISION
-        # Once the floor has been reached, momentum lifts the rounding noise a little above it.
-        at_floor = self._least <= truth.floor and truth.norm <= 10 * truth.floor
+        at_floor = self._least <= truth.floor and truth.norm <= _AT_FLOOR * truth.floor
         self._strikes = self._strikes + 1 if sweep_is_off or at_floor else 0
         if self._strikes >= 2:
             return Reason.STAGNATED
-        if (
-            not (metric.guaranteed or metric.estimated)
-            and curvature(self._residual, metric) > 1.99999
-        ):
-            return Reason.DIVERGED  # an eigenvalue at 2 neither grows nor decays
+        if self._metric.ground is Ground.HOPE and self._curvature() > _OSCILLATING:
+            return Reason.DIVERGED
         return None
+
+    def _rayleigh_quotient(self, move: PETSc.Vec) -> tuple[float, float]:
+        """That of the scaled matrix, and the square of the move as a share of x's."""
+        scratch, operator, x = Owner(), self._residual.operator, self._residual.x.array_r
+        operator.matrix.mult(move, image := scratch.own(operator.new_vector()))
+        in_q, moved, size = operator.ranks.sum(
+            local_dot(move.array_r, image.array_r),
+            local_dot(move.array_r, move.array_r, operator.row_sums),
+            local_dot(x, x, operator.row_sums),
+        )
+        return in_q / moved if moved > 0 else 1.0, moved / size if size > 0 else math.inf
+
+    def _curvature(self) -> float:
+        """The Rayleigh quotient of J⁻¹Q at z = J⁻¹r; −inf if J is not positive there."""
+        scratch, operator, r = Owner(), self._residual.operator, self._residual.r
+        z, image = (scratch.own(operator.new_vector()) for _ in range(2))
+        self._metric.solve(r, z)
+        operator.matrix.mult(z, image)
+        terms = local_dot(z.array_r, image.array_r), local_dot(z.array_r, r.array_r)
+        in_q, in_j = operator.ranks.sum(*terms)
+        return -math.inf if in_j <= 0 else in_q / in_j

@@ -7,17 +7,18 @@ from typing import TypeAlias
 
 from petsc4py import PETSc
 
-from ..metrics import Setting
+from ..metrics.metric import Setting
 from ..metrics.preconditioner import attach
 from ..metrics.selection import Selection
 from ..options import Options
 from ..runtime import events
 from ..runtime.owner import Owner
 from ..runtime.ranks import Ranks
+from ..sweeps.storage import Storage
 from ..system import nullspace as spaces
 from ..system import validation
 from ..system.matrices import make_operator, version_of
-from ..system.operator import Operator
+from ..system.operator import AssembledOperator, Operator
 from ..system.residual import TrueResidual
 
 Nullspace: TypeAlias = PETSc.NullSpace | Sequence[PETSc.Vec]
@@ -28,13 +29,13 @@ def _live(space: PETSc.NullSpace) -> PETSc.NullSpace | None:
 
 
 def version(matrix: PETSc.Mat, pc: PETSc.PC | None) -> tuple[object, ...]:
-    """Differs whenever a `System` must be built again."""
+    """Differs whenever a `SetUp` must be built again."""
     spaces = matrix.getNullSpace().handle, matrix.getNearNullSpace().handle
     of_pc = None if pc is None else (pc.handle, pc.getType(), version_of(attach(pc, matrix)))
     return version_of(matrix), spaces, of_pc
 
 
-class System(Owner):
+class SetUp(Owner):
     """A checked matrix with its metrics, null space and work vectors. Collective."""
 
     def __init__(
@@ -44,7 +45,7 @@ class System(Owner):
         options: Options,
         pc: PETSc.PC | None,
         declared: Nullspace | None,
-        earlier: System | None,
+        earlier: SetUp | None,
     ) -> None:
         with events.SETUP:
             # Holding these keeps their addresses, which `version` compares, from being reused.
@@ -55,18 +56,23 @@ class System(Owner):
             operator = make_operator(matrix, ranks, stand_in, previous)
             self.operator: Operator = operator
             validation.check_entries(operator)
-            self.residual = residual = TrueResidual(operator, options.norm)
             if options.check_symmetry:
-                validation.check_symmetry(operator, residual.b, residual.x, residual.r)
+                validation.check_symmetry(operator)
+            nullspace = None
             if declared is not None:
                 ranks.refuse(spaces.nullspace_complaint(declared, matrix))
-                residual.nullspace = self.own(spaces.own_copy(declared, operator))
-                spaces.check_nullspace(residual.nullspace, operator, residual.r)
-            setting = Setting(operator, options, pc, self._held[2] or self._whole_nullspace())
+                nullspace = self.own(spaces.own_copy(declared, operator))
+                spaces.check_nullspace(nullspace, operator)
+            self.residual = TrueResidual(operator, options.norm, nullspace)
+            self._storage: Storage | None = None
+            if isinstance(operator, AssembledOperator):
+                self._storage = Storage(operator, earlier._storage if earlier else None)
+            modes = self._held[2] or _as_modes(nullspace, matrix.getBlockSize())
+            setting = Setting(operator, self._storage, options, pc, modes)
             self.selection: Selection = Selection(setting, earlier.selection if earlier else None)
             self.version = version(matrix, pc)
 
-    def _whole_nullspace(self) -> PETSc.NullSpace | None:
-        """The null space as a near null space, unless it is too small or too large to be one."""
-        space, size = self.residual.nullspace, self._held[0].getBlockSize()
-        return space if space is not None and size <= len(space.getVecs()) <= 2 * size else None
+
+def _as_modes(space: PETSc.NullSpace | None, node_size: int) -> PETSc.NullSpace | None:
+    """The null space as a near null space, unless it is too small or too large to be one."""
+    return space if space and node_size <= len(space.getVecs()) <= 2 * node_size else None

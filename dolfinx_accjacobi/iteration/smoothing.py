@@ -4,14 +4,18 @@ from __future__ import annotations
 
 from petsc4py import PETSc
 
+from ..errors import UnsuitedMatrixError
+from ..metrics.metric import NotSemidefinite
 from ..options import Options
 from ..runtime import events
 from ..runtime.ranks import Ranks
+from ..sweeps.polynomials import smoothing_steps
+from ..sweeps.sweep import Step
 from ..system import validation
-from .momentum import Step, fixed_steps
-from .setup import System
+from .momentum import Momentum, Nesterov
+from .setup import SetUp
 
-_DEFAULT_SWEEPS = {"diagonal": 20, "jacobi": 20}
+_DEFAULT_SWEEPS = {"diagonal": 20, "jacobi": 20}  # the fastest under CG on stiffness matrices
 
 
 class Smoother:
@@ -22,14 +26,16 @@ class Smoother:
     ) -> None:
         ranks = Ranks(matrix)
         ranks.refuse(validation.matrix_complaint(matrix))
-        self.system: System = System(
+        self.system: SetUp = SetUp(
             matrix, ranks, options, pc, None, earlier.system if earlier else None
         )
-        self.metric = self.system.selection.current.metric
-        if self.metric.indefinite:
-            ranks.refuse("The matrix is indefinite. Precondition with a definite one.")
-        with events.SETUP:
-            self._sweep = self.metric.unsynchronised_sweep()
+        try:
+            with events.SETUP:
+                self.metric = self.system.selection.metric()
+                self._sweep, self._upper = self.metric.unsynchronised_sweep(), self.metric.upper
+        except NotSemidefinite:
+            complaint = "The matrix is indefinite. Precondition with a definite one."
+            raise UnsuitedMatrixError(complaint) from None
         self._momentum = options.momentum
         default = _DEFAULT_SWEEPS.get(self.metric.name, 1)
         self.sweeps = default if isinstance(options.sweeps, str) else options.sweeps
@@ -41,9 +47,7 @@ class Smoother:
 
     def apply(self, b: PETSc.Vec, x: PETSc.Vec, sweeps: int, from_guess: bool = False) -> None:
         if sweeps not in self._steps:
-            steps = fixed_steps(self._momentum, sweeps)
-            self._steps[sweeps] = [step.shortened(self.metric.upper) for step in steps]
-        work = self.system.residual
+            self._steps[sweeps] = self._fixed_steps(sweeps)
         # The sweeps take plain vectors; nested ones go through copies.
         nested = "nest" in (b.getType(), x.getType())
         if not from_guess:
@@ -51,9 +55,15 @@ class Smoother:
         if not (from_guess or nested):
             self._sweep.approximate(self._steps[sweeps], b, x)
             return
-        work.b.array[:], work.x.array[:] = b.array_r, x.array_r
-        if from_guess:
-            work.recompute()
-        self._sweep.approximate(self._steps[sweeps], work.r if from_guess else work.b, work.x)
+        r, plain_x = self.system.residual.of_pair(b, x, from_guess)
+        self._sweep.approximate(self._steps[sweeps], r, plain_x)
         with x as entries:
-            entries[:] = work.x.array_r
+            entries[:] = plain_x.array_r
+
+    def _fixed_steps(self, count: int) -> list[Step]:
+        if self._momentum in ("auto", "chebyshev"):
+            return [step.shortened(self._upper) for step in smoothing_steps(count)]
+        momentum = Momentum(self._upper)
+        if self._momentum == "nesterov":
+            momentum = Nesterov(restart=False, period=0, upper=self._upper)
+        return [momentum.next_step() for _ in range(count)]

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..sweeps.sweep import Solve
 from ..system.operator import AssembledOperator
 from .local_solvers import LOCAL_SOLVERS
-from .metric import Metric, Setting, Solve
-from .spectrum import upper_estimate
+from .metric import Ground, Metric, NotSemidefinite, Setting
 
 
 class BlockMetric(Metric):
@@ -25,10 +25,10 @@ class BlockMetric(Metric):
             )
         work, indefinite = operator.ranks.max(self._local.work, self._local.indefinite)
         self.work += work
-        self.indefinite = bool(indefinite)
+        if indefinite:
+            raise NotSemidefinite
         if setting.options.local_solver == "pc":
-            self.upper = upper_estimate(operator, self.solve)
-            self.guaranteed, self.estimated = False, True
+            self.ground = Ground.ESTIMATE
 
     def _shift(self, operator: AssembledOperator) -> np.ndarray:
         ghost = operator.rows.ghost

@@ -3,22 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
-from petsc4py import PETSc
 
-from ..sweeps.fused import FusedSweep, UnsynchronisedSweep
 from ..sweeps.sliced import FIXED_POINT, SlicedMatrix
-from ..sweeps.sweep import Sweep
-from ..sweeps.vecmat import VecMatSweep
-from ..system.operator import DOUBLE, SINGLE
-from .metric import Metric, Setting, Solve
-
-
-def division_by(diagonal: np.ndarray) -> Solve:
-    def solve(r: PETSc.Vec, z: PETSc.Vec) -> None:
-        with np.errstate(all="ignore"):  # the iteration deals with an overflow
-            np.divide(r.array_r, diagonal, out=z.array)
-
-    return solve
+from ..sweeps.storage import Storage
+from ..sweeps.sweep import DOUBLE, SINGLE, Solve, Sweep
+from ..sweeps.vecmat import division_by
+from .metric import Ground, Metric, Setting
 
 
 class DiagonalMetric(Metric):
@@ -30,26 +20,28 @@ class DiagonalMetric(Metric):
         super().__init__(setting)
         self.entries = self._entries()
         if setting.compiled:
-            self.single = setting.options.precision == "mixed"
             self.work = self.operator.work
 
     def _entries(self) -> np.ndarray:
         return self.setting.assembled("metric='diagonal'").row_sums
 
     def _sliced(self, dtype: np.dtype) -> SlicedMatrix:
-        return self.setting.assembled(self.name).sliced(dtype)
+        return self.setting.stored(self.name).sliced(dtype)
 
     @property
     def solve(self) -> Solve:
         return division_by(self.entries)
 
-    def _make_sweep(self) -> Sweep:
-        if not self.setting.compiled:
-            return VecMatSweep(self.operator, self.solve)
-        return FusedSweep(self._sliced(SINGLE if self.single else DOUBLE))
+    def _compiled_sweep(self, storage: Storage) -> Sweep:
+        from ..sweeps.fused import FusedSweep  # imports Numba
+
+        return FusedSweep(self._sliced(SINGLE if self.setting.in_single else DOUBLE))
 
     def unsynchronised_sweep(self) -> Sweep:
-        if not self.single:
+        if not self.setting.in_single:
             return self.sweep
+        from ..sweeps.fused import UnsynchronisedSweep
+
         # A few sweeps resolve no eigenvalue that four digits would blur.
-        return UnsynchronisedSweep(self._sliced(FIXED_POINT if self.guaranteed else SINGLE))
+        dtype = FIXED_POINT if self.ground is Ground.THEOREM else SINGLE
+        return UnsynchronisedSweep(self._sliced(dtype))

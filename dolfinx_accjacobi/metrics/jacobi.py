@@ -2,26 +2,30 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
 from ..errors import InvalidSystemError
 from ..sweeps.sliced import SlicedMatrix
-from .diagonal import DiagonalMetric, division_by
-from .metric import Metric, Setting
-from .spectrum import extreme_eigenvalues, upper_estimate
+from ..sweeps.vecmat import division_by
+from .diagonal import DiagonalMetric
+from .metric import Ground, Metric, Setting
+from .spectrum import extreme_eigenvalues
 
 
 class JacobiMetric(DiagonalMetric):
     """Momentum tolerates no eigenvalue above 1, so with it J is scaled up as far as needed."""
 
     name = "jacobi"
-    guaranteed = False
 
     def __init__(self, setting: Setting, previous: Metric | None = None) -> None:
         super().__init__(setting)
-        if setting.options.momentum != "none":
-            self.upper = max(1.0, upper_estimate(self.operator, self.solve))
-            self.estimated = True
+        self.ground = Ground.HOPE if setting.options.momentum == "none" else Ground.ESTIMATE
+
+    @functools.cached_property
+    def upper(self) -> float:
+        return max(1.0, super().upper)
 
     def _entries(self) -> np.ndarray:
         operator, weight = self.operator, self.setting.options.weight
@@ -36,4 +40,4 @@ class JacobiMetric(DiagonalMetric):
         return diagonal / weight
 
     def _sliced(self, dtype: np.dtype) -> SlicedMatrix:
-        return self.setting.assembled(self.name).sliced_with(1 / np.sqrt(self.entries), dtype)
+        return self.setting.stored(self.name).sliced_with(1 / np.sqrt(self.entries), dtype)

@@ -10,7 +10,7 @@ from ..options import Options
 from ..runtime.owner import Owner
 from ..runtime.scoped_options import temporary_options
 from ..system.operator import AssembledOperator
-from ..system.rows import without_zeros
+from ..system.pattern import without_zeros
 from ..system.validation import random_entries
 from ..system.vectors import EPSILON
 from .costs import separator_size

@@ -5,14 +5,15 @@ from __future__ import annotations
 from petsc4py import PETSc
 
 from ..errors import InvalidSystemError
-from .metric import Metric, Setting, Solve
-from .spectrum import upper_estimate
+from ..sweeps.sweep import Solve
+from .metric import Ground, Metric, Setting
+
+_ASSUMED_COST = 3  # of an iteration with an unknown PC, in products
 
 
 class PCMetric(Metric):
     name = "pc"
-    guaranteed = False
-    estimated = True
+    ground = Ground.ESTIMATE
 
     def __init__(self, setting: Setting, previous: Metric | None = None) -> None:
         super().__init__(setting)
@@ -23,8 +24,7 @@ class PCMetric(Metric):
             )
         self._pc = setting.pc
         self._pc.setUp()
-        self.upper = upper_estimate(self.operator, self.solve)
-        self.work *= 3
+        self.work *= _ASSUMED_COST
 
     @property
     def solve(self) -> Solve:

@@ -8,10 +8,10 @@ import numpy as np
 
 from ..errors import InvalidSystemError
 from ..runtime.owner import Owner
+from ..sweeps.sweep import Solve
 from ..system.operator import Operator
 from ..system.validation import random_entries
 from ..system.vectors import EPSILON, local_dot
-from .metric import Solve
 
 
 def upper_estimate(operator: Operator, solve: Solve) -> float:

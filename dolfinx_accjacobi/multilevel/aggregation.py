@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import uint64
 from petsc4py import PETSc
 
 from ..runtime.jit import kernel
 from ..system.operator import AssembledOperator
 from ..system.rows import CSR
+from ..system.vectors import uint64
 from .tuning import Tuning
 
 OUTSIDE = -1  # a node in no aggregate

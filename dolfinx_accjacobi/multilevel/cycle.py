@@ -8,14 +8,13 @@ from collections.abc import Sequence
 import numpy as np
 from petsc4py import PETSc
 
-from ..iteration.momentum import fixed_steps
-from ..metrics.diagonal import division_by
 from ..sweeps.fused import FusedSweep, UnpackingSolve, largest_product, multiply, unit_for
 from ..sweeps.layout import aligned_zeros
+from ..sweeps.polynomials import smoothing_steps
 from ..sweeps.sliced import SlicedMatrix, Slicing, block_lengths
+from ..sweeps.storage import Storage
 from ..sweeps.sweep import Sweep
-from ..sweeps.vecmat import VecMatSweep
-from ..system.operator import AssembledOperator
+from ..sweeps.vecmat import VecMatSweep, division_by
 from ..system.rows import Rows
 from .hierarchy import Hierarchy
 
@@ -27,7 +26,7 @@ class Cycle(ABC):
 
     def __init__(self, hierarchy: Hierarchy) -> None:
         self._hierarchy = hierarchy
-        self._steps = [fixed_steps("chebyshev", count) for count in hierarchy.sweeps]
+        self._steps = [smoothing_steps(count) for count in hierarchy.sweeps]
         # Two transfers cost about a sweep each, and the iteration's own product about two.
         levels = zip(hierarchy.sweeps, hierarchy.operators, strict=False)
         self.work = sum((2 * count + 2) * level.work for count, level in levels)
@@ -35,7 +34,7 @@ class Cycle(ABC):
 
     def _descend(self, level: int = 0) -> None:
         sweep, is_last = self._sweeps[level], level == len(self._hierarchy.links)
-        sweep.from_zero = True
+        sweep.clear()
         if is_last and self._hierarchy.direct is not None:
             self._solve_coarsest()
             return
@@ -92,31 +91,29 @@ class CompiledCycle(Cycle):
     def __init__(self, hierarchy: Hierarchy, dtype: np.dtype) -> None:
         super().__init__(hierarchy)
         self._down, self._up = [], []
-        for fine, link in zip(hierarchy.operators, hierarchy.links, strict=False):
-            coarse, unscale = link.coarse, 1 / fine.scale
-            self._down.append(
-                _transfer(link.restriction, coarse, fine, coarse.scale, unscale, dtype)
-            )
-            self._up.append(_transfer(link.prolongator, fine, coarse, unscale, coarse.scale, dtype))
+        for fine, link in zip(hierarchy.levels, hierarchy.links, strict=False):
+            coarse, scale, unscale = link.level, link.coarse.scale, 1 / fine.operator.scale
+            self._down.append(_transfer(link.restriction, coarse, fine, scale, unscale, dtype))
+            self._up.append(_transfer(link.prolongator, fine, coarse, unscale, scale, dtype))
         self._residuals = [aligned_zeros(down.slicing.vector_size, dtype) for down in self._down]
         sizes = [0] + [up.slicing.vector_size for up in self._up]
-        levels = zip(hierarchy.operators, sizes, strict=True)
-        self._sweeps = [FusedSweep(operator.sliced(dtype), size) for operator, size in levels]
+        levels = zip(hierarchy.levels, sizes, strict=True)
+        self._sweeps = [FusedSweep(level.sliced(dtype), size) for level, size in levels]
         self.rhs = self._sweeps[0].rhs
         self._nothing = np.zeros(0, dtype)
         if hierarchy.direct is not None:
-            self._direct = UnpackingSolve(hierarchy.operators[-1], hierarchy.direct.solve)
+            self._direct = UnpackingSolve(hierarchy.levels[-1], hierarchy.direct.solve)
 
     def solve(self) -> np.ndarray:
         self._descend()
         return self._sweeps[0].correction
 
     def apply(self, r: PETSc.Vec, z: PETSc.Vec) -> None:
-        fine = self._hierarchy.operators[0]
+        fine, layout = self._hierarchy.operators[0], self._hierarchy.levels[0].layout
         unit = unit_for(fine.ranks.max(largest_product(r.array_r, fine.scale))[0])
-        fine.layout.pack(r.array_r, fine.scale, 1 / unit, self.rhs)
+        layout.pack(r.array_r, fine.scale, 1 / unit, self.rhs)
         z.zeroEntries()
-        fine.layout.add(self.solve(), fine.scale, unit, z.array)
+        layout.add(self.solve(), fine.scale, unit, z.array)
 
     def _restrict(self, level: int) -> None:
         fine, coarse = self._sweeps[level : level + 2]
@@ -135,13 +132,13 @@ class CompiledCycle(Cycle):
 
 def _transfer(
     matrix: PETSc.Mat,
-    target: AssembledOperator,
-    source: AssembledOperator,
+    target: Storage,
+    source: Storage,
     left: np.ndarray,
     right: np.ndarray,
     dtype: np.dtype,
 ) -> SlicedMatrix:
     rows = Rows(matrix)
     lengths = block_lengths(rows, target.layout.block, source.layout.block)
-    slicing = Slicing(target.ranks, rows, lengths, target.layout, source.layout)
+    slicing = Slicing(target.operator.ranks, rows, lengths, target.layout, source.layout)
     return SlicedMatrix(slicing, rows, left, right, dtype)

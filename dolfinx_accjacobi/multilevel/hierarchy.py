@@ -7,9 +7,11 @@ from petsc4py import PETSc
 
 from ..runtime.owner import Owner
 from ..runtime.scoped_options import temporary_options
+from ..sweeps.storage import Storage
 from ..system.nullspace import basis_arrays
 from ..system.operator import AssembledOperator
-from ..system.rows import matrix_from_parts, without_zeros
+from ..system.pattern import without_zeros
+from ..system.rows import matrix_from_parts
 from ..system.vectors import EPSILON
 from .prolongator import Coarsening
 from .tuning import tuning_for
@@ -62,11 +64,12 @@ class Link(Owner):
             earlier.coarse if earlier else None,
             _NEGLIGIBLE,
         )
+        self.level: Storage = Storage(self.coarse, earlier.level if earlier else None)
 
     def _compact(self, fine: AssembledOperator) -> PETSc.Mat:
         """Stored zeros, half the entries on a structured mesh, would spread through the product."""
         rows = fine.rows
-        if fine.entries > 0.85 * fine.ranks.sum(rows.stored)[0]:
+        if fine.pattern.entries > 0.85 * fine.ranks.sum(rows.stored)[0]:
             return fine.matrix
         parts = rows.owned, rows.ghost._replace(indices=rows.ghosts[rows.ghost.indices])
         owned, ghost = (without_zeros(part, rows.floors) for part in parts)
@@ -103,10 +106,11 @@ class Hierarchy:
 
     def __init__(
         self,
-        fine: AssembledOperator,
+        finest: Storage,
         near_nullspace: PETSc.NullSpace | None,
         earlier: Hierarchy | None,
     ) -> None:
+        fine, self.levels = finest.operator, [finest]
         modes, weights = _modes(fine, near_nullspace), fine.row_sums
         reusable = earlier.links if earlier and earlier._suits(fine, modes.shape[1]) else []
         self._aggregated_sums: np.ndarray = (
@@ -119,6 +123,7 @@ class Hierarchy:
         while self.direct is None:
             operator, depth = self.operators[-1], len(self.links)
             old = reusable[depth] if depth < len(reusable) and operator.same_pattern else None
+            _ = operator.pattern  # later values compare theirs with it
             tuning = tuning_for(fine, modes.shape[1], depth)
             self.sweeps.append(tuning.sweeps)
             coarsening = old.coarsening if old else Coarsening(operator, modes.shape[1], tuning)
@@ -129,6 +134,7 @@ class Hierarchy:
             modes, weights = link.coarse_modes, np.ones(link.coarse.count, weights.dtype)
             self.links.append(link)
             self.operators.append(link.coarse)
+            self.levels.append(link.level)
             if size <= _DIRECT_SIZE:
                 self.direct = PseudoInverse(link.coarse)
 

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import uint64
 from petsc4py import PETSc
 
 from ..runtime.jit import kernel
 from ..sweeps.halo import Halo
 from ..system.operator import AssembledOperator
 from ..system.rows import CSR, matrix_from_parts
-from ..system.vectors import EPSILON
+from ..system.vectors import EPSILON, uint64
 from .aggregation import OUTSIDE, Aggregates
 from .tuning import Tuning
 

@@ -23,5 +23,5 @@ def tuning_for(fine: AssembledOperator, mode_count: int, depth: int) -> Tuning:
     # The threshold lies above ¼, the share of a stretched quadrilateral's diagonal couplings.
     if depth:
         return Tuning(0.3, False, 0.04, 1.6, 3)
-    is_high_order = fine.entries > 20 * fine.matrix.getSize()[0]
+    is_high_order = fine.pattern.entries > 20 * fine.matrix.getSize()[0]
     return Tuning(0.3, True, 0.1, 1.6, 3 if is_high_order else 2)

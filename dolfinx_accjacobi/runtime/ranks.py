@@ -42,12 +42,23 @@ class Ranks:
         buffer = np.array([*terms, self._interrupted], dtype=np.float64)
         with events.REDUCE:
             self.mpi.Allreduce(MPI.IN_PLACE, buffer, operation)
-        self.reductions += 1
+        self.count_reduction()
         *totals, interrupted = buffer.tolist()
         if interrupted:
             self._interrupted = False
             raise KeyboardInterrupt
         return totals
+
+    def count_reduction(self) -> None:
+        self.reductions += 1
+
+    @contextlib.contextmanager
+    def uncounted(self) -> Iterator[None]:
+        before = self.reductions
+        try:
+            yield
+        finally:
+            self.reductions = before
 
     def refuse(self, complaint: str | None, error: type[Exception] = InvalidSystemError) -> None:
         """Raise on all ranks if any has a complaint."""

@@ -7,28 +7,34 @@ the matrix, and `unit` takes them out of the vectors, so that single precision c
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..iteration.momentum import Step
 from ..runtime import events
 from ..runtime.jit import kernel
 from ..runtime.owner import Owner
-from ..system.operator import AssembledOperator
 from . import kernels
 from .layout import aligned_zeros
 from .sliced import SlicedMatrix
-from .sweep import Sums, Sweep
+from .storage import Storage
+from .sweep import SINGLE, Solve, Step, Sums, Sweep
 
 _NO_WEIGHTS = np.zeros(0, PETSc.RealType)
+_HEADROOM = 24  # bits: a residual starts above the middle of single precision's range, and falls
+_LEAST_EXPONENT = -1000  # of a unit whose inverse is still finite
+_DWARFING = 2.0**32  # ghost values that are this much larger could overflow in this rank's unit
 
 
 def unit_for(magnitude: float) -> float:
     """A power of two that leaves a residual of this size room to fall, and to grow."""
-    return math.ldexp(1.0, max(math.frexp(magnitude)[1] - 24, -1000) if magnitude else -1000)
+    exponent = math.frexp(magnitude)[1] - _HEADROOM if magnitude else _LEAST_EXPONENT
+    return math.ldexp(1.0, max(exponent, _LEAST_EXPONENT))
+
+
+def precision_of(dtype: np.dtype) -> str:
+    return "mixed" if dtype == SINGLE else "double"
 
 
 def multiply(
@@ -51,6 +57,7 @@ class _CompiledSweep(Sweep):
 
     def __init__(self, matrix: SlicedMatrix, vector_size: int = 0) -> None:
         self.matrix, self.dtype = matrix, matrix.dtype
+        self.precision = precision_of(matrix.dtype)
         self.layout, self.scale = matrix.slicing.layout, matrix.left
         self.rhs, self._velocity = (aligned_zeros(self.layout.size, self.dtype) for _ in range(2))
         size = max(vector_size, matrix.slicing.vector_size)
@@ -59,17 +66,20 @@ class _CompiledSweep(Sweep):
         self._sums = np.zeros(4)
         self._weights = _NO_WEIGHTS
 
-    def prepare(self, weights: np.ndarray | None, magnitude: float) -> None:
+    def start(self, residual: PETSc.Vec, weights: np.ndarray, magnitude: float) -> None:
         self._unit = unit_for(magnitude)
-        if weights is not None and len(self._weights) == 0:
+        if len(self._weights) == 0:
             self._weights = aligned_zeros(self.layout.size, _NO_WEIGHTS.dtype)
             self.layout.pack(weights, 1 / self.scale, 1.0, self._weights)
+        self.load(residual)
 
     def load(self, residual: PETSc.Vec) -> None:
         self.layout.pack(residual.array_r, self.scale, 1 / self._unit, self.rhs)
+        self.clear()
 
     def propose(self, step: Step, measure: bool) -> Sums | None:
         self._sums.fill(0)
+        self._push = step.push
         vectors = self.rhs, self.correction, self._velocity, self._proposal
         self._step(tuple(step), vectors, self._weights if measure else _NO_WEIGHTS)
         if not measure:
@@ -79,22 +89,17 @@ class _CompiledSweep(Sweep):
     def _step(self, step: tuple, vectors: tuple, weights: np.ndarray) -> None:
         raise NotImplementedError
 
-    def accept(self) -> None:
+    def accept(self, step: Step) -> None:
+        if step.push != self._push:
+            _subtract(self.layout.size, self._push - step.push, self._velocity, self._proposal)
         self.correction, self._proposal = self._proposal, self.correction
-        self.from_zero = False
-
-    def retreat(self, amount: float) -> None:
-        _subtract(self.layout.size, amount, self._velocity, self.correction)
+        self._from_zero = False
 
     def add_to(self, x: PETSc.Vec, lag: float = 0.0) -> None:
-        if not self.from_zero:
+        if not self._from_zero:
             self.layout.add(self.correction, self.scale, self._unit, x.array)
         if lag:
             self.layout.add(self._velocity, self.scale, -lag * self._unit, x.array)
-
-    def rebase_proposal(self) -> None:
-        if not self.from_zero:
-            _subtract(self.layout.size, 1.0, self.correction, self._proposal)
 
 
 class FusedSweep(_CompiledSweep):
@@ -102,12 +107,12 @@ class FusedSweep(_CompiledSweep):
 
     def _step(self, step: tuple, vectors: tuple, weights: np.ndarray) -> None:
         slicing = self.matrix.slicing
-        arguments = slicing.reach, step, self.from_zero, vectors, weights, self._sums
+        arguments = slicing.reach, step, self._from_zero, vectors, weights, self._sums
         with events.PRODUCT:
-            if not self.from_zero:
+            if not self._from_zero:
                 self._begin_halo()
             kernels.sweep(slicing.shape, self.matrix.arrays, slicing.interior, *arguments)
-            if not self.from_zero:
+            if not self._from_zero:
                 self._end_halo()
             if len(slicing.interface):
                 kernels.sweep(slicing.shape, self.matrix.arrays, slicing.interface, *arguments)
@@ -143,7 +148,7 @@ class UnsynchronisedSweep(FusedSweep):
         self._halo.end(self._exchanged)
         ghosts = self._exchanged[self._halo.targets]
         needed = unit_for(np.abs(ghosts).max(initial=0.0))
-        if needed > 2.0**32 * self._unit:  # a neighbour's values dwarf this rank's
+        if needed > _DWARFING * self._unit:
             for vector in (self.rhs, self.correction, self._velocity, self._proposal):
                 vector *= self._unit / needed
             self._unit = needed
@@ -161,10 +166,9 @@ class PackedSolve(Protocol):
 class UnpackingSolve(Owner):
     """A PackedSolve made from `solve(r, z)` on Vecs."""
 
-    def __init__(
-        self, operator: AssembledOperator, solve: Callable[[PETSc.Vec, PETSc.Vec], None]
-    ) -> None:
-        self._layout, self._unscale, self._solve = operator.layout, 1 / operator.scale, solve
+    def __init__(self, storage: Storage, solve: Solve) -> None:
+        operator = storage.operator
+        self._layout, self._unscale, self._solve = storage.layout, 1 / operator.scale, solve
         self._r, self._z = (self.own(operator.new_vector()) for _ in range(2))
         dtype = np.dtype(PETSc.RealType)
         self.rhs, self._solved = (aligned_zeros(self._layout.size, dtype) for _ in range(2))
@@ -182,11 +186,11 @@ class SplitSweep(_CompiledSweep):
 
     def __init__(self, matrix: SlicedMatrix, inverse: PackedSolve) -> None:
         super().__init__(matrix)
-        self._inverse = inverse
+        self._inverse, self.precision = inverse, precision_of(inverse.rhs.dtype)
 
     def _step(self, step: tuple, vectors: tuple, weights: np.ndarray) -> None:
         residual = self._inverse.rhs
-        if self.from_zero:
+        if self._from_zero:
             residual[:] = self.rhs
         else:
             with events.PRODUCT:
@@ -194,7 +198,7 @@ class SplitSweep(_CompiledSweep):
         with events.SOLVE_J:
             solved = self._inverse.solve()
         size = self.layout.size
-        kernels.update(size, step, self.from_zero, residual, solved, vectors, weights, self._sums)
+        kernels.update(size, step, self._from_zero, residual, solved, vectors, weights, self._sums)
 
 
 @kernel

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from ..runtime.jit import helper, kernel
-from .lanes import LANES, convert, flush_tiny, gather, load, prefetch, splat, store, total
+from .lanes import convert, flush_tiny, gather, load, prefetch, splat, store, total
+from .layout import LANES
 from .sliced import FIXED_POINT_ONE, WIDE
 
 # The gathers keep the processor too busy to run ahead of memory by itself.
@@ -91,7 +92,7 @@ def _advance(at: int, z: Any, step: Any, y: Any, velocity: Any, y_next: Any) -> 
 
 @helper
 def _tally(partial: Any, sums: Any, weight: Any, r: Any, z: Any, v: Any, y: Any) -> Any:
-    """The partial sums of a check, in the order of `base.Sums`, in double precision."""
+    """The partial sums of a check, in the order of `Sums`, in double precision."""
     r, y = convert(sums, r), convert(sums, y) * convert(sums, weight)
     weighted = r * convert(sums, weight)
     return (

@@ -15,8 +15,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-LANES = 16
-CACHE_LINE = 64  # bytes
+from .layout import CACHE_LINE, LANES
+
 _CONTRACT = ("contract",)  # allows fused multiply-add, and no other reordering
 
 

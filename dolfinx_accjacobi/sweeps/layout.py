@@ -8,13 +8,14 @@ holds the first unknown of each of its nodes, then the second, then the third.
 from __future__ import annotations
 
 import numpy as np
-from numba import uint64
 
 from ..runtime.jit import kernel
-from .lanes import CACHE_LINE, LANES
+from ..system.vectors import uint64
 
-_WINDOW = 2048
-_TOLERATED_PADDING = 1.5
+LANES = 16  # numbers that the kernels treat as one
+CACHE_LINE = 64  # bytes
+_WINDOW = 2048  # nodes: few enough that their neighbours stay in cache
+_TOLERATED_PADDING = 1.5  # beyond it, sorting all nodes saves more than locality does
 
 
 class Layout:

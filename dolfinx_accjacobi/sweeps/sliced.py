@@ -8,20 +8,47 @@ Ghost values follow the owned ones in the vector. Stored zeros are dropped.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
-from numba import uint64
 
 from ..runtime.jit import kernel
 from ..runtime.ranks import Ranks
 from ..system.rows import CSR, Rows
+from ..system.vectors import uint64
 from .halo import Halo
-from .lanes import LANES
-from .layout import Layout, aligned_zeros, positions_of
+from .layout import LANES, Layout, aligned_zeros, positions_of
 
 # Values in [−1, 1] may be kept as 16-bit integers. They are rounded towards zero, which cannot
 # lift the spectrum of a scaled matrix above 1.
 FIXED_POINT, FIXED_POINT_ONE = np.dtype(np.int16), 2**15 - 1
 WIDE = -1  # the base of a slice with 32-bit columns
+
+
+class Slices(NamedTuple):
+    """The arrays of a sliced matrix."""
+
+    starts: np.ndarray  # the first entry of each slice
+    bases: np.ndarray  # what its 16-bit columns count from, or WIDE
+    column_starts: np.ndarray  # its first entry in `near` or `far`
+    near: np.ndarray
+    far: np.ndarray
+    values: np.ndarray
+
+
+class _Source(NamedTuple):
+    """Rows to be sliced, as diag(left)·part·diag(right)."""
+
+    part: CSR
+    floors: np.ndarray
+    left: np.ndarray
+    right: np.ndarray
+
+
+class _Placement(NamedTuple):
+    positions: np.ndarray  # of each column in a vector
+    places: np.ndarray  # of each node in the sorted order
+    filled: np.ndarray  # each node's entries so far
 
 
 def _whole_ghost_nodes(rows: Rows, block: int) -> tuple[np.ndarray, CSR]:
@@ -103,8 +130,7 @@ class SlicedMatrix:
             left, self.dtype = FIXED_POINT_ONE * left, np.dtype(np.float32)
         layout, columns = slicing.layout, slicing.columns
         values = aligned_zeros(slicing.entries * LANES * layout.block * columns.block, dtype)
-        self.arrays = (*slicing.arrays, values)
-        self.nbytes = sum(array.nbytes for array in self.arrays)
+        self.arrays = Slices(*slicing.arrays, values)
 
         filled = np.zeros(len(layout.places), np.int32)
         ghost_part = _whole_ghost_nodes(rows, columns.block)[1]
@@ -114,7 +140,8 @@ class SlicedMatrix:
         ):
             if len(positions) == 0:
                 continue
-            common = *part, rows.floors, left, scale, positions, layout.places, filled, *self.arrays
+            source = _Source(part, rows.floors, left, scale)
+            common = source, _Placement(positions, layout.places, filled), self.arrays
             if layout.block == columns.block == 1:
                 _fill_scalars(*common)
             else:
@@ -168,23 +195,10 @@ def _survey(
 
 
 @kernel
-def _fill_scalars(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    source: np.ndarray,
-    floors: np.ndarray,
-    left: np.ndarray,
-    right: np.ndarray,
-    positions: np.ndarray,
-    places: np.ndarray,
-    filled: np.ndarray,
-    starts: np.ndarray,
-    bases: np.ndarray,
-    column_starts: np.ndarray,
-    near: np.ndarray,
-    far: np.ndarray,
-    values: np.ndarray,
-) -> None:
+def _fill_scalars(rows: _Source, placement: _Placement, slices: Slices) -> None:
+    (indptr, indices, source), floors, left, right = rows
+    positions, places, filled = placement
+    starts, bases, column_starts, near, far, values = slices
     for row in range(len(places)):
         index, lane = places[row] // LANES, places[row] % LANES
         base, count, factor = bases[index], filled[row] + 0, left[row]
@@ -203,27 +217,18 @@ def _fill_scalars(
 
 @kernel
 def _fill_blocks(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    source: np.ndarray,
-    floors: np.ndarray,
-    left: np.ndarray,
-    right: np.ndarray,
-    positions: np.ndarray,
-    places: np.ndarray,
-    filled: np.ndarray,
-    starts: np.ndarray,
-    bases: np.ndarray,
-    column_starts: np.ndarray,
-    near: np.ndarray,
-    far: np.ndarray,
-    values: np.ndarray,
+    rows: _Source,
+    placement: _Placement,
+    slices: Slices,
     height: int,
     width: int,
     node_of: np.ndarray,
     seen: np.ndarray,
 ) -> None:
     """`seen` holds, for each column node, the last row node that met it and its first value."""
+    (indptr, indices, source), floors, left, right = rows
+    positions, places, filled = placement
+    starts, bases, column_starts, near, far, values = slices
     for node in range(len(places)):
         index, lane = places[node] // LANES, places[node] % LANES
         for i in range(height):

@@ -3,14 +3,28 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..iteration.momentum import Step
 from ..runtime.owner import Owner
+
+Solve = Callable[[PETSc.Vec, PETSc.Vec], None]  # (r, z) sets z = J⁻¹r
+SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(PETSc.RealType)
+
+
+class Step(NamedTuple):
+    """With z = J⁻¹(b − Qy):  v ← carry·v + z,  then  y ← y + plain·z + push·v."""
+
+    carry: float
+    plain: float
+    push: float
+
+    def shortened(self, factor: float) -> Step:
+        """The same step for the metric factor·J."""
+        return Step(self.carry, self.plain / factor, self.push / factor)
 
 
 class Sums(NamedTuple):
@@ -20,6 +34,7 @@ class Sums(NamedTuple):
     energy: float  # ⟨r, J⁻¹r⟩
     slope: float  # ⟨r, v⟩, with the new v
     correction: float  # ‖diag(row sums)·y‖², in the stopping norm
+    opening_energy: float = 0.0  # `energy` when the momentum's cycle opened; the monitor adds it
 
 
 class Sweep(Owner, ABC):
@@ -31,44 +46,40 @@ class Sweep(Owner, ABC):
 
     kernels: str
     dtype: np.dtype  # of the correction
-    from_zero = True  # the correction is zero, whatever its array holds
+    precision = "double"  # or "mixed", if any part runs in single precision
+    _from_zero = True  # the correction is zero, whatever its array holds
 
     @abstractmethod
-    def prepare(self, weights: np.ndarray | None, magnitude: float) -> None:
-        """Take the row weights of the stopping norm, and the global `magnitude` of a residual."""
+    def start(self, residual: PETSc.Vec, weights: np.ndarray, magnitude: float) -> None:
+        """`load` a residual of this global `magnitude`, with the stopping norm's row weights."""
 
     @abstractmethod
     def load(self, residual: PETSc.Vec) -> None:
-        """Take a new right-hand side. The correction must be zero; the momentum is kept."""
+        """Take a new right-hand side, and zero the correction. The momentum is kept."""
 
     @abstractmethod
     def propose(self, step: Step, measure: bool) -> Sums | None:
-        """Compute the next correction beside the current one, and this rank's sums if asked."""
+        """Prepare a step without moving y, and give this rank's sums if asked."""
 
     @abstractmethod
-    def accept(self) -> None:
-        """Make the proposed correction the current one."""
-
-    @abstractmethod
-    def retreat(self, amount: float) -> None:
-        """y −= amount·v."""
+    def accept(self, step: Step) -> None:
+        """Take the proposed step, whose `push` the momentum may have changed."""
 
     @abstractmethod
     def add_to(self, x: PETSc.Vec, lag: float = 0.0) -> None:
         """x += y − lag·v."""
 
-    @abstractmethod
-    def rebase_proposal(self) -> None:
-        """Express the proposal relative to the current correction, which is about to be moved."""
+    def clear(self) -> None:
+        """Zero the correction."""
+        self._from_zero = True
 
     def run(self, steps: Iterable[Step]) -> None:
         for step in steps:
             self.propose(step, measure=False)
-            self.accept()
+            self.accept(step)
 
     def approximate(self, steps: Iterable[Step], residual: PETSc.Vec, x: PETSc.Vec) -> None:
         """x += what these steps make of Q⁻¹·residual."""
-        self.from_zero = True
         self.load(residual)
         self.run(steps)
         self.add_to(x)

@@ -2,38 +2,43 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 from petsc4py import PETSc
 
-from ..iteration.momentum import Step
 from ..runtime import events
 from ..system.operator import Operator
 from ..system.vectors import local_dot
-from .sweep import Sums, Sweep
+from .sweep import DOUBLE, Solve, Step, Sums, Sweep
+
+
+def division_by(diagonal: np.ndarray) -> Solve:
+    def solve(r: PETSc.Vec, z: PETSc.Vec) -> None:
+        with np.errstate(all="ignore"):  # the iteration deals with an overflow
+            np.divide(r.array_r, diagonal, out=z.array)
+
+    return solve
 
 
 class VecMatSweep(Sweep):
-    """`solve(r, z)` sets z = J⁻¹r."""
-
     kernels = "petsc"
-    dtype = np.dtype(PETSc.RealType)
+    dtype = DOUBLE
 
-    def __init__(self, operator: Operator, solve: Callable[[PETSc.Vec, PETSc.Vec], None]) -> None:
+    def __init__(self, operator: Operator, solve: Solve) -> None:
         self._operator, self._solve = operator, solve
         self.rhs, self.correction, self._proposal, self._velocity, self._residual = (
             self.own(operator.new_vector()) for _ in range(5)
         )
 
-    def prepare(self, weights: np.ndarray | None, magnitude: float) -> None:
+    def start(self, residual: PETSc.Vec, weights: np.ndarray, magnitude: float) -> None:
         self._weights = weights
+        self.load(residual)
 
     def load(self, residual: PETSc.Vec) -> None:
         residual.copy(self.rhs)
+        self.clear()
 
     def residual(self) -> PETSc.Vec:
-        if self.from_zero:
+        if self._from_zero:
             return self.rhs
         with events.PRODUCT:
             self._operator.matrix.mult(self.correction, self._residual)
@@ -41,7 +46,7 @@ class VecMatSweep(Sweep):
         return self._residual
 
     def propose(self, step: Step, measure: bool) -> Sums | None:
-        if self.from_zero:
+        if self._from_zero:
             self.correction.zeroEntries()
         r, z, v = self.residual(), self._proposal, self._velocity
         with events.SOLVE_J:
@@ -53,6 +58,7 @@ class VecMatSweep(Sweep):
         sums = self._measure(r.array_r, z.array_r) if measure else None
         z.aypx(step.plain, self.correction)
         z.axpy(step.push, v)
+        self._push = step.push
         return sums
 
     def _measure(self, r: np.ndarray, z: np.ndarray) -> Sums:
@@ -64,19 +70,14 @@ class VecMatSweep(Sweep):
                 local_dot(weighted, weighted), local_dot(r, z), slope, local_dot(size, size)
             )
 
-    def accept(self) -> None:
+    def accept(self, step: Step) -> None:
+        if step.push != self._push:
+            self._proposal.axpy(step.push - self._push, self._velocity)
         self.correction, self._proposal = self._proposal, self.correction
-        self.from_zero = False
-
-    def retreat(self, amount: float) -> None:
-        self.correction.axpy(-amount, self._velocity)
+        self._from_zero = False
 
     def add_to(self, x: PETSc.Vec, lag: float = 0.0) -> None:
-        if not self.from_zero:
+        if not self._from_zero:
             x.axpy(1.0, self.correction)
         if lag:
             x.axpy(-lag, self._velocity)
-
-    def rebase_proposal(self) -> None:
-        if not self.from_zero:
-            self._proposal.axpy(-1.0, self.correction)

@@ -40,9 +40,7 @@ def make_operator(
     sizes = diagonal if diagonal is not None or stand_in is None else _diagonal_of(stand_in)
     count = matrix.getLocalSize()[0]
     sizes = np.ones(count, PETSc.RealType) if sizes is None else np.abs(sizes)
-    operator = Operator(matrix, ranks, sizes, _ASSUMED_ROW_LENGTH * count)
-    operator.diagonal = diagonal
-    return operator
+    return Operator(matrix, ranks, sizes, _ASSUMED_ROW_LENGTH * count, diagonal)
 
 
 def _aij_copy(matrix: PETSc.Mat) -> PETSc.Mat:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from petsc4py import PETSc
 
 from ..errors import InvalidSystemError
+from ..runtime.owner import Owner
 from .operator import Operator
 from .validation import vector_complaint
 from .vectors import EPSILON, local_dot
@@ -63,8 +64,10 @@ def own_copy(
     return orthonormal_space(vectors)
 
 
-def check_nullspace(space: PETSc.NullSpace, operator: Operator, image: PETSc.Vec) -> None:
+def check_nullspace(space: PETSc.NullSpace, operator: Operator) -> None:
     """Removing vectors that the matrix does not annihilate would solve another problem."""
+    scratch = Owner()
+    image = scratch.own(operator.new_vector())
     for number, vector in enumerate(space.getVecs()):
         operator.matrix.mult(vector, image)
         scaled = image.array_r / operator.row_sums

@@ -1,4 +1,4 @@
-"""A square matrix with all that sweeps derive from it."""
+"""A square matrix with the sizes of its rows."""
 
 from __future__ import annotations
 
@@ -9,12 +9,15 @@ from petsc4py import PETSc
 
 from ..runtime.owner import Owner
 from ..runtime.ranks import Ranks
-from ..sweeps.layout import Layout
-from ..sweeps.sliced import SlicedMatrix, Slicing, block_lengths
-from .rows import Rows, RowSummary
+from .pattern import Pattern
+from .rows import KEEPS_ZEROS, Rows
+from .vectors import EPSILON
 
-SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(PETSc.RealType)
 _CALL_WORK = 30_000  # Python's share of a sweep, in matrix entries
+_ROW_WORK = 4  # the vectors' share for each row, likewise
+# On a structured mesh many entries that should cancel leave noise too small to change their
+# row's sum. They count as the zeros that they stand for.
+_ROUNDING = EPSILON / 2
 
 
 class Operator(Owner):
@@ -24,7 +27,14 @@ class Operator(Owner):
     compiled sweep on an average rank, in matrix entries; all choices are made in that unit.
     """
 
-    def __init__(self, matrix: PETSc.Mat, ranks: Ranks, sizes: np.ndarray, entries: float) -> None:
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        ranks: Ranks,
+        sizes: np.ndarray,
+        entries: float,
+        diagonal: np.ndarray | None,
+    ) -> None:
         self.matrix, self.ranks = matrix, ranks
         self.count = len(sizes)
         self.empty = sizes == 0
@@ -33,8 +43,8 @@ class Operator(Owner):
         # The smallest size makes any load on an empty row count in the norm.
         filler = -negated if np.isfinite(negated) else 1.0
         self.row_sums = np.where(self.empty, filler, sizes) if self.empty.any() else sizes
-        self.work = (self.entries + 4 * matrix.getSize()[0]) / ranks.size + _CALL_WORK
-        self.diagonal: np.ndarray | None = None
+        self.work = (self.entries + _ROW_WORK * matrix.getSize()[0]) / ranks.size + _CALL_WORK
+        self.diagonal = diagonal
         self.coupled = ~self.empty
 
     def new_vector(self) -> PETSc.Vec:
@@ -60,7 +70,7 @@ class Operator(Owner):
 
 
 class AssembledOperator(Operator):
-    """An AIJ matrix. Takes over the `previous` one's structure if only the values differ.
+    """An AIJ matrix. `previous` is the operator of its earlier values.
 
     A coarse level gives `negligible`, the diagonal below which a row is rounding noise. It also
     keeps its zeros: they cancel by chance, and new values would change the pattern.
@@ -76,56 +86,26 @@ class AssembledOperator(Operator):
         previous: AssembledOperator | None = None,
         negligible: float | None = None,
     ) -> None:
-        self.rows = Rows(matrix)
-        summary = RowSummary(self.rows, keeps_zeros=negligible is not None)
+        self.rows = rows = Rows(matrix, _ROUNDING if negligible is None else KEEPS_ZEROS)
+        on_diagonal = matrix.getDiagonal()
+        diagonal, sums = on_diagonal.array_r.real.copy(), rows.sums
+        on_diagonal.destroy()
+        coupled = sums > np.abs(diagonal)  # unlike a Dirichlet row
         if negligible is not None:
-            noise = summary.diagonal <= negligible  # which a smoother must not invert
-            summary.sums[noise] = np.maximum(summary.sums[noise], 1)
-        super().__init__(matrix, ranks, summary.sums, int(summary.nonzeros.sum()))
-        self.diagonal, self._nonzeros = summary.diagonal, summary.nonzeros
-        self.coupled &= summary.nonzeros > (summary.diagonal != 0)  # unlike a Dirichlet row
-        if negligible is not None:
-            self.coupled &= ~noise
-        self.node_size = node_size
-        self._pattern = summary.pattern, node_size
-        self._sliced: dict[np.dtype, SlicedMatrix] = {}
-        self.same_pattern = previous is not None and not ranks.any(
-            previous._pattern != self._pattern
-        )
-        if self.same_pattern:
-            cached = vars(previous)
-            vars(self).update({k: cached[k] for k in ("_nodes", "slicing") if k in cached})
+            noise = diagonal <= negligible  # which a smoother must not invert
+            sums, coupled = np.where(noise, np.maximum(sums, 1), sums), coupled & ~noise
+        super().__init__(matrix, ranks, sums, rows.estimated_nonzeros(), diagonal)
+        self.coupled, self.node_size = coupled, node_size
+        known = previous is not None and "pattern" in vars(previous)
+        self._earlier_fingerprint = previous.pattern.fingerprint if previous and known else None
 
     @functools.cached_property
-    def _nodes(self) -> tuple[np.ndarray, Layout]:
-        lengths, block = self._nonzeros, next(b for b in (3, 2, 1) if self.node_size % b == 0)
-        if block > 1:
-            lengths = block_lengths(self.rows, block, block)
-            # Blocks of a vector Laplacian or mass matrix would be mostly zeros.
-            if self.ranks.sum(lengths.sum())[0] * block**2 > 1.9 * self.entries:
-                lengths, block = self._nonzeros, 1
-        on_interface = self.rows.on_interface().reshape(-1, block).any(axis=1)
-        return lengths, Layout(block, lengths, on_interface)
-
-    @property
-    def layout(self) -> Layout:
-        return self._nodes[1]
+    def pattern(self) -> Pattern:
+        """Collective, and compiled."""
+        return Pattern(self.rows, self.ranks, self.node_size)
 
     @functools.cached_property
-    def slicing(self) -> Slicing:
-        lengths, layout = self._nodes
-        return Slicing(self.ranks, self.rows, lengths, layout, layout)
-
-    def slices_well(self) -> bool:
-        """False if a few very long rows, as in a star graph, would be mostly padding."""
-        lengths, layout = self._nodes
-        return not self.ranks.any(layout.padded_entries > 3 * lengths.sum() + 100_000)
-
-    def sliced(self, dtype: np.dtype) -> SlicedMatrix:
-        """The matrix scaled by `scale` on both sides."""
-        if dtype not in self._sliced:
-            self._sliced[dtype] = self.sliced_with(self.scale, dtype)
-        return self._sliced[dtype]
-
-    def sliced_with(self, scale: np.ndarray, dtype: np.dtype) -> SlicedMatrix:
-        return SlicedMatrix(self.slicing, self.rows, scale, scale, dtype)
+    def same_pattern(self) -> bool:
+        """Whether the structure that was built on the previous values still holds. Collective."""
+        earlier = self._earlier_fingerprint
+        return earlier is not None and not self.ranks.any(earlier != self.pattern.fingerprint)

@@ -6,6 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import InvalidSystemError, UnsuitedMatrixError
+from ..runtime.owner import Owner
 from ..runtime.ranks import Ranks
 from .operator import AssembledOperator, Operator
 from .vectors import EPSILON, IS_COMPLEX, local_dot
@@ -91,8 +92,10 @@ def random_entries(operator: Operator, seed: int) -> np.ndarray:
     return generator.random(operator.count, dtype=np.float32) - np.float32(0.5)
 
 
-def check_symmetry(operator: Operator, u: PETSc.Vec, w: PETSc.Vec, image: PETSc.Vec) -> None:
+def check_symmetry(operator: Operator) -> None:
     """Compare ⟨u, Qw⟩ with ⟨Qu, w⟩ for random vectors, scaled so that all rows count alike."""
+    scratch = Owner()
+    u, w, image = (scratch.own(operator.new_vector()) for _ in range(3))
     for seed, vector in enumerate((u, w)):
         np.multiply(random_entries(operator, seed), operator.scale, out=vector.array)
         if IS_COMPLEX:

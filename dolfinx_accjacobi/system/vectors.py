@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from petsc4py import PETSc
 
 EPSILON = float(np.finfo(PETSc.RealType).eps)
 IS_COMPLEX = bool(np.issubdtype(PETSc.ScalarType, np.complexfloating))
+uint64: Any = np.uint64  # an unsigned index spares a kernel the test for a negative one
 
 
 def local_dot(left: np.ndarray, right: np.ndarray, weights: np.ndarray | None = None) -> float:

@@ -1,0 +1,31 @@
+"""Steps whose coefficients need no inner product, for a spectrum of J⁻¹Q in [0, 1]."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+
+from .sweep import Step
+
+TOP = 1.002  # rounding may lift an eigenvalue just above 1, where the polynomials grow
+# The lower ends that minimise the benchmark's times. A few steps are tuned to smooth; many serve
+# CG best on the widest interval that they resolve.
+_FEW_STEPS, _SMOOTHING_END, _RESOLVED_END = 4, 0.22, 0.4
+
+
+def chebyshev_steps(lower: float) -> Iterator[Step]:
+    """Steps whose residual polynomials are the smallest on [lower, 1]."""
+    centre, radius = (TOP + lower) / 2, (TOP - lower) / 2
+    ratio, push = radius / centre, 1 / centre
+    yield Step(0.0, 0.0, push)
+    while True:
+        carry = ratio * push * radius / 2
+        ratio = 1 / (2 * centre / radius - ratio)
+        push = 2 * ratio / radius
+        yield Step(carry, 0.0, push)
+
+
+def smoothing_steps(count: int) -> list[Step]:
+    """Steps that together are a positive definite operator."""
+    lower = _SMOOTHING_END / count if count <= _FEW_STEPS else _RESOLVED_END / count**2
+    return list(itertools.islice(chebyshev_steps(lower), count))
