@@ -106,7 +106,7 @@ class Options:
         "a dict of PETSc options", lambda value: isinstance(value, Mapping)
     )
     weight: float | str = _real(1.0, "a positive number", lambda value: value > 0, "optimal")
-    momentum: str = _choice("auto", "nesterov", "chebyshev", "none")
+    momentum: str = _choice("auto", "nesterov", "chebyshev", "conjugate", "none")
     restart: bool = _flag(True)
     restart_period: int = _integer(2, 2)
     rtol: float = _real(1e-8, "a number in [0, 1)", lambda value: 0 <= value < 1)

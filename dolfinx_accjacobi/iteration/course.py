@@ -7,11 +7,12 @@ import time
 
 from petsc4py import PETSc
 
-from ..metrics.metric import NotSemidefinite
+from ..metrics.metric import Metric, NotSemidefinite
 from ..options import Options
 from ..report import Reason
 from ..runtime import events
 from ..sweeps.sweep import Sweep
+from .conjugate import Conjugate
 from .criterion import Criterion
 from .diagnosis import Ending, Remedy
 from .logbook import Logbook
@@ -64,16 +65,23 @@ class Course:
         try:
             with events.SETUP, self._residual.operator.ranks.uncounted():
                 metric = self._selection.metric()
-                self.momentum = self._new_momentum(metric.upper)
-                self.sweep = metric.sweep
+                self.momentum = self._new_momentum(metric)
+                self.sweep = metric.sweep(recursive=self.momentum.needs_every_sum)
         except NotSemidefinite:
             return Reason.INDEFINITE
         finally:
             self.setup_time += time.perf_counter() - began
         return None
 
-    def _new_momentum(self, upper: float) -> Momentum:
+    def _new_momentum(self, metric: Metric) -> Momentum:
         options, name = self._options, self._momentum_name
+        # A spacing of checks that the user has set is one of reductions, which conjugacy defeats.
+        may_reduce = options.check_every in ("auto", 1)
+        if name == "conjugate" or (
+            name == "auto" and may_reduce and metric.best_momentum == "conjugate"
+        ):
+            return Conjugate()
+        upper = metric.upper
         if name == "none":
             return Momentum(upper)
         if name == "nesterov":

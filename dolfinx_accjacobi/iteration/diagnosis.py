@@ -52,13 +52,15 @@ class Diagnosis(Owner):
         self._momentum, self._start = momentum, start
         is_cheap = metric.work <= _CHEAP * metric.operator.work
         self._next_audit = start + (_FIRST_AUDIT_OF_CHEAP_SWEEPS if is_cheap else _FIRST_AUDIT)
-        self._least = residual.truth.norm
+        self._least, self._floor_at_least = residual.truth[:2]
         self._anchor: PETSc.Vec | None = None  # x at the last audit
         self._energy_limit = 0.0
         self._strikes = 0
 
     def explain_growth(self, sums: Sums, norm: float) -> Ending | None:
         """No residual polynomial exceeds 1 on [0, upper], so growth means an eigenvalue outside."""
+        if self._momentum.needs_every_sum:  # it lowers f whatever the spectrum, or breaks down
+            return None
         self._energy_limit = self._energy_limit or _GROWTH * sums.opening_energy
         grows = not 0 <= sums.energy <= self._energy_limit
         is_clear = norm > _ABOVE_FLOOR * self._residual.truth.floor
@@ -79,6 +81,29 @@ class Diagnosis(Owner):
             return Remedy.START_ANEW
         return Reason.DIVERGED if self._momentum.name == "none" and quotient > 2 else None
 
+    def explain_breakdown(self) -> Ending:
+        """The last direction had no curvature to speak of, and x has just been judged."""
+        scratch, residual = Owner(), self._residual
+        residual.rebase()
+        self._sweep.load(residual.r)
+        (direction := scratch.own(residual.operator.new_vector())).zeroEntries()
+        self._sweep.add_to(direction, lag=-1.0)
+        quotient, truth = self._rayleigh_quotient(direction)[0], residual.truth
+        if quotient < _NEGATIVE:
+            return Reason.INDEFINITE
+        if self._least <= _NEAR_FLOOR * self._floor_at_least:
+            return Reason.STAGNATED
+        if abs(quotient) < _SINGULAR:
+            return Reason.INCONSISTENT
+        if self._sweep.precision == "mixed":
+            return Remedy.DOUBLE_PRECISION
+        if truth.norm <= _NEAR_FLOOR * truth.floor:
+            return Reason.STAGNATED
+        curvature = self._curvature()
+        if math.isnan(curvature):
+            return Reason.NOT_FINITE
+        return Reason.INDEFINITE if curvature <= 0 else Remedy.START_ANEW
+
     def wants_audit(self, iteration: int, estimate: float) -> bool:
         """`estimate` is what the sweep makes of the residual's norm."""
         truth = self._residual.truth
@@ -88,7 +113,8 @@ class Diagnosis(Owner):
         """Look for a stall in the residual that has just been judged."""
         truth = self._residual.truth
         stalled = truth.norm > _PROGRESS * self._least
-        self._least = min(self._least, truth.norm)
+        if truth.norm < self._least:
+            self._least, self._floor_at_least = truth[:2]
         haste = 10 if truth.norm < _AT_FLOOR * truth.floor else 3 if stalled else 1
         self._next_audit = iteration + max(_LEAST_SPACING, (iteration - self._start) // haste)
         finding = None

@@ -16,6 +16,8 @@ class Momentum:
 
     name = "none"
     lower: float | None = None  # the bottom of the spectrum over `upper`, for a later solve
+    needs_every_sum = False
+    has_broken_down = False  # no step could be taken along the last direction
     _CHECKS_FOR_A_DOUBLING = 4  # of the steps: a run overshoots by at most the inverse of this
 
     def __init__(self, upper: float = 1.0) -> None:
@@ -53,6 +55,10 @@ class Momentum:
         """The decay of log ‖r‖ in one step, if it can be predicted."""
         return None
 
+    def least_eigenvalue(self, rate: float) -> float:
+        """An estimate for J⁻¹Q, given the decay of log ‖r‖ in one step that was observed."""
+        return -math.expm1(-rate) * self._upper
+
     def is_hopeless(self) -> bool:
         return False
 
@@ -86,6 +92,9 @@ class Nesterov(Momentum):
         self._alpha, self._weight, self.lag = 1.0, 0.0, 0.0
         self.restarts += 1
         return step._replace(push=-step.plain)  # y + z − v is xᵗ⁻¹
+
+    def least_eigenvalue(self, rate: float) -> float:
+        return min(rate * rate, 1.0) * self._upper
 
 
 class Chebyshev(Momentum):
@@ -150,6 +159,9 @@ class Chebyshev(Momentum):
 
     def rate(self) -> float | None:
         return None if self.lower is None else _chebyshev_rate(self.lower)
+
+    def least_eigenvalue(self, rate: float) -> float:
+        return super().least_eigenvalue(rate) if self.lower is None else self.lower * self._upper
 
     def is_hopeless(self) -> bool:
         return self._may_give_up and self.lower is not None and self.lower < self._HOPELESS

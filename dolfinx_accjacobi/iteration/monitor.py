@@ -40,24 +40,32 @@ class Monitor:
         self._diagnosis = Diagnosis(residual, selection.metric(), sweep, momentum, log.count)
         self._start = log.count
         self._opening_energy = 0.0  # this rank's part
-        self._needs_refresh = False
+        self._is_check = self._needs_refresh = False
+        self._ranks = residual.operator.ranks
         planner.note(log.count, residual.truth.norm)
         sweep.start(residual.r, residual.weights, residual.truth.magnitude)
 
     def wants_sums(self) -> bool:
-        return self._momentum.opens_cycle or self._planner.is_due(self._log.count)
+        momentum = self._momentum
+        return (
+            momentum.opens_cycle
+            or momentum.needs_every_sum
+            or self._planner.is_due(self._log.count)
+        )
 
     def total(self, sums: Sums) -> Sums | None:
-        """The sums over all ranks, if a check is due. An opening energy waits for the next."""
+        """The sums over all ranks, if they are needed now. An opening energy waits for the next."""
         if self._momentum.opens_cycle:
             self._opening_energy = sums.energy
-        if not self._planner.is_due(self._log.count):
+        self._is_check = self._planner.is_due(self._log.count)
+        if not (self._is_check or self._momentum.needs_every_sum):
             return None
-        ranks = self._residual.operator.ranks
-        return Sums(*ranks.sum(*sums._replace(opening_energy=self._opening_energy)))
+        return Sums(*self._ranks.sum(*sums[:-1], self._opening_energy))
 
     def judge(self, sums: Sums) -> Ending | None:
         """Look at the current iterate, while the next step is only proposed."""
+        if not self._is_check:
+            return None
         count, norm = self._log.count, self._residual.norm_of(sums.residual)
         if finding := self._diagnosis.explain_growth(sums, norm):
             return finding
@@ -72,6 +80,8 @@ class Monitor:
 
     def steer(self, sums: Sums) -> Remedy | None:
         """Reconsider the metric, plan the next check, and see whether rounding asks for care."""
+        if not self._is_check:
+            return None
         count, norm = self._log.count, self._residual.norm_of(sums.residual)
         decay, predicted = decay_needed(norm, self._judge.target), self._momentum.rate()
         rate = predicted or self._planner.observed_rate()
@@ -92,7 +102,7 @@ class Monitor:
         self._needs_refresh |= expected < _CLEAR_OF_ROUNDING * noise
         return None
 
-    def advance(self) -> Reason | None:
+    def advance(self) -> Ending | None:
         """Count the step that was taken, and do what was planned for after it."""
         log, residual, sweep = self._log, self._residual, self._sweep
         log.advance()
@@ -101,7 +111,10 @@ class Monitor:
             if log.callback_stops(to_iterate):
                 log.record(residual.judge(to_iterate).norm)
                 return Reason.CONVERGED_USER
-        if self._planner.closes(log.count):
+        if self._momentum.has_broken_down:
+            residual.judge(sweep.add_to)
+            return self._judge.verdict() or self._diagnosis.explain_breakdown()
+        if self._closes():
             residual.judge(sweep.add_to)
             if reason := self._judge.verdict():
                 return reason
@@ -114,3 +127,14 @@ class Monitor:
         residual.rebase()
         sweep.load(residual.r)
         return None
+
+    def _closes(self) -> bool:
+        """Whether a closing is due, and the sweep does not know that it comes too early."""
+        count = self._log.count
+        if not self._planner.closes(count):
+            return False
+        square = None if self._judge.is_at_limit() else self._sweep.known_residual()
+        if square is None or self._judge.may_stop(self._residual.norm_of(*self._ranks.sum(square))):
+            return True
+        self._planner.missed(count)
+        return False

@@ -17,6 +17,7 @@ from ..runtime.ranks import Ranks
 from ..sweeps.storage import Storage
 from ..system import nullspace as spaces
 from ..system import validation
+from ..system.fields import space_of
 from ..system.matrices import make_operator, version_of
 from ..system.operator import AssembledOperator, Operator
 from ..system.residual import TrueResidual
@@ -68,7 +69,7 @@ class SetUp(Owner):
             if isinstance(operator, AssembledOperator):
                 self._storage = Storage(operator, earlier._storage if earlier else None)
             modes = self._held[2] or _as_modes(nullspace, matrix.getBlockSize())
-            setting = Setting(operator, self._storage, options, pc, modes)
+            setting = Setting(operator, self._storage, space_of(matrix), options, pc, modes)
             self.selection: Selection = Selection(setting, earlier.selection if earlier else None)
             self.version = version(matrix, pc)
 

@@ -26,6 +26,11 @@ class Smoother:
     ) -> None:
         ranks = Ranks(matrix)
         ranks.refuse(validation.matrix_complaint(matrix))
+        if options.momentum == "conjugate":
+            ranks.refuse(
+                "momentum='conjugate' is not a fixed linear operator, which a PC or a smoother "
+                "must be. Take 'auto', or use the KSP."
+            )
         self.system: SetUp = SetUp(
             matrix, ranks, options, pc, None, earlier.system if earlier else None
         )
@@ -36,14 +41,11 @@ class Smoother:
         except NotSemidefinite:
             complaint = "The matrix is indefinite. Precondition with a definite one."
             raise UnsuitedMatrixError(complaint) from None
+        self.kernels = "fused" if self.metric.setting.compiled else "petsc"
         self._momentum = options.momentum
         default = _DEFAULT_SWEEPS.get(self.metric.name, 1)
         self.sweeps = default if isinstance(options.sweeps, str) else options.sweeps
         self._steps: dict[int, list[Step]] = {}
-
-    @property
-    def kernels(self) -> str:
-        return "fused" if self.metric.setting.compiled else "petsc"
 
     def apply(self, b: PETSc.Vec, x: PETSc.Vec, sweeps: int, from_guess: bool = False) -> None:
         if sweeps not in self._steps:

@@ -21,6 +21,9 @@ class Judge:
     def target(self) -> float:
         return min(self._criterion.target, self._target)
 
+    def is_at_limit(self) -> bool:
+        return self._log.count >= self._criterion.max_it
+
     def may_stop(self, estimate: float) -> bool:
         """Whether the sweep's estimate of the residual makes the true one worth computing."""
         return estimate <= self._target and bool(self._criterion.verdict(self._log.count, estimate))

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from ..sweeps.sliced import FIXED_POINT, SlicedMatrix
-from ..sweeps.storage import Storage
 from ..sweeps.sweep import DOUBLE, SINGLE, Solve, Sweep
 from ..sweeps.vecmat import division_by
 from .metric import Ground, Metric, Setting
@@ -15,6 +14,7 @@ class DiagonalMetric(Metric):
     """J − Q is diagonally dominant, and so semidefinite."""
 
     name = "diagonal"
+    best_momentum = "chebyshev"  # since a sweep is as cheap as a reduction
 
     def __init__(self, setting: Setting, previous: Metric | None = None) -> None:
         super().__init__(setting)
@@ -32,14 +32,20 @@ class DiagonalMetric(Metric):
     def solve(self) -> Solve:
         return division_by(self.entries)
 
-    def _compiled_sweep(self, storage: Storage) -> Sweep:
+    def _new_sweep(self, recursive: bool) -> Sweep:
+        if not self.setting.compiled:
+            return self._petsc_sweep(recursive)
         from ..sweeps.fused import FusedSweep  # imports Numba
+        from ..sweeps.fused_recursive import FusedRecursiveSweep, Identity
 
+        if recursive:
+            matrix = self._sliced(DOUBLE)
+            return FusedRecursiveSweep(matrix, Identity(matrix.slicing.layout.size))
         return FusedSweep(self._sliced(SINGLE if self.setting.in_single else DOUBLE))
 
     def unsynchronised_sweep(self) -> Sweep:
         if not self.setting.in_single:
-            return self.sweep
+            return self.sweep()
         from ..sweeps.fused import UnsynchronisedSweep
 
         # A few sweeps resolve no eigenvalue that four digits would blur.

@@ -6,18 +6,25 @@ import functools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from enum import Enum, auto
+from typing import TYPE_CHECKING
 
 from petsc4py import PETSc
 
 from ..errors import InvalidSystemError
 from ..options import Options
 from ..runtime.owner import Owner
+from ..sweeps.recursive import RecursiveSweep
+from ..sweeps.sliced import SlicedMatrix
 from ..sweeps.storage import Storage
 from ..sweeps.sweep import DOUBLE, Solve, Sweep
 from ..sweeps.vecmat import VecMatSweep
+from ..system.fields import Space
 from ..system.operator import AssembledOperator, Operator
 from ..system.vectors import IS_COMPLEX
 from .spectrum import upper_estimate
+
+if TYPE_CHECKING:
+    from ..sweeps.fused import PackedSolve
 
 VECMAT_SLOWDOWN = 4  # a step on Vec/Mat against a compiled one in single precision
 _MARGIN = 1.2  # over an eigenvalue that has proved `upper` too low
@@ -41,6 +48,7 @@ class Setting:
 
     operator: Operator
     storage: Storage | None  # None if the operator is matrix-free
+    space: Space
     options: Options
     pc: PETSc.PC | None = None
     near_nullspace: PETSc.NullSpace | None = None
@@ -82,10 +90,12 @@ class Metric(Owner, ABC):
 
     name: str
     ground = Ground.THEOREM
+    best_momentum = "conjugate"  # since a reduction costs less than applying J
 
     def __init__(self, setting: Setting, previous: Metric | None = None) -> None:
         self.setting, self.operator = setting, setting.operator
         self.work = VECMAT_SLOWDOWN * self.operator.work  # of one iteration
+        self._sweeps: dict[bool, Sweep] = {}
 
     @property
     @abstractmethod
@@ -103,18 +113,33 @@ class Metric(Owner, ABC):
             self.upper = _MARGIN * eigenvalue
         return is_outside
 
-    @functools.cached_property
-    def sweep(self) -> Sweep:
+    def sweep(self, recursive: bool = False) -> Sweep:
+        """A step with this J. Conjugate momentum needs a recursive one."""
+        if recursive not in self._sweeps:
+            self._sweeps[recursive] = self._new_sweep(recursive)
+        return self._sweeps[recursive]
+
+    def _new_sweep(self, recursive: bool) -> Sweep:
         if not self.setting.compiled:
-            return VecMatSweep(self.operator, self.solve)
-        return self._compiled_sweep(self.setting.stored(self.name))
+            return self._petsc_sweep(recursive)
+        from ..sweeps.fused import UnpackingSolve  # imports Numba
 
-    def _compiled_sweep(self, storage: Storage) -> Sweep:
-        from ..sweeps.fused import SplitSweep, UnpackingSolve  # imports Numba
+        storage = self.setting.stored(self.name)
+        return compiled_sweep(
+            storage.sliced(DOUBLE), UnpackingSolve(storage, self.solve), recursive
+        )
 
-        # J may amplify the rounding of a single-precision product, and costs more than it anyway.
-        return SplitSweep(storage.sliced(DOUBLE), UnpackingSolve(storage, self.solve))
+    def _petsc_sweep(self, recursive: bool) -> Sweep:
+        return (RecursiveSweep if recursive else VecMatSweep)(self.operator, self.solve)
 
     def unsynchronised_sweep(self) -> Sweep:
         """A sweep whose `approximate` needs no `start`."""
-        return self.sweep
+        return self.sweep()
+
+
+def compiled_sweep(matrix: SlicedMatrix, inverse: PackedSolve, recursive: bool) -> Sweep:
+    """The matrix is in double precision, because J⁻¹ may amplify the product's rounding."""
+    from ..sweeps.fused import SplitSweep  # imports Numba
+    from ..sweeps.fused_recursive import FusedRecursiveSweep
+
+    return (FusedRecursiveSweep if recursive else SplitSweep)(matrix, inverse)

@@ -8,11 +8,9 @@ from __future__ import annotations
 
 from ..multilevel.cycle import CompiledCycle, Cycle, VecMatCycle
 from ..multilevel.hierarchy import Hierarchy
-from ..sweeps.fused import SplitSweep
-from ..sweeps.storage import Storage
 from ..sweeps.sweep import DOUBLE, SINGLE, Solve, Sweep
 from ..sweeps.vecmat import VecMatSweep
-from .metric import VECMAT_SLOWDOWN, Metric, Setting
+from .metric import VECMAT_SLOWDOWN, Metric, Setting, compiled_sweep
 
 
 class MultilevelMetric(Metric):
@@ -36,10 +34,10 @@ class MultilevelMetric(Metric):
     def solve(self) -> Solve:
         return self._cycle.apply
 
-    def _compiled_sweep(self, storage: Storage) -> Sweep:
-        assert isinstance(self._cycle, CompiledCycle)
-        # Single precision would blur the smooth errors that the cycle is there to remove.
-        return SplitSweep(storage.sliced(DOUBLE), self._cycle)
+    def _new_sweep(self, recursive: bool) -> Sweep:
+        if not isinstance(self._cycle, CompiledCycle):
+            return self._petsc_sweep(recursive)
+        return compiled_sweep(self.hierarchy.levels[0].sliced(DOUBLE), self._cycle, recursive)
 
     def unsynchronised_sweep(self) -> Sweep:
         return VecMatSweep(self.operator, self.solve)  # `solve` finds its own unit

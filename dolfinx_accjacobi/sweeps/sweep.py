@@ -34,6 +34,8 @@ class Sums(NamedTuple):
     energy: float  # ⟨r, J⁻¹r⟩
     slope: float  # ⟨r, v⟩, with the new v
     correction: float  # ‖diag(row sums)·y‖², in the stopping norm
+    curvature: float = 0.0  # ⟨z, Qz⟩, from a recursive sweep
+    coupling: float = 0.0  # ⟨z, Qv⟩, with the old v, likewise
     opening_energy: float = 0.0  # `energy` when the momentum's cycle opened; the monitor adds it
 
 
@@ -63,11 +65,15 @@ class Sweep(Owner, ABC):
 
     @abstractmethod
     def accept(self, step: Step) -> None:
-        """Take the proposed step, whose `push` the momentum may have changed."""
+        """Take the proposed step, with the `push` (if recursive, also the `carry`) given here."""
 
     @abstractmethod
     def add_to(self, x: PETSc.Vec, lag: float = 0.0) -> None:
         """x += y − lag·v."""
+
+    def known_residual(self) -> float | None:
+        """This rank's part of `Sums.residual` for the current y, if it costs no product."""
+        return None
 
     def clear(self) -> None:
         """Zero the correction."""
