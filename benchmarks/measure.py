@@ -25,7 +25,7 @@ from systems import System
 Run = dict[str, Any]
 
 _CLOSE = 1.3  # a peer within this factor of the best may be the best, so it is repeated
-_ENOUGH_SECONDS = 5.0  # of first solves: runs this long average the machine's noise by themselves
+_ENOUGH_SECONDS = 3.0  # of first solves: runs this long average the machine's noise by themselves
 _LONGEST_REPEATED_SOLVE = 2.0  # seconds; a slower peer's time without set-up stands for it
 _FIRST_PEER_PATIENCE = 5  # until a peer has finished, the best is taken as this many times ours
 _WARM_UP_ITERATIONS = 300  # enough for a hierarchy to converge, and for `auto` to switch
@@ -81,10 +81,9 @@ def measure(name: str, system: System, limit: float, changes: bool) -> Run:
 
 def warm_up(system: System, names: list[str]) -> None:
     """Loads the kernels that a large case may need, by name: `auto` spares a small one them."""
-    choices = [OPTIONS["multilevel"], OPTIONS["diagonal"], OPTIONS["default"]]
-    for name in names:
-        if name.startswith("block"):
-            choices += [OPTIONS[name], OPTIONS[name] | {"local_solver": "multilevel"}]
+    choices = [OPTIONS[name] for name in (*tables.FIXED, "block", "default")]
+    for name in filter(names.__contains__, tables.BLOCK):
+        choices += [OPTIONS[name], OPTIONS[name] | {"local_solver": "multilevel"}]
     for options in filter(accepts, choices):
         contender = Ours(system, max_it=_WARM_UP_ITERATIONS, kernels="fused", **options)
         for changed in (True, False):
@@ -102,7 +101,7 @@ def contenders(system: System, wanted: list[str]) -> list[str]:
     if system.dim == 3 and "block-nesterov" in ours:  # it is meant for small interfaces
         ours.remove("block-nesterov")
     peers = [name for name in PEERS if name in wanted and can_run(name, system)]
-    return ours + sorted(peers, key=lambda name: not (name == "mumps" and system.dim == 2))
+    return ours + sorted(peers, key=lambda name: not (name == "mumps" and system.is_flat))
 
 
 def runs(system: System, names: list[str], settings: Namespace) -> Iterator[Run]:
@@ -142,13 +141,17 @@ def emit(record: Run) -> None:
 def main(settings: Namespace) -> None:
     machine = {"dolfinx": dolfinx.__version__, "ranks": WORLD.size, "bandwidth": bandwidth()}
     gc.disable()  # DOLFINx's destructors are collective, so all ranks must collect at once
+    warmed: set[str] = set()
     for name in settings.cases:
         faulthandler.dump_traceback_later(settings.timeout, exit=True)
         emit({"begins": name})
         case = CASES[name]
         system = System(case(quick=True), settings.rtol or case.rtol)
         names = contenders(system, settings.solvers)
-        warm_up(system, names)
+        element = str(system.problem.space.ufl_element())  # decides which kernels can run
+        if element not in warmed and not (settings.quick and warmed):
+            warm_up(system, names)
+            warmed.add(element)
         if not settings.quick:
             system.destroy()
             system = System(case(quick=False), system.rtol)

@@ -82,7 +82,7 @@ def bandwidth() -> float:
 def flop_rate() -> float:
     """Operations per second of all ranks in dense products, which no factorisation exceeds."""
     matrix, times = np.ones((600, 600)), []
-    for _ in range(3):
+    for _ in range(7):
         meter = Meter()
         matrix @ matrix
         times.append(meter.seconds())

@@ -18,6 +18,7 @@ from systems import System
 
 SLACK = 2  # times the tolerance, for CG's own residual drifts a little from the true one
 _RESTARTS = 2  # of CG from its iterate, where it has drifted further
+_CLOCK_PERIOD = 5  # iterations between looks at the clock, each of which costs a reduction
 _MEMORY_SHARE = 0.5  # of what is available, that a factorisation may take
 _REASON = PETSc.KSP.ConvergedReason
 _BOOMERAMG = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
@@ -45,7 +46,7 @@ class CG:
         def verdict(_ksp: PETSc.KSP, iteration: int, norm: float) -> int:
             if norm <= tolerance:
                 return _REASON.CONVERGED_RTOL
-            is_late = iteration > 0 and meter.seconds() > self._limit
+            is_late = (iteration + 1) % _CLOCK_PERIOD == 0 and meter.seconds() > self._limit
             return _REASON.DIVERGED_MAX_IT if is_late else _REASON.ITERATING
 
         ksp.setConvergenceTest(verdict)

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from mpi4py import MPI
+
 from petsc4py import PETSc
 
 from cases import Problem
+
+_FLAT = 0.02  # a height up to which the fill of a factorisation is that of two dimensions
 
 
 class System:
@@ -12,6 +16,10 @@ class System:
         self.problem, self.rtol = problem, rtol
         self.A, self.b = problem.assemble()
         self.dim, self.is_elastic = problem.space.mesh.geometry.dim, self.A.getBlockSize() > 1
+        domain = problem.space.mesh
+        self.is_flat = (
+            domain.comm.allreduce(domain.geometry.x[:, 2].max(initial=0), MPI.MAX) < _FLAT
+        )
         self.A.setOption(PETSc.Mat.Option.SPD, True)  # saves MUMPS its pivoting, GAMG a transpose
         self._matrices: dict[bool, PETSc.Mat] = {}
 

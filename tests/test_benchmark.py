@@ -28,9 +28,10 @@ def quick(script, words, folder):
 
 
 def test_ours_solves_every_case_to_its_tolerance(tmp_path):
-    output, runs = quick("run.py", "--ranks 2", tmp_path)
+    output, runs = quick("run.py", "--ranks 1 --solvers default mumps", tmp_path)
+    assert not [run for run in runs if run["status"] == "failed"]
     ours = [run for run in runs if run["solver"] == "default"]
-    assert len(ours) == 23 and "| 2 | 23 of 23 |" in output
+    assert len(ours) == 23 and "| 1 | 23 of 23 |" in output
     for run in ours:
         assert run["residual"] <= 1.01 * run["rtol"] and {"again", "changed"} <= run.keys(), run
 
@@ -41,6 +42,13 @@ def test_every_peer_solves_old_and_new_values_if_given_time(tmp_path):
     assert {run["solver"] for run in runs} >= {"cg+jacobi", "cg+icc", "cg+gamg", "mumps"}
     for run in runs:
         assert run["residual"] <= 2e-8 and "changed" in run, run
+
+
+def test_two_ranks_give_up_on_a_peer_together(tmp_path):
+    output, runs = quick("run.py", "--ranks 2 --cases dg --patience 0", tmp_path)
+    statuses = {run["solver"]: run["status"] for run in runs}
+    assert statuses.pop("default") == "solved" and statuses.pop("mumps") == "skipped"
+    assert set(statuses.values()) == {"abandoned"} and "analysis predicts" in output
 
 
 def test_block_mode_runs_nesterov_in_two_dimensions_only(tmp_path):
