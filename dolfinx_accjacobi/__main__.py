@@ -71,6 +71,8 @@ def _variations(base: Options) -> Iterator[Options]:
 def _run_every_interface(matrix: PETSc.Mat, options: Options) -> None:
     options = options.replace(max_it=_FEW_ITERATIONS, sweeps=_FEW_ITERATIONS)
     _solve(matrix, options)
+    if options.momentum == "conjugate":  # not linear, so it cannot smooth or precondition
+        return
     options = _completed(options)
     x, b = _vectors(matrix)
     ksp = PETSc.KSP().createPython(KSP(options), comm=PETSc.COMM_SELF)
