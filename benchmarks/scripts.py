@@ -52,12 +52,16 @@ def compare(script: str, solver: str, ranks: int, arguments: argparse.Namespace)
         line = launcher.last_line(process, timeout)
         return time.perf_counter() - began, json.loads(line)
 
-    repeats = 1
-    if not arguments.quick:  # the first run fills the caches of forms and kernels
-        is_short = run("ours")[0] < _SHORT_SECONDS
-        repeats = 2 * arguments.repeats + 1 if is_short else arguments.repeats
+    def needs_more(times: list[float]) -> bool:
+        if not times or arguments.quick:
+            return not times
+        is_short = times[0] < _SHORT_SECONDS
+        return len(times) < (2 * arguments.repeats + 1 if is_short else arguments.repeats)
+
+    if not arguments.quick:
+        run("ours")  # fills the caches of forms and kernels
     ours, theirs, differences, stopped = [], [], [], None
-    for _ in range(repeats):
+    while needs_more(ours):
         seconds, answer = run("ours")
         ours.append(seconds)
         if stopped:
