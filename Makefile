@@ -1,4 +1,5 @@
 # `make demo` and `make test` build .venv by themselves. `make test-all` adds two more stacks.
+# With a FEniCSx of your own: `pip install ".[test]"`, then `make test-installed`.
 
 RANKS ?= 1 2 3
 export OMP_NUM_THREADS = 1
@@ -8,8 +9,9 @@ export SCOTCH_PTHREAD_NUMBER = 1
 export OMPI_ALLOW_RUN_AS_ROOT = 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
 export OMPI_MCA_rmaps_base_oversubscribe = 1
+export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 
-.PHONY: demo test test-all test-complex test-debian lint benchmark
+.PHONY: demo test test-all test-complex test-debian test-installed lint benchmark
 
 demo: .venv/ready
 	.venv/bin/mpiexec -n 2 .venv/bin/python demos/poisson.py
@@ -20,27 +22,30 @@ lint: .venv/ready
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
 
-# $(call tests,venv,mpiexec)
+# $(call tests,python,mpiexec)
 define tests
-	for n in $(RANKS); do $(2) -n $$n $(1)/bin/python -m pytest -q -m "not launches" || exit; done
-	$(1)/bin/python -m pytest -q -m launches
+	for n in $(RANKS); do $(2) -n $$n $(1) -m pytest -q -m "not launches" || exit; done
+	$(1) -m pytest -q -m launches
 endef
 
 test: lint
-	$(call tests,.venv,.venv/bin/mpiexec)
+	$(call tests,.venv/bin/python,.venv/bin/mpiexec)
 
 test-all: test-complex test-debian
 
 test-complex: .venv-complex/ready
-	$(call tests,.venv-complex,.venv-complex/bin/mpiexec)
+	$(call tests,.venv-complex/bin/python,.venv-complex/bin/mpiexec)
 
 test-debian: .venv-debian/ready
-	$(call tests,.venv-debian,/usr/bin/mpiexec)
+	$(call tests,.venv-debian/bin/python,/usr/bin/mpiexec)
+
+test-installed:
+	$(call tests,$(or $(PYTHON),python3),$(or $(MPIEXEC),mpiexec))
 
 benchmark: .venv/ready
 	.venv/bin/python benchmarks/run.py
 
-.venv/ready: EXTRAS = wheels,demos,test,lint
+.venv/ready: EXTRAS = wheels,test,lint
 .venv-complex/ready: EXTRAS = wheels-complex,test
 .venv/ready .venv-complex/ready: pyproject.toml
 	python=$$(sh scripts/find_python.sh) && "$$python" -m venv $(@D)

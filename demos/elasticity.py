@@ -5,11 +5,10 @@
 with u = 0 on the wall (tag 1), σn = t on the tip (tag 2), and σn = 0 elsewhere.
 In weak form: ∫ σ(u):ε(v) dx = ∫₂ t·v ds for all v that vanish on the wall.
 
-    mpiexec -n 2 python demos/elasticity.py --refine 1
+    mpiexec -n 2 python demos/elasticity.py
 """
 
 import argparse
-import time
 from pathlib import Path
 
 from mpi4py import MPI
@@ -17,17 +16,17 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, io, mesh
-from dolfinx.fem.petsc import LinearProblem
 from petsc4py import PETSc
 
 import dolfinx_accjacobi as aj
+from common.comparison import side_by_side
 
 FIXED, LOADED = 1, 2
 YOUNG, POISSON_RATIO, TRACTION = 210e9, 0.3, (0.0, 0.0, -1e6)  # SI units
 MESH = Path(__file__).resolve().parents[1] / "meshes" / "bracket.xdmf"
 
 parser = argparse.ArgumentParser(description="Linear elasticity of a bracket.")
-parser.add_argument("--refine", type=int, default=0, metavar="N", help="uniform refinements")
+parser.add_argument("--refine", type=int, default=1, metavar="N", help="uniform refinements")
 parser.add_argument("--output", type=Path, default=Path("output"), metavar="FOLDER")
 arguments = parser.parse_args()
 comm, say = MPI.COMM_WORLD, PETSc.Sys.Print
@@ -52,41 +51,21 @@ lame = 2 * mu * POISSON_RATIO / (1 - 2 * POISSON_RATIO)
 strain = ufl.sym(ufl.grad(u))
 stress = 2 * mu * strain + lame * ufl.tr(strain) * ufl.Identity(3)
 a = ufl.inner(stress, ufl.sym(ufl.grad(v))) * ufl.dx
-L = ufl.inner(fem.Constant(bracket, TRACTION), v) * ds(LOADED)
-bcs = [fem.dirichletbc(np.zeros(3), fem.locate_dofs_topological(V, 2, tags.find(FIXED)), V)]
+L = ufl.inner(fem.Constant(bracket, np.array(TRACTION, PETSc.ScalarType)), v) * ds(LOADED)
+wall = fem.locate_dofs_topological(V, 2, tags.find(FIXED))
+bcs = [fem.dirichletbc(np.zeros(3, PETSc.ScalarType), wall, V)]
 
-cg = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-8, "ksp_error_if_not_converged": True}
-builders = {
-    "KSPCG + Jacobi": lambda: LinearProblem(
-        a, L, bcs=bcs, petsc_options_prefix="cg_", petsc_options=cg
-    ),
-    "per-rank block J": lambda: aj.LinearProblem(a, L, bcs=bcs, solver_options={"metric": "block"}),
-    "default": lambda: aj.LinearProblem(a, L, bcs=bcs),
-}
-
-unknowns = 3 * V.dofmap.index_map.size_global
-say(f"Elasticity of the bracket: {unknowns:,} unknowns, {comm.size} rank(s)")
-say("Times include assembly and set-up. A first run also compiles, which is not timed.\n")
-say(f"{'solver':18}{'iterations':>10}{'seconds':>9}{'difference':>12}  kernels")
-reference = None
-for name, build in builders.items():
-    build().solve()  # compiles the kernels, or loads them from the cache
-    problem = build()
-    comm.barrier()
-    began = time.perf_counter()
-    uh = problem.solve()
-    seconds = time.perf_counter() - began
-
-    if reference is None:
-        reference = uh.x.petsc_vec.copy()
-    difference = (uh.x.petsc_vec - reference).norm() / reference.norm()
-    iterations = problem.solver.getIterationNumber()
-    report = getattr(problem, "report", None)
-    kernels = f"{report.kernels} ({report.metric} J)" if report else "petsc"
-    say(f"{name:18}{iterations:10}{seconds:9.3f}{difference:12.1e}  {kernels}")
+say("Elasticity on the bracket. The first run on a machine compiles the kernels.")
+# For the paper's block J, add solver_options={"metric": "block", "momentum": "nesterov"}.
+problem = aj.LinearProblem(a, L, bcs=bcs)
+uh = problem.solve()
+say(str(problem.report))
 
 uh.name = "displacement"
 with io.XDMFFile(comm, arguments.output / "elasticity.xdmf", "w") as file:
     file.write_mesh(bracket)
     file.write_function(uh)
-say(f"\nThe difference is relative to KSPCG. For ParaView: {arguments.output / 'elasticity.xdmf'}")
+say(f"For ParaView: {arguments.output / 'elasticity.xdmf'}")
+
+# The same problem with other solvers. A copy of this script can do without it.
+side_by_side(a, L, bcs, ["block-nesterov", "block", "default", "cg-jacobi", "cg-gamg", "mumps"])

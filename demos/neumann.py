@@ -26,7 +26,7 @@ comm, say = MPI.COMM_WORLD, PETSc.Sys.Print
 
 
 def integral(integrand: ufl.core.expr.Expr) -> float:
-    return comm.allreduce(fem.assemble_scalar(fem.form(integrand * ufl.dx)))
+    return comm.allreduce(fem.assemble_scalar(fem.form(integrand * ufl.dx))).real
 
 
 square = mesh.create_unit_square(comm, arguments.cells, arguments.cells)
@@ -35,7 +35,7 @@ u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
 x = ufl.SpatialCoordinate(square)
 exact = ufl.cos(np.pi * x[0]) * ufl.cos(np.pi * x[1])
 a = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
-L = 2 * np.pi**2 * exact * v * ufl.dx
+L = ufl.inner(2 * np.pi**2 * exact, v) * ufl.dx
 
 constants = PETSc.NullSpace().create(constant=True, comm=comm)
 problem = aj.LinearProblem(a, L, nullspace=constants)

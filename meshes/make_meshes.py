@@ -1,4 +1,4 @@
-"""Regenerate plate.xdmf and bracket.xdmf. Needs `pip install gmsh numpy`.
+"""Regenerate plate.xdmf and bracket.xdmf. Needs `pip install ".[meshes]"`.
 
 Each file holds the grid "mesh" and the facet tags "facets", as inline XML, which every
 DOLFINx version reads and git can compare.

@@ -8,6 +8,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
+from mpi4py import MPI
+
 from . import COMM
 
 Result = TypeVar("Result")
@@ -22,17 +24,17 @@ def say(text: str = "") -> None:
         print(text, flush=True)
 
 
-def on_root(action: Callable[..., Result], *arguments: Any) -> Result | None:
+def on_root(action: Callable[..., Result], *arguments: Any, comm: MPI.Comm = COMM) -> Result | None:
     """Call `action` on rank 0 alone, which gets the result. If it fails, all ranks raise."""
     result, complaint, fault = None, None, None
-    if COMM.rank == 0:
+    if comm.rank == 0:
         try:
             result = action(*arguments)
         except (InputError, OSError) as error:
             complaint = str(error)
         except Exception as error:
             fault = error
-    complaint, failed = COMM.bcast((complaint, fault is not None))
+    complaint, failed = comm.bcast((complaint, fault is not None))
     if complaint is not None:
         raise InputError(complaint)
     if failed:

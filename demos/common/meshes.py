@@ -3,15 +3,15 @@
 from pathlib import Path
 
 import numpy as np
+import ufl
 from dolfinx import mesh as meshing
 
-from .console import InputError, on_root, require_file
-from .gmsh_files import read_gmsh
-from .tags import WHOLE_BOUNDARY
-from .xdmf_files import read_xdmf
+from . import COMM
+from .console import InputError, on_root
+from .mesh_files import read_mesh
+from .mesh_files.cells import Cells, coordinate_element
 
 OUR_MESHES = Path(__file__).resolve().parents[2] / "meshes"
-_READERS = {".xdmf": read_xdmf, ".xmf": read_xdmf, ".msh": read_gmsh}
 
 
 def locate_mesh(name: str) -> Path:
@@ -19,16 +19,32 @@ def locate_mesh(name: str) -> Path:
     return {path.stem: path for path in OUR_MESHES.glob("*.xdmf")}.get(name, Path(name))
 
 
-def load_mesh(path: Path, fixed: str, refinements: int) -> tuple[meshing.Mesh, np.ndarray]:
-    on_root(require_file, path, *(f"*{suffix}" for suffix in _READERS))
-    if path.suffix.lower() not in _READERS:
-        raise InputError(f"{path} is not a mesh file. The known kinds are: {', '.join(_READERS)}.")
-    mesh, facets = _READERS[path.suffix.lower()](path, None if fixed == WHOLE_BOUNDARY else fixed)
-    if facets is None:
-        facets = meshing.exterior_facet_indices(mesh.topology)
+def load_mesh(
+    path: Path, fixed: str, refinements: int = 0, facet_file: Path | None = None
+) -> tuple[meshing.Mesh, np.ndarray]:
+    """The mesh, and this rank's facets with the tag `fixed`. Rank 0 reads the files."""
+    cells, is_fixed = on_root(read_mesh, path, fixed, facet_file) or (None, None)
+    mesh = _distribute(cells)
+    topology, dim = mesh.topology, mesh.topology.dim
+    topology.create_connectivity(dim - 1, dim)
+    topology.create_connectivity(dim, dim - 1)
+    is_fixed = COMM.bcast(is_fixed)[topology.original_cell_index]
+    facets = np.unique(topology.connectivity(dim, dim - 1).array[is_fixed.ravel()])
     for _ in range(refinements):
         mesh, facets = _refine(mesh, facets)
     return mesh, facets
+
+
+def _distribute(cells: Cells | None) -> meshing.Mesh:
+    shape, degree, width, gdim = COMM.bcast(
+        cells and (cells.shape, cells.degree, cells.nodes.shape[1], cells.points.shape[1])
+    )
+    nodes, points = np.empty((0, width), np.int64), np.empty((0, gdim))
+    if cells:
+        used, numbers = np.unique(cells.nodes, return_inverse=True)
+        nodes, points = numbers.reshape(-1, width), cells.points[used]
+    domain = ufl.Mesh(coordinate_element(shape, degree, gdim))
+    return meshing.create_mesh(COMM, cells=nodes, e=domain, x=points)
 
 
 def _refine(mesh: meshing.Mesh, facets: np.ndarray) -> tuple[meshing.Mesh, np.ndarray]:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, SKY, GREEN = "#0072B2", "#56B4E9", "#009E73"
 ORANGE, RED, PINK = "#E69F00", "#D55E00", "#CC79A7"
-GREY = "#555555"
+GREY, DARK_GREEN = "#555555", "#005A41"
 
 
 def panels(count: int, title: str, width: float = 3.4, height: float = 2.5) -> list[Axes]:

@@ -1,4 +1,4 @@
-"""The paper's algorithm as options, and a KSP from a dict of PETSc options."""
+"""The options of the solvers that are compared, and a KSP from a dict of them."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -35,3 +35,10 @@ def cg_options(preconditioner: str, norm: str = "unpreconditioned") -> dict[str,
     if preconditioner == "bjacobi":
         options["sub_pc_type"] = "icc"
     return options
+
+
+def direct_options() -> dict[str, Any]:
+    """MUMPS's Cholesky, or where PETSc lacks that, its own LU on every rank."""
+    if PETSc.Sys.hasExternalPackage("mumps"):
+        return {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+    return {"ksp_type": "preonly", "pc_type": "redundant", "redundant_pc_type": "lu"}

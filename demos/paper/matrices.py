@@ -3,6 +3,8 @@
 import itertools
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 from matrix_market import read_matrix
 from petsc4py import PETSc
@@ -42,12 +44,12 @@ def read_definite(path: Path) -> sparse.csr_matrix:
     return matrix
 
 
-def distribute(matrix: sparse.csr_matrix | None) -> PETSc.Mat:
+def distribute(matrix: sparse.csr_matrix | None, comm: MPI.Comm = COMM) -> PETSc.Mat:
     """Give each rank an equal share of the rows of rank 0's matrix."""
     shares = None
-    if COMM.rank == 0:
-        bounds = np.arange(COMM.size + 1) * matrix.shape[0] // COMM.size
+    if comm.rank == 0:
+        bounds = np.arange(comm.size + 1) * matrix.shape[0] // comm.size
         shares = [matrix[first:end] for first, end in itertools.pairwise(bounds)]
-    rows = COMM.scatter(shares).sorted_indices()
+    rows = comm.scatter(shares).sorted_indices()
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-    return PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=csr, comm=COMM)
+    return PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=csr, comm=comm)

@@ -12,11 +12,18 @@ import scipy.io
 from scipy import sparse
 
 from common.console import InputError, require_file
-from common.text import plain_text
+from common.text import plain_numbers, plain_text
 
 _GZIP_SIGNATURE = b"\x1f\x8b"
 _HEADER = re.compile(rb"(?:[ \t]*(?:%[^\n]*)?\n)*[^\n]*\n")  # up to and with the line of sizes
-_NOT_IN_A_NUMBER = {"real": rb"[^\s0-9eE.+-]", "integer": rb"[^\s0-9+-]", "pattern": rb"[^\s0-9]"}
+_FIELD_DOUBLE = re.compile(rb"\A(%%MatrixMarket\s+\S+\s+\S+\s+)double", re.IGNORECASE)
+_COMMENT = re.compile(rb"%[^\n]*")
+_LEADING_PLUS = re.compile(rb"\+(?<!\S.)(?=[\d.])")
+_VALUES = {
+    "real": [rb"-?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?"],
+    "integer": [rb"-?\d+"],
+    "pattern": [],
+}
 
 
 def matrix_name(path: Path) -> str:
@@ -46,12 +53,13 @@ def _unpack(content: bytes) -> bytes:
 
 
 def _parse(text: bytes) -> sparse.csr_matrix:
+    text = _FIELD_DOUBLE.sub(rb"\1real", text)
     rows, columns, entries, layout, field, symmetry = scipy.io.mminfo(io.BytesIO(text))
-    if field not in _NOT_IN_A_NUMBER:
+    if field not in _VALUES:
         raise ValueError(f"its entries are {field}, and must be real, integer or pattern.")
     if rows != columns or rows == 0:
         raise ValueError(f"the matrix is {rows} x {columns}, and must be square and not empty.")
-    _check_body(text, field, entries if layout == "coordinate" else None)
+    text = _respelt(text, field, entries if layout == "coordinate" else None)
     listed = sparse.coo_matrix(scipy.io.mmread(io.BytesIO(text)), dtype=float)
     matrix = listed.tocsr()
     if symmetry != "general" and field != "pattern" and matrix.nnz < listed.nnz:
@@ -61,17 +69,19 @@ def _parse(text: bytes) -> sparse.csr_matrix:
     return matrix
 
 
-def _check_body(text: bytes, field: str, entries: int | None) -> None:
-    """SciPy stops reading a line at what it does not know, so that 2,5 would pass as 2."""
-    start = _HEADER.match(text).end()
-    if stray := re.compile(_NOT_IN_A_NUMBER[field]).search(text, start):
-        number = text.count(b"\n", 0, stray.start()) + 1
-        line = text[text.rfind(b"\n", 0, stray.start()) + 1 : text.find(b"\n", stray.start())]
+def _respelt(text: bytes, field: str, entries: int | None) -> bytes:
+    """The text in SciPy's spelling. SciPy would take 2,5 for 2, and 0.1-100 for 0.1."""
+    header = _HEADER.match(text)[0]
+    body = _LEADING_PLUS.sub(b"", plain_numbers(_COMMENT.sub(b"", text[len(header) :])))
+    entry = rb"[ \t]+".join([rb"\d+"] * (0 if entries is None else 2) + _VALUES[field])
+    if stray := re.search(rb"^(?![ \t]*(?:%b[ \t]*)?$)" % entry, body, re.MULTILINE):
+        number = header.count(b"\n") + body.count(b"\n", 0, stray.start())
+        line = text.split(b"\n", number + 1)[number][:60].decode(errors="replace")
         raise ValueError(
-            f"line {number} is {line[:60].decode(errors='replace')!r}, which is no {field} entry. "
-            "Separate numbers by spaces, and write reals like -1.5e3."
+            f"line {number + 1} is {line!r}, which is no {field} entry. Write one entry on a line, "
+            "with spaces between its numbers, and reals like -1.5e3."
         )
-    blank = np.frombuffer(text, np.uint8, offset=start - 1) <= ord(" ")
-    numbers, each = np.count_nonzero(blank[:-1] > blank[1:]), 2 if field == "pattern" else 3
-    if entries is not None and numbers != each * entries:
-        raise ValueError(f"it declares {entries} entries of {each} numbers, but holds {numbers}.")
+    body = re.sub(rb"\n\s+", b"\n", body).lstrip()
+    if entries not in (None, found := body.count(b"\n")):
+        raise ValueError(f"it declares {entries} entries, but holds {found}.")
+    return header + body

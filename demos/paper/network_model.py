@@ -12,6 +12,9 @@ class Network:
     latency: float  # seconds for each message
     bandwidth: float  # bytes per second for each rank
 
+    def __str__(self) -> str:
+        return f"latency {1e6 * self.latency:g} µs, {self.bandwidth / 1e9:g} GB/s for each rank"
+
     def exchange_seconds(self, rows_per_rank: float, ranks: int) -> float:
         """Each rank holds a cube of unknowns and receives the layer around it."""
         neighbours = min(ranks - 1, _NEIGHBOURS_OF_A_CUBE)

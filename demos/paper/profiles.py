@@ -10,7 +10,6 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import dolfinx_accjacobi as aj
-from common import COMM
 from common.solvers import cg_options, new_ksp
 
 _REDUCTIONS = ["AccJacobiReduce", "VecDot", "VecTDot", "VecNorm"]
@@ -32,23 +31,29 @@ class Profile:
     messages: int  # sent by all ranks together
     message_bytes: int
 
+    @property
+    def local_seconds(self) -> float:
+        """Of the iterations, outside their reductions."""
+        return sum(self.seconds[part] for part in ("solve J", "products", "other"))
+
 
 def profile_ours(
     A: PETSc.Mat, b: PETSc.Vec, iterations: int, options: Mapping[str, Any]
 ) -> Profile:
+    """So many iterations, or fewer if the options have an rtol."""
     stopping = {"rtol": 0, "max_it": iterations, "error_if_not_converged": False}
     # Building J has products and reductions of its own, so a second solve gives the split.
-    with aj.Solver(A, options, **stopping) as solver:
+    with aj.Solver(A, stopping | dict(options)) as solver:
         building = -_logged("AccJacobiSetUp", "time")
         solver.solve(b, A.createVecRight())
         building += _logged("AccJacobiSetUp", "time")
         x = A.createVecRight()
-        return _profile(lambda: solver.solve(b, x).iterations, building, _OUR_EVENTS)
+        return _profile(A, lambda: solver.solve(b, x).iterations, building, _OUR_EVENTS)
 
 
-def profile_cg(A: PETSc.Mat, b: PETSc.Vec, iterations: int) -> Profile:
+def profile_cg(A: PETSc.Mat, b: PETSc.Vec, iterations: int, pc: str = "bjacobi") -> Profile:
     # In the natural norm, CG needs no reduction beyond its two inner products.
-    options = cg_options("bjacobi", norm="natural") | {"ksp_rtol": 0, "ksp_max_it": iterations}
+    options = cg_options(pc, norm="natural") | {"ksp_rtol": 0, "ksp_max_it": iterations}
     began = time.perf_counter()
     ksp = new_ksp(A, options)
     building, x = time.perf_counter() - began, A.createVecRight()
@@ -57,7 +62,7 @@ def profile_cg(A: PETSc.Mat, b: PETSc.Vec, iterations: int) -> Profile:
         ksp.solve(b, x)
         return ksp.getIterationNumber()
 
-    profile = _profile(solve, building, _CG_EVENTS)
+    profile = _profile(A, solve, building, _CG_EVENTS)
     ksp.destroy()
     return profile
 
@@ -66,7 +71,9 @@ def _logged(event: str, quantity: str) -> float:
     return PETSc.Log.Event(event).getPerfInfo()[quantity]
 
 
-def _profile(solve: Callable[[], int], building: float, events: dict[str, list[str]]) -> Profile:
+def _profile(
+    A: PETSc.Mat, solve: Callable[[], int], building: float, events: dict[str, list[str]]
+) -> Profile:
     def totals() -> dict[str, float]:
         times = {part: sum(_logged(e, "time") for e in names) for part, names in events.items()}
         keys = ("time", "numMessages", "messageLength")
@@ -74,8 +81,8 @@ def _profile(solve: Callable[[], int], building: float, events: dict[str, list[s
         counts["numReductions"] = sum(_logged(event, "count") for event in _REDUCTIONS)
         return times | counts
 
-    before = totals()
-    COMM.barrier()
+    comm, before = A.comm.tompi4py(), totals()
+    comm.barrier()
     with PETSc.Log.Event("ProfiledSolve"):
         iterations = solve()
     spent = {key: value - before[key] for key, value in totals().items()}
@@ -84,9 +91,9 @@ def _profile(solve: Callable[[], int], building: float, events: dict[str, list[s
     seconds["other"] = spent["time"] - sum(spent[part] for part in events)
     return Profile(
         iterations,
-        {part: COMM.allreduce(value) / COMM.size for part, value in seconds.items()},
-        reductions=round(COMM.allreduce(spent["numReductions"], MPI.MAX)),
+        {part: comm.allreduce(value) / comm.size for part, value in seconds.items()},
+        reductions=round(comm.allreduce(spent["numReductions"], MPI.MAX)),
         # PETSc logs a message at both of its ends.
-        messages=round(COMM.allreduce(spent["numMessages"]) / 2),
-        message_bytes=round(COMM.allreduce(spent["messageLength"]) / 2),
+        messages=round(comm.allreduce(spent["numMessages"]) / 2),
+        message_bytes=round(comm.allreduce(spent["messageLength"]) / 2),
     )

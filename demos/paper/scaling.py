@@ -1,14 +1,19 @@
-"""The paper's scaling study: 100 iterations, split by task, beside KSPCG with block Jacobi.
+"""The paper's scaling study, beside KSPCG. Each of its two forms ends with a model.
 
-Run it once for each number of ranks. The matrix is Poisson's on a cube of hexahedra, or a
-positive definite one from a Matrix Market file. The last table is a model, not a measurement.
+Without --ranks it takes 100 iterations on all ranks, and splits their time by task. With --ranks it
+solves on each of those numbers of ranks, and counts iterations, messages and reductions. Counts do
+not need a core for each rank.
+
+The matrix is Poisson's on a cube or a square, or a positive definite one from a Matrix Market file.
 
     mpiexec -n 64 python demos/paper/scaling.py --cells 200
     mpiexec -n 64 python demos/paper/scaling.py --matrix thermal2.tar.gz
+    mpiexec -n 16 python demos/paper/scaling.py --ranks 1 2 4 8 16
 """
 
 import argparse
 import sys
+from functools import partial
 from pathlib import Path
 
 sys.path.append(str(Path(__file__).resolve().parents[1]))  # for the package `common`
@@ -22,6 +27,7 @@ from matrix_market import matrix_name
 from network_model import Network
 from petsc4py import PETSc
 from profiles import Profile, profile_cg, profile_ours
+from rank_study import study_ranks
 
 from common import COMM, console, plots, systems
 from common.solvers import PAPER_METHOD
@@ -29,23 +35,29 @@ from common.solvers import PAPER_METHOD
 OUR_METHODS = {
     "paper's method, Vec/Mat": PAPER_METHOD | {"kernels": "petsc"},
     "paper's method, fused": PAPER_METHOD,
-    "diagonal J, tuned": {"metric": "diagonal"},
-    "block J (SGS), tuned": {"metric": "block", "local_solver": "sgs"},
+    "diagonal J, tuned": {"metric": "diagonal", "momentum": "chebyshev"},
+    "block J (SGS), tuned": {"metric": "block", "local_solver": "sgs", "momentum": "chebyshev"},
 }
 PROJECTED_RANKS = [1, 10, 100, 1000, 10_000]
 
 
-def build_system(arguments: argparse.Namespace) -> tuple[str, PETSc.Mat, PETSc.Vec]:
+def build_system(arguments: argparse.Namespace, comm: MPI.Comm) -> tuple[PETSc.Mat, PETSc.Vec]:
     if arguments.matrix:
-        A = distribute(console.on_root(read_definite, arguments.matrix))
+        A = distribute(console.on_root(read_definite, arguments.matrix, comm=comm), comm)
         b = A.createVecLeft()
         b.set(1.0)
-        return matrix_name(arguments.matrix), A, b
-    cube = mesh.create_unit_cube(COMM, *[arguments.cells] * 3, mesh.CellType.hexahedron)
-    cube.topology.create_connectivity(2, 3)
+        return A, b
+    dim, cells = arguments.dimension, [arguments.cells] * arguments.dimension
+    if dim == 3:
+        box = mesh.create_unit_cube(comm, *cells, mesh.CellType.hexahedron)
+    else:
+        box = mesh.create_unit_square(comm, *cells, mesh.CellType.quadrilateral)
+    box.topology.create_connectivity(dim - 1, dim)
     # With one face fixed, no method runs out of residual before its iterations are over.
-    face = mesh.locate_entities_boundary(cube, 2, lambda x: np.isclose(x[0], 0))
-    return "Poisson on a cube", *systems.poisson(cube, face)
+    face = mesh.locate_entities_boundary(box, dim - 1, lambda x: np.isclose(x[0], 0))
+    system = systems.poisson(box, face)
+    system.matrix.setAttr("space", system.space)  # it owns the communicators of matrix and rhs
+    return system.matrix, system.rhs
 
 
 def measure(A: PETSc.Mat, b: PETSc.Vec, iterations: int) -> dict[str, Profile]:
@@ -76,8 +88,7 @@ def print_measurements(profiles: dict[str, Profile]) -> None:
 def project(profile: Profile, rows: int, network: Network, unknowns: float) -> list[float]:
     """Modelled milliseconds for one iteration, on each of PROJECTED_RANKS."""
     iterations = max(profile.iterations, 1)
-    local_seconds = sum(profile.seconds[part] for part in ("solve J", "products", "other"))
-    seconds_per_row = local_seconds * COMM.size / rows / iterations
+    seconds_per_row = profile.local_seconds * COMM.size / rows / iterations
     reductions = profile.reductions / iterations
     return [
         1e3 * network.iteration_seconds(seconds_per_row, reductions, unknowns, ranks)
@@ -113,7 +124,18 @@ def main(arguments: argparse.Namespace) -> None:
     if not min(arguments.latency, arguments.bandwidth, arguments.model_unknowns) > 0:
         raise console.InputError("--latency, --bandwidth and --model-unknowns must be positive.")
     PETSc.Log.begin()
-    name, A, b = build_system(arguments)
+    network = Network(arguments.latency, arguments.bandwidth)
+    name = f"Poisson on a {'cube' if arguments.dimension == 3 else 'square'}"
+    name = matrix_name(arguments.matrix) if arguments.matrix else name
+    if arguments.ranks:
+        build, picture = partial(build_system, arguments), arguments.output / "paper_ranks.png"
+        study_ranks(name, build, arguments.ranks, network, picture)
+    else:
+        split_time(name, network, arguments)
+
+
+def split_time(name: str, network: Network, arguments: argparse.Namespace) -> None:
+    A, b = build_system(arguments, COMM)
     nonzeros = A.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
     imbalance = COMM.size * COMM.allreduce(nonzeros, MPI.MAX) / COMM.allreduce(nonzeros)
     title = (
@@ -125,12 +147,9 @@ def main(arguments: argparse.Namespace) -> None:
     profiles = measure(A, b, arguments.iterations)
     print_measurements(profiles)
 
-    network, unknowns = Network(arguments.latency, arguments.bandwidth), arguments.model_unknowns
+    unknowns = arguments.model_unknowns
     projections = {name: project(p, b.getSize(), network, unknowns) for name, p in profiles.items()}
-    model_title = (
-        f"MODEL, not measured: {unknowns:,.0f} unknowns,\n"
-        f"latency {1e6 * network.latency:g} µs, {network.bandwidth / 1e9:g} GB/s for each rank"
-    )
+    model_title = f"MODEL, not measured: {unknowns:,.0f} unknowns,\n{network}"
     console.say(model_title.replace("\n", " ") + ". Milliseconds for one iteration.")
     console.print_table(
         ["method \\ ranks", *map(str, PROJECTED_RANKS)],
@@ -144,6 +163,8 @@ if __name__ == "__main__":
     parser = console.new_parser(__doc__)
     add, positive = parser.add_argument, console.integer_from(1)
     add("--cells", type=positive, default=40, metavar="N", help="along each side; default: 40")
+    add("--dimension", type=int, choices=(2, 3), default=3, help="a square or a cube; default: 3")
+    add("--ranks", type=positive, nargs="+", metavar="N", help="such as 1 2 4 8 16")
     add("--matrix", type=Path, metavar="FILE", help="in place of the cube; rank 0 reads it")
     add("--iterations", type=positive, default=100, metavar="N", help="default: 100")
     add("--latency", type=float, default=2e-6, help="of the model, in seconds; default: 2e-6")
