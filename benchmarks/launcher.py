@@ -40,7 +40,7 @@ def last_line(process: subprocess.Popen, timeout: float = math.inf) -> str:
         process.communicate()
         raise
     if process.returncode:
-        raise SystemExit(f"{output}Failed: {' '.join(process.args)}")
+        raise subprocess.CalledProcessError(process.returncode, process.args)
     return output.splitlines()[-1]
 
 

@@ -6,6 +6,7 @@ Both get the same petsc_options, and caches are warm. Run it without mpiexec.
 from __future__ import annotations
 
 import argparse
+import itertools
 import json
 import math
 import statistics
@@ -28,6 +29,8 @@ SCRIPTS = {
     "heat": ("heat", 2, 199),
 }
 SOLVERS = "mumps", "cg+gamg", "cg+icc"
+_HEADER = ["script", "unknowns", "ranks", "petsc_options", "runs", "ours s", "DOLFINx's s"]
+_HEADER += ["times sooner", "within 10% + 0.05 s", "same answer"]
 _QUICK_CELLS = 9
 _SHORT_SECONDS = 2.0  # a shorter script is repeated more, for its allowance is near the noise
 _AGREEMENT = 1e-5  # relative; leaves room for 50 solves at 1e-8, and for the condition number
@@ -102,6 +105,22 @@ def row(record: dict[str, Any]) -> list[object]:
     ]
 
 
+def measure(arguments: argparse.Namespace, output: Path) -> list[str]:
+    """Goes on after a script that crashes, and returns those."""
+    failures, choices = [], (arguments.ranks, arguments.scripts, arguments.solvers)
+    for ranks, script, solver in itertools.product(*choices):
+        if solver == "cg+icc" and script != "heat":
+            continue
+        try:
+            record = compare(script, solver, ranks, arguments)
+        except subprocess.CalledProcessError:
+            failures.append(f"{script} with {solver} on {ranks} rank(s)")
+            continue
+        launcher.save(output, record)
+        print(*map("{} {}".format, _HEADER, row(record)), sep="; ", flush=True)
+    return failures
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
@@ -115,20 +134,12 @@ def main() -> None:
     add("--tables", nargs="+", type=Path, metavar="FILE", help="only print saved results")
     arguments = parser.parse_args()
 
-    header = ["script", "unknowns", "ranks", "petsc_options", "runs", "ours s", "DOLFINx's s"]
-    header += ["times sooner", "within 10% + 0.05 s", "same answer"]
     paths = arguments.tables or [launcher.new_results(arguments.output, "scripts")]
-    for ranks in [] if arguments.tables else arguments.ranks:
-        for script in arguments.scripts:
-            for solver in arguments.solvers:
-                if solver != "cg+icc" or script == "heat":
-                    record = compare(script, solver, ranks, arguments)
-                    launcher.save(paths[0], record)
-                    print(*map("{} {}".format, header, row(record)), sep="; ", flush=True)
+    failures = [] if arguments.tables else measure(arguments, paths[0])
     records = launcher.load(paths)
-    print(table("\nWhole scripts, from start to exit", header, [row(each) for each in records]))
-    if not all(map(agrees, records)):
-        raise SystemExit("Some answers differ")
+    print(table("\nWhole scripts, from start to exit", _HEADER, [row(each) for each in records]))
+    if failures or not all(map(agrees, records)):
+        raise SystemExit(f"Crashed: {', '.join(failures)}" if failures else "Some answers differ")
 
 
 if __name__ == "__main__":
