@@ -20,8 +20,12 @@ class MultilevelMetric(Metric):
         super().__init__(setting)
         earlier = previous.hierarchy if isinstance(previous, MultilevelMetric) else None
         fine = setting.stored("metric='multilevel'")
+        # A nest, or a matrix without its block size, has other nodes than the space.
+        fits = setting.space.component_count == fine.operator.node_size
+        first_order = setting.space.first_order if fits else None
+        self.has_first_order = first_order is not None
         if earlier is None or earlier.levels[0] is not fine:  # else only the precision changes
-            earlier = Hierarchy(fine, setting.near_nullspace, earlier)
+            earlier = Hierarchy(fine, setting.near_nullspace, first_order, earlier)
         self.hierarchy: Hierarchy = earlier
         self._cycle: Cycle = (
             CompiledCycle(self.hierarchy, SINGLE if setting.in_single else DOUBLE)

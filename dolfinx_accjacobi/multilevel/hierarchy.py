@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.owner import Owner
 from ..runtime.scoped_options import temporary_options
 from ..sweeps.storage import Storage
+from ..system.fields import FirstOrder
 from ..system.nullspace import basis_arrays
 from ..system.operator import AssembledOperator
 from ..system.pattern import without_zeros
@@ -15,6 +18,7 @@ from ..system.rows import matrix_from_parts
 from ..system.vectors import EPSILON
 from .prolongator import Coarsening
 from .tuning import tuning_for
+from .vertices import VertexCoarsening
 
 _DIRECT_SIZE = 150
 _STALE_SPREAD = 10  # rows that change this unevenly call for new aggregates
@@ -45,7 +49,7 @@ class Link(Owner):
     def __init__(
         self,
         fine: AssembledOperator,
-        coarsening: Coarsening,
+        coarsening: Coarsening | VertexCoarsening,
         modes: np.ndarray,
         weights: np.ndarray,
         earlier: Link | None,
@@ -108,11 +112,13 @@ class Hierarchy:
         self,
         finest: Storage,
         near_nullspace: PETSc.NullSpace | None,
+        first_order: Callable[[], FirstOrder] | None,
         earlier: Hierarchy | None,
     ) -> None:
         fine, self.levels = finest.operator, [finest]
         modes, weights = _modes(fine, near_nullspace), fine.row_sums
-        reusable = earlier.links if earlier and earlier._suits(fine, modes.shape[1]) else []
+        self._kind = modes.shape[1], first_order
+        reusable = earlier.links if earlier and earlier._suits(fine, self._kind) else []
         self._aggregated_sums: np.ndarray = (
             earlier._aggregated_sums if earlier and reusable else fine.row_sums
         )
@@ -124,9 +130,14 @@ class Hierarchy:
             operator, depth = self.operators[-1], len(self.links)
             old = reusable[depth] if depth < len(reusable) and operator.same_pattern else None
             _ = operator.pattern  # later values compare theirs with it
-            tuning = tuning_for(fine, modes.shape[1], depth)
+            tuning = tuning_for(operator, fine, modes.shape[1], max(depth - bool(first_order), 0))
             self.sweeps.append(tuning.sweeps)
-            coarsening = old.coarsening if old else Coarsening(operator, modes.shape[1], tuning)
+            if old:
+                coarsening = old.coarsening
+            elif first_order and depth == 0:
+                coarsening = VertexCoarsening(first_order, fine.node_size)
+            else:
+                coarsening = Coarsening(operator, modes.shape[1], tuning)
             size = coarsening.coarse_size
             if size == 0 or size > max(0.9 * operator.matrix.getSize()[0], _DIRECT_SIZE):
                 break
@@ -138,11 +149,11 @@ class Hierarchy:
             if size <= _DIRECT_SIZE:
                 self.direct = PseudoInverse(link.coarse)
 
-    def _suits(self, fine: AssembledOperator, mode_count: int) -> bool:
+    def _suits(self, fine: AssembledOperator, kind: tuple) -> bool:
         return (
             fine.same_pattern
             and bool(self.links)
-            and self.links[0].coarsening.mode_count == mode_count
+            and self._kind == kind
             and fine.spread_of(fine.row_sums / self._aggregated_sums) < _STALE_SPREAD
         )
 

@@ -15,7 +15,9 @@ class Tuning(NamedTuple):
     sweeps: int  # before and after the coarse correction
 
 
-def tuning_for(fine: AssembledOperator, mode_count: int, depth: int) -> Tuning:
+def tuning_for(
+    level: AssembledOperator, fine: AssembledOperator, mode_count: int, depth: int
+) -> Tuning:
     """The finest Galerkin product is most of the set-up, so its prolongator is kept sparse."""
     if mode_count > fine.node_size:
         # Rotations make the products far dearer, and row sums overstate elasticity's spectrum.
@@ -23,5 +25,5 @@ def tuning_for(fine: AssembledOperator, mode_count: int, depth: int) -> Tuning:
     # The threshold lies above ¼, the share of a stretched quadrilateral's diagonal couplings.
     if depth:
         return Tuning(0.3, False, 0.04, 1.6, 3)
-    is_high_order = fine.pattern.entries > 20 * fine.matrix.getSize()[0]
+    is_high_order = level.pattern.entries > 20 * level.matrix.getSize()[0]
     return Tuning(0.3, True, 0.1, 1.6, 3 if is_high_order else 2)
