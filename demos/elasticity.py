@@ -26,7 +26,7 @@ YOUNG, POISSON_RATIO, TRACTION = 210e9, 0.3, (0.0, 0.0, -1e6)  # SI units
 MESH = Path(__file__).resolve().parents[1] / "meshes" / "bracket.xdmf"
 
 parser = argparse.ArgumentParser(description="Linear elasticity of a bracket.")
-parser.add_argument("--refine", type=int, default=1, metavar="N", help="uniform refinements")
+parser.add_argument("--refine", type=int, default=2, metavar="N", help="uniform refinements")
 parser.add_argument("--output", type=Path, default=Path("output"), metavar="FOLDER")
 arguments = parser.parse_args()
 comm, say = MPI.COMM_WORLD, PETSc.Sys.Print

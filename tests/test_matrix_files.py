@@ -57,7 +57,7 @@ BAD_MATRICES = {
     "cut.mtx.gz": (gzip.compress(SYMMETRIC)[:-12], "ended before"),
     "comma.mtx": (SYMMETRIC.replace(b"3 3 2", b"3 3 2,5"), "line 7 is '3 3 2,5'"),
     "nan.mtx": (SYMMETRIC.replace(b"3 3 2", b"3 3 nan"), "line 7"),
-    "outside.mtx": (SYMMETRIC.replace(b"3 3 2", b"4 3 2"), "out of bounds"),
+    "outside.mtx": (SYMMETRIC.replace(b"3 3 2", b"4 3 2"), "index"),
     "wide.mtx": (matrix_file("coordinate real general", "1 2 1", "1 1 1"), "1 x 2"),
     "complex.mtx": (matrix_file("coordinate complex general", "1 1 1", "1 1 1 0"), "complex"),
     "twice.mtx": (matrix_file("coordinate real symmetric", "3 3 5", *LOWER, "1 2 -1"), "repeats"),

@@ -72,7 +72,9 @@ def test_rank_study_counts_whole_solves_and_labels_its_model(tmp_path):
             assert 2 * iterations <= reductions <= 2 * iterations + 5
         elif ranks > 1:
             assert 0 < reductions < iterations / 2
-    assert len({counts["CG + Jacobi", ranks]["iterations"] for ranks in (1, 2, 3)}) == 1
+    jacobi = [int(counts["CG + Jacobi", ranks]["iterations"]) for ranks in (1, 2, 3)]
+    assert max(jacobi) - min(jacobi) <= 1  # the ranks change only the rounding
+    assert min(jacobi) > 2 * 20  # a problem that is 1D in disguise would take a step a cell
     block = [int(counts["block J + Nesterov", ranks]["iterations"]) for ranks in (1, 2, 3)]
     assert block[0] <= 2 < block[1]  # on one rank, J is the matrix
     assert text.count("MODEL, not measured") == 2

@@ -49,7 +49,9 @@ def run_size(n: int, assembled: bool) -> Outcome:
     ]
     solution = matrix.createVecRight()
     solution.set(1.0)
-    return run_methods(System("(n + 1)I − 11ᵀ", matrix, solution), methods)
+    outcome = run_methods(System("(n + 1)I − 11ᵀ", matrix, solution), methods)
+    matrix.destroy()  # PETSc 3.18 crashes at exit on a Python Mat that is left
+    return outcome
 
 
 def main(arguments: argparse.Namespace) -> None:

@@ -27,7 +27,7 @@ class Gaps:
     """The values of |f(x) − f*| / (1 + |f*|) along one run."""
 
     def __init__(self, system: System) -> None:
-        self._system, self.rhs = system, system.matrix @ system.solution
+        self._system, self.rhs = system, system.matrix * system.solution
         self._error, self._image = system.matrix.createVecs()
         optimum = abs(self.rhs.dot(system.solution)) / 2
         self._scale = 1 + optimum

@@ -53,6 +53,8 @@ def _unpack(content: bytes) -> bytes:
 
 
 def _parse(text: bytes) -> sparse.csr_matrix:
+    if not text.lower().startswith(b"%%matrixmarket"):
+        raise ValueError("Missing banner: it must start with %%MatrixMarket.")
     text = _FIELD_DOUBLE.sub(rb"\1real", text)
     rows, columns, entries, layout, field, symmetry = scipy.io.mminfo(io.BytesIO(text))
     if field not in _VALUES:

@@ -144,7 +144,7 @@ def _plot(
             axes.set(title="Counted", ylabel=f"{quantity} in a solve")
         if model:
             times = [1e3 * seconds for seconds in model[method].values()]
-            all_axes[2].loglog(list(model[method]), times, "--", color=colour)
+            all_axes[2].loglog(list(model[method]), times, ".--", color=colour)
             all_axes[2].set_title(f"MODEL, not measured:\n{network}", fontsize=10)
             all_axes[2].set_ylabel("milliseconds for a solve")
     for axes in all_axes:

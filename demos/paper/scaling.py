@@ -56,6 +56,9 @@ def build_system(arguments: argparse.Namespace, comm: MPI.Comm) -> tuple[PETSc.M
     # With one face fixed, no method runs out of residual before its iterations are over.
     face = mesh.locate_entities_boundary(box, dim - 1, lambda x: np.isclose(x[0], 0))
     system = systems.poisson(box, face)
+    if arguments.ranks:  # under a uniform load u depends on x alone, and CG needs a step a cell
+        x, y, z = system.space.tabulate_dof_coordinates()[: system.rhs.getLocalSize()].T
+        system.rhs.array[:] *= np.exp(x * y + y * z + 2 * z)
     system.matrix.setAttr("space", system.space)  # it owns the communicators of matrix and rhs
     return system.matrix, system.rhs
 
