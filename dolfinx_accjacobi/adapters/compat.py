@@ -6,6 +6,7 @@ import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import dolfinx.cpp
 import dolfinx.fem.petsc as fem_petsc
 import numpy as np
 from petsc4py import PETSc
@@ -70,11 +71,40 @@ def owned_values(function: Any) -> np.ndarray:
     return function.x.array[: dofmap.index_map.size_local * dofmap.index_map_bs]
 
 
-def assemble_matrices(problem: Any) -> None:
+def finish_configuration(problem: Any, prefix: str) -> None:
+    """What DOLFINx's constructor does once its KSP has read the options."""
+    if "petsc_options_prefix" not in _PARAMETERS:
+        for target in (problem.A, problem.b):
+            target.setOptionsPrefix(prefix)
+            target.setFromOptions()
+    elif problem.A.getType() == "nest":
+        stems = ["" if u.name == "f" else f"{u.name}_" for u in problem.u]
+        names = [f"{stem}{number}" for number, stem in enumerate(stems)]
+        problem.solver.getPC().setFieldSplitIS(*zip(names, problem.A.getNestISs()[0], strict=True))
+
+
+def compiled(form: Any) -> Any:
+    """The C++ form, which alone lists its coefficients."""
+    return getattr(form, "_cpp_object", form)
+
+
+def constants_of(compiled_form: Any) -> np.ndarray:
+    return np.asarray(dolfinx.cpp.fem.pack_constants(compiled_form))
+
+
+def parts_of(vector: PETSc.Vec) -> list[PETSc.Vec]:
+    return vector.getNestSubVecs() if vector.getType() == "nest" else [vector]
+
+
+def matrices_with_forms(problem: Any) -> list[tuple[PETSc.Mat, Any]]:
     pairs = [(problem.A, problem.a)]
     if getattr(problem, "P_mat", None) is not None:
         pairs.append((problem.P_mat, problem.preconditioner))
-    for matrix, form in pairs:
+    return pairs
+
+
+def assemble_matrices(problem: Any) -> None:
+    for matrix, form in matrices_with_forms(problem):
         matrix.zeroEntries()
         fem_petsc.assemble_matrix(matrix, form, bcs=problem.bcs or [])
         matrix.assemble()
@@ -82,7 +112,7 @@ def assemble_matrices(problem: Any) -> None:
 
 def assemble_rhs(problem: Any) -> None:
     b, bcs = problem.b, problem.bcs or []
-    parts = b.getNestSubVecs() if b.getType() == "nest" else [b]
+    parts = parts_of(b)
     for part in parts:
         with part.localForm() as local:
             local.set(0)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import warnings
+from collections.abc import Iterator
 
 from petsc4py import PETSc
 
@@ -14,6 +16,7 @@ from ..report import Reason, Report
 from ..runtime import native
 from ..runtime.ranks import Ranks
 from ..solver import Engine
+from ..system.fields import SPACE_ATTRIBUTE, attached_space
 from ..system.matrices import has_entries
 from . import context
 from .database import read_options, view_options
@@ -34,10 +37,13 @@ class KSP:
         self._engine: Engine | None = None
         self._smoother: Smoother | None = None
         self._criterion: PetscCriterion | None = None
-        self._limit_is_error = self._pc_was_named = False
+        self._limit_is_error = self._pc_was_named = self._norm_was_named = False
+        self._norm = self.options.norm  # the engine's
 
     def create(self, ksp: PETSc.KSP) -> None:
         context.remember(ksp)
+        # The default stands for our norm, so that a choice of the plain one shows.
+        native.support_norm(ksp, _Norm.PRECONDITIONED, priority=11)
         # Left, or buildSolution would apply the PC to x.
         native.support_norm(ksp, _Norm.UNPRECONDITIONED, priority=10)
         native.support_norm(ksp, _Norm.NATURAL, priority=1)
@@ -46,10 +52,8 @@ class KSP:
     def setFromOptions(self, ksp: PETSc.KSP) -> None:
         database = PETSc.Options(ksp.getOptionsPrefix())
         with Ranks(ksp).together():
-            options = self.options
-            if database.getString("ksp_norm_type", "").lower() == "unpreconditioned":
-                options = options.replace(norm="unpreconditioned")
-            self.options = read_options(ksp, "ksp", options)
+            self.options = read_options(ksp, "ksp", self.options)
+        self._norm_was_named |= database.hasName("ksp_accjacobi_norm")
         self._limit_is_error = database.hasName("ksp_error_if_not_converged")
         self._pc_was_named |= database.hasName("pc_type")
         self.reset(ksp)
@@ -58,7 +62,8 @@ class KSP:
         """PETSc is about to set up the PC: its default would be factorised for nothing."""
         pc = ksp.getPC()
         is_default = pc.getType() in (None, "ilu", "icc", "bjacobi") and not self._pc_was_named
-        if is_default and self.options.metric != "pc":
+        is_needed = self.options.metric == "auto" and not has_entries(ksp.getOperators()[0])
+        if is_default and not is_needed and self.options.metric != "pc":
             pc.setType("none")
 
     def reset(self, ksp: PETSc.KSP) -> None:
@@ -95,19 +100,30 @@ class KSP:
         view_options(self.options, viewer, *last)
 
     def _solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        matrix, pc = ksp.getOperators()[0], self._metric_pc(ksp)
         if ksp.getNormType() == _Norm.NONE:
-            self._smooth(ksp, matrix, pc, b, x)
-            return
-        ksp.setNormType(_Norm.UNPRECONDITIONED)  # makes PETSc's test refer to ‖b‖₂
-        if self._engine is None:
-            self._engine = Engine(Ranks(ksp), self.options, self._nullspace)
-        self.report = None
-        self._criterion = criterion = PetscCriterion(ksp, b, self.options.atol)
-        try:
-            self.report = report = self._engine.solve(matrix, pc, b, x, criterion)
-        finally:
-            self._criterion = criterion.export = None
+            self._smooth(ksp, ksp.getOperators()[0], self._metric_pc(ksp), b, x)
+        else:
+            self._converge(ksp, b, x)
+
+    def _current_engine(self, ksp: PETSc.KSP) -> Engine:
+        is_plain = ksp.getNormType() == _Norm.UNPRECONDITIONED and not self._norm_was_named
+        norm = "unpreconditioned" if is_plain else self.options.norm
+        if self._engine is None or norm != self._norm:
+            self._engine = Engine(Ranks(ksp), self.options.replace(norm=norm), self._nullspace)
+            self._norm = norm
+        return self._engine
+
+    def _new_criterion(self, ksp: PETSc.KSP, b: PETSc.Vec) -> PetscCriterion:
+        return PetscCriterion(ksp, b, self.options.atol)
+
+    def _converge(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self.report, engine, (matrix, source) = None, self._current_engine(ksp), ksp.getOperators()
+        with _plain_norm(ksp), _borrowing(matrix, source):
+            self._criterion = criterion = self._new_criterion(ksp, b)
+            try:
+                self.report = report = engine.solve(matrix, self._metric_pc(ksp), b, x, criterion)
+            finally:
+                self._criterion = criterion.export = None
         criterion.show(report.iterations, report.residual_norm)
         from_test = report.reason in (Reason.CONVERGED_USER, Reason.REJECTED)
         own = getattr(_PetscReason, report.reason.petsc_name)
@@ -144,3 +160,28 @@ class KSP:
         if metric == "pc" or not has_entries(ksp.getOperators()[0]):
             return ksp.getPC()
         return None
+
+
+@contextlib.contextmanager
+def _plain_norm(ksp: PETSc.KSP) -> Iterator[None]:
+    """Makes PETSc's convergence test refer to ‖b‖₂."""
+    chosen = ksp.getNormType()
+    ksp.setNormType(_Norm.UNPRECONDITIONED)
+    try:
+        yield
+    finally:
+        ksp.setNormType(_Norm.DEFAULT if chosen == _Norm.PRECONDITIONED else chosen)
+
+
+@contextlib.contextmanager
+def _borrowing(matrix: PETSc.Mat, source: PETSc.Mat) -> Iterator[None]:
+    """PETSc's own PCs take the modes from the preconditioning matrix, so users put them there."""
+    with contextlib.ExitStack() as stack:
+        if matrix != source:
+            if not matrix.getNearNullSpace().handle:
+                matrix.setNearNullSpace(source.getNearNullSpace())
+                stack.callback(matrix.setNearNullSpace, PETSc.NullSpace())
+            if attached_space(matrix) is None:
+                matrix.setAttr(SPACE_ATTRIBUTE, attached_space(source))
+                stack.callback(matrix.setAttr, SPACE_ATTRIBUTE, None)
+        yield

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,26 +11,21 @@ import dolfinx.fem.petsc
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import ConvergenceError
+from ..errors import ConvergenceError, UnsuitedMatrixError
 from ..iteration.setup import Nullspace
 from ..options import Options, as_options
-from ..report import Report
+from ..report import Reason, Report
 from ..runtime.owner import Owner
 from ..runtime.ranks import Ranks
-from ..runtime.scoped_options import temporary_options
 from . import compat
-from .ksp import KSP
-from .spaces import attach_space
+from .assembly import Assembly, Snapshot, coordinates
+from .attempt import ProblemKSP, StandIn
+from .fallback import Fallback
+from .request import Request
+from .scoped_ksp import ScopedKSP
+from .spaces import attach_space, detach_modes
 
 _DEFAULT_PREFIX = "accjacobi_problem_"
-
-
-class _ProblemKSP(KSP):
-    """Leaves it to the problem to report a failure."""
-
-    def _failed(self, ksp: PETSc.KSP, report: Report) -> None:
-        if ksp.getErrorIfNotConverged():
-            raise ConvergenceError(report)
 
 
 class LinearProblem(dolfinx.fem.petsc.LinearProblem):
@@ -41,8 +36,10 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         nullspace: A `PETSc.NullSpace` or a list of Vecs that span the matrix's null space.
         warm_start: Start each solve from the values in `u`, not from zero.
 
-    Tolerances and monitors in `petsc_options` apply. The solver that they name does not.
+    A solver named in `petsc_options` sets the accuracy, and runs only if ours cannot.
     """
+
+    _solver: ScopedKSP
 
     def __init__(
         self,
@@ -64,81 +61,142 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         others |= {"bcs": bcs, "u": u, "jit_options": jit_options}
         others["form_compiler_options"] = form_compiler_options
         super().__init__(a, L, **compat.problem_arguments(prefix, others))
+        self._replace_solver(prefix, dict(petsc_options or {}))
         self._owner = Owner()
-        for created in vars(self).values():  # old versions of DOLFINx destroy nothing
-            if isinstance(created, PETSc.KSP | PETSc.Mat | PETSc.Vec):
-                self._owner.own(created)
-        self.warm_start = warm_start
-        self._is_assembled = False
+        if not hasattr(super(), "__del__"):  # old versions of DOLFINx destroy nothing
+            for created in vars(self).values():
+                if isinstance(created, PETSc.KSP | PETSc.Mat | PETSc.Vec):
+                    self._owner.own(copy.copy(created))  # a reference; the script may have one
         self._unknowns = getattr(self, "x", None) or self._owner.own(self.b.duplicate())
-        with Ranks(self.solver).together():
+        self._ranks, self._nullspace = Ranks(self.A), nullspace
+        with self._ranks.together():
             options = as_options(solver_options)
-        self._context = _ProblemKSP(options, nullspace)
-        self._configure(prefix, options, dict(petsc_options or {}))
-        attach_space(self.A, [function.function_space for function in compat.functions_of(self)])
+        self.warm_start = warm_start
+        self._context = ProblemKSP(options, nullspace)
+        has_own_rtol = options.rtol != Options.rtol or (
+            isinstance(solver_options, Mapping) and "rtol" in solver_options
+        )
+        self._request = Request(self._solver, self._context, has_own_rtol)
+        with self._solver.visible():
+            compat.finish_configuration(self, prefix)
+        self._stand_in: StandIn | None = None
+        self._fallback: Fallback | None = None
+        self._assembly: Assembly | None = None
+        self._report: Report | None = None
+        self._follow_mesh()
 
     def __del__(self) -> None:
         if hasattr(self, "_owner") and hasattr(super(), "__del__"):
             super().__del__()
 
-    def _configure(self, prefix: str, options: Options, petsc_options: dict[str, Any]) -> None:
-        metric = petsc_options.get("ksp_accjacobi_metric", options.metric)
-        foreign = ["ksp_type"] if petsc_options.get("ksp_type", "python") != "python" else []
-        if metric != "pc" and petsc_options.get("pc_type", "none") != "none":
-            foreign.append("pc_type")
-        if foreign:
-            warnings.warn(
-                f"LinearProblem solves by accelerated Jacobi, and ignores {' and '.join(foreign)} "
-                "in petsc_options. To use that PC as the metric, pass metric='pc'.",
-                stacklevel=3,
-            )
-        dropped = {"ksp_type", "ksp_python_type", *foreign}
-        kept = {name: value for name, value in petsc_options.items() if name not in dropped}
-        ksp = self.solver
-        ksp.setOptionsPrefix(prefix)
-        ksp.setType("python")
-        ksp.setPythonContext(self._context)
-        ksp.setTolerances(rtol=options.rtol, atol=0.0, max_it=options.max_it)
-        ksp.setInitialGuessNonzero(self.warm_start)
-        with temporary_options(prefix, kept | {"ksp_type": "python"}):
-            ksp.setFromOptions()
-        self.warm_start = ksp.getInitialGuessNonzero()
+    def _replace_solver(self, prefix: str, petsc_options: Mapping[str, Any]) -> None:
+        plain = self._solver
+        self._solver = ScopedKSP.carrying(self.A.getComm(), prefix, petsc_options)
+        self._solver.setOperators(*plain.getOperators())
+        plain.destroy()
+
+    @property
+    def warm_start(self) -> bool:
+        """Whether a solve starts from the values in `u`."""
+        return self._solver.getInitialGuessNonzero()
+
+    @warm_start.setter
+    def warm_start(self, value: bool) -> None:
+        self._solver.setInitialGuessNonzero(value)
 
     @property
     def report(self) -> Report | None:
         """The report of the last solve."""
-        return self._context.report
+        return self._report or self._context.report
 
-    def solve(self, reassemble_matrix: bool = True) -> Any:
+    def solve(self, reassemble_matrix: bool | None = None) -> Any:
         """Assemble and solve, and return `u`.
 
-        In a time loop with a constant matrix, `reassemble_matrix=False` keeps the matrix and
-        the set-up. The right-hand side and the boundary values are always taken anew.
+        The matrix and the set-up are kept while all that they depend on is unchanged. The
+        right-hand side and the boundary values are always taken anew.
+
+        Args:
+            reassemble_matrix: True assembles in any case, and False only the first time.
 
         Raises:
             InvalidSystemError: Before iterating, with `u` untouched.
             ConvergenceError: If there is no answer and `error_if_not_converged` holds.
         """
-        if reassemble_matrix or not self._is_assembled:
-            compat.assemble_matrices(self)
-            self._is_assembled = True
+        self._update_matrices(reassemble_matrix)
         compat.assemble_rhs(self)
-        functions = compat.functions_of(self)
-        values = [compat.owned_values(function) for function in functions]
-        with self._unknowns as guess:
-            guess[:] = np.concatenate(values) if self.warm_start else 0
-        self.solver.setInitialGuessNonzero(self.warm_start)
-        try:
-            self.solver.solve(self.b, self._unknowns)
-        except PETSc.Error as error:
-            raise error.__cause__ or error from None
-        report = self.report
-        if report is None or report.reason.leaves_iterate:
-            ends = itertools.accumulate(map(len, values))
-            for function, owned, end in zip(functions, values, ends, strict=True):
-                owned[:] = self._unknowns.array_r[end - len(owned) : end]
-                function.x.scatter_forward()
-        must_converge = self._context.options.error_if_not_converged
-        if report and not report.converged and must_converge:
+        self._report, b, x = None, self.b, self._unknowns
+        outcome = self._attempt() if self._fallback is None else None
+        if outcome is not None and self._calls_for_fallback(outcome):
+            self._start_fallback(outcome)
+        if self._fallback is not None:
+            self._load_guess()
+            self._report = self._fallback.solve(b, x)
+            if self._report is None:  # our refusal stands
+                self._fallback = None
+                self._follow_mesh()
+                self._solver.setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_NULL)
+        report, must_converge = self.report, self._request.must_converge
+        assert report is not None
+        is_wanted = report.reason is Reason.FALLBACK_FAILED and not must_converge
+        if report.reason.leaves_iterate or (is_wanted and np.isfinite(report.residual_norm)):
+            self._store_solution()
+        if must_converge and not report.converged:
             raise ConvergenceError(report)
         return self.u
+
+    def _attempt(self) -> Report | str:
+        """Our solve. Text says why the matrix is one for the named solver."""
+        self._load_guess()
+        if not self._request.names_a_solver():
+            return self._context.run(self._solver, self.b, self._unknowns)
+        self._stand_in = self._stand_in or StandIn(self._request, self._context)
+        try:
+            return self._stand_in.solve(self.b, self._unknowns)
+        except UnsuitedMatrixError as refusal:
+            if not self._context.options.fallback:
+                raise
+            return str(refusal)
+
+    def _calls_for_fallback(self, outcome: Report | str) -> bool:
+        if isinstance(outcome, str):
+            return True
+        if outcome.converged or (outcome.reason is Reason.MAX_IT and self._request.sets_limit):
+            return False
+        return self._context.options.fallback and self._request.names_a_solver()
+
+    def _start_fallback(self, cause: Report | str) -> None:
+        self._fallback = Fallback(self._request, cause, self._nullspace)
+        self._stand_in = None  # which frees our set-up
+        detach_modes(self.A)  # GAMG would take them, unlike under DOLFINx
+
+    def _update_matrices(self, reassemble: bool | None) -> None:
+        if self._assembly is not None and reassemble is not None and not reassemble:
+            return
+        is_stale = reassemble or self._assembly is None or not self._assembly.is_current(self)
+        stale, has_moved = self._ranks.max(is_stale, not self._mesh.matches(coordinates(self)))
+        if stale or has_moved:
+            self._assembly = None
+            if has_moved:
+                self._follow_mesh()
+            compat.assemble_matrices(self)
+            self._assembly = Assembly(self)
+
+    def _follow_mesh(self) -> None:
+        self._mesh = Snapshot(coordinates(self))
+        if self._fallback is None:
+            attach_space(self.A, [u.function_space for u in compat.functions_of(self)])
+
+    def _load_guess(self) -> None:
+        values = [compat.owned_values(function) for function in compat.functions_of(self)]
+        with self._unknowns as guess:
+            guess[:] = np.concatenate(values) if self.warm_start else 0
+
+    def _store_solution(self) -> None:
+        functions, solution = compat.functions_of(self), self._unknowns.array_r
+        values = [compat.owned_values(function) for function in functions]
+        ends = itertools.accumulate(map(len, values))
+        for function, owned, end in zip(functions, values, ends, strict=True):
+            owned[:] = solution[end - len(owned) : end]
+            function.x.scatter_forward()
+        for part in compat.parts_of(self._unknowns):
+            part.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
