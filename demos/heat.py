@@ -40,9 +40,9 @@ a = (u * v + dt / 2 * ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx
 L = (uh * v - dt / 2 * ufl.inner(ufl.grad(uh), ufl.grad(v))) * ufl.dx
 problem = aj.LinearProblem(a, L, bcs=[fem.dirichletbc(0.0, boundary, V)], u=uh, warm_start=True)
 
-say("step  iterations  set-up (s)  solve (s)    (step 1 includes loading or compiling kernels)")
+say("step  iterations  set-up (s)  solve (s)")
 for step in range(1, arguments.steps + 1):
-    problem.solve(reassemble_matrix=False)
+    problem.solve()  # sees that nothing in `a` has changed
     report = problem.report
     say(f"{step:4}{report.iterations:12}{report.setup_time:12.4f}{report.solve_time:11.4f}")
 

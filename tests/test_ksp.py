@@ -2,10 +2,23 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from petsc4py import PETSc
 
 import dolfinx_accjacobi as aj
-from algebra import IS_COMPLEX, WORLD, Direct, dense, gathered, laplacian, to_petsc, vector, waves
+import forms
+from algebra import (
+    IS_COMPLEX,
+    WORLD,
+    Direct,
+    Shell,
+    dense,
+    gathered,
+    laplacian,
+    to_petsc,
+    vector,
+    waves,
+)
 from configurations import new_ksp, unwrapped, with_pc
 from hard_systems import hermitian
 
@@ -25,7 +38,7 @@ def relative_residual(x):
 
 @pytest.mark.parametrize("norm", [None, "preconditioned", "unpreconditioned"])
 @pytest.mark.parametrize("guess", [None, 0.0, 1e-5])
-@pytest.mark.parametrize("metric", ["auto", "pc"])
+@pytest.mark.parametrize("metric", ["diagonal", "pc"])
 def test_petscs_tolerance_rules(A, metric, guess, norm):
     settings = {"ksp_rtol": 1e-4, "ksp_initial_guess_nonzero": guess is not None}
     settings |= {"ksp_norm_type": norm} if norm else {}
@@ -43,7 +56,7 @@ def test_petscs_tolerance_rules(A, metric, guess, norm):
 
 
 def test_monitor_history_and_built_solution_agree(A):
-    ksp, seen = new_ksp(A, aj.petsc_options(norm="unpreconditioned")), []
+    ksp, seen = new_ksp(A, aj.petsc_options(metric="diagonal", norm="unpreconditioned")), []
 
     def monitor(ksp, iteration, norm):
         ksp.buildSolution(x := vector(A))
@@ -61,7 +74,7 @@ def test_monitor_history_and_built_solution_agree(A):
 
 @pytest.mark.parametrize("answer", [Converged.CONVERGED_ITS, Converged.DIVERGED_BREAKDOWN])
 def test_users_convergence_test(A, answer):
-    ksp = new_ksp(A, aj.petsc_options(check_every=1))
+    ksp = new_ksp(A, aj.petsc_options(metric="diagonal", check_every=1))
     ksp.setConvergenceTest(lambda _ksp, iteration, _norm: answer if iteration >= 7 else 0)
     if answer > 0:
         ksp.solve(vector(A, RHS), vector(A))
@@ -79,7 +92,7 @@ def test_transpose_solve(A):
 
 
 def test_limit_is_an_error_every_time_and_b_stays_writable(A):
-    ksp = new_ksp(A, aj.petsc_options(max_it=3, error_if_not_converged=True))
+    ksp = new_ksp(A, aj.petsc_options(metric="diagonal", max_it=3, error_if_not_converged=True))
     b, x = vector(A, RHS), vector(A)
     for _ in range(5):
         with pytest.raises(aj.ConvergenceError, match="MAX_IT"), unwrapped():
@@ -93,7 +106,7 @@ def test_limit_is_an_error_every_time_and_b_stays_writable(A):
 
 def test_failure_is_never_silent(A):
     with pytest.warns(RuntimeWarning, match="Raise max_it"):
-        new_ksp(A, aj.petsc_options(max_it=3)).solve(vector(A, RHS), vector(A))
+        new_ksp(A, aj.petsc_options(metric="diagonal", max_it=3)).solve(vector(A, RHS), vector(A))
 
 
 def test_new_operator_and_second_set_from_options(A):
@@ -148,3 +161,91 @@ def test_inside_a_fieldsplit(kind):
     ksp.solve(b := vector(A, waves(288)), x := vector(A))
     assert Direct(dense(A.convert("aij", PETSc.Mat())), gathered(b)).error(x) < 1e-7
     assert all(sub.getPythonContext().report.converged for sub in ksp.getPC().getFieldSplitSubKSP())
+
+
+def test_norm_type_set_by_a_call():
+    scale = sp.diags(np.logspace(0, 3, 144))
+    A = to_petsc(matrix := scale @ GRID @ scale)
+    ksp = new_ksp(A, aj.petsc_options(metric="diagonal"))
+    for _ in range(2):  # a solve must not leave its own norm type behind
+        ksp.solve(vector(A, RHS), x := vector(A))
+        assert ksp.getPythonContext().report.rhs_norm != pytest.approx(np.linalg.norm(RHS))
+    ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+    ksp.solve(vector(A, RHS), x)
+    report = ksp.getPythonContext().report
+    assert report.rhs_norm == pytest.approx(np.linalg.norm(RHS))
+    assert report.residual_norm == pytest.approx(np.linalg.norm(RHS - matrix @ gathered(x)), 1e-3)
+
+
+@pytest.mark.parametrize("metric", ["multilevel", "block"])
+def test_reused_preconditioner(metric):
+    grid, rhs = laplacian(40, 40), waves(1600)
+    A = to_petsc(grid)
+    ksp = new_ksp(A, aj.petsc_options(metric=metric, rtol=1e-9))
+
+    def iterations(shift):
+        A.shift(shift)
+        ksp.solve(b := vector(A, rhs), x := vector(A))
+        assert (b - A * x).norm() < 1e-8 * b.norm()
+        assert ksp.getPythonContext().report.metric == metric
+        return ksp.getIterationNumber()
+
+    iterations(0.0)
+    ksp.getPC().setReusePreconditioner(True)
+    with_old_metric = iterations(0.5)
+    assert "kept" in ksp.getPythonContext().report.why
+    ksp.getPC().setReusePreconditioner(False)
+    assert iterations(0.0) < with_old_metric
+    ksp.getPC().setReusePreconditioner(True)
+    iterations(100.0)  # which may spoil the old J altogether
+
+
+@pytest.mark.parametrize("kind", ["bjacobi", "sor"])
+def test_matrix_free_operator_keeps_its_pc(A, kind):
+    def iterations(kind):
+        ksp = new_ksp(Shell(A).as_mat(), aj.petsc_options(rtol=1e-9), A)
+        ksp.getPC().setType(kind)
+        ksp.solve(vector(A, RHS), x := vector(A))
+        assert DIRECT.error(x) < 1e-6 and ksp.getPC().getType() == kind
+        return ksp.getIterationNumber()
+
+    assert iterations(kind) < iterations("none")
+
+
+def test_modes_of_the_preconditioning_matrix():
+    V = forms.space(forms.square(32), vector=True)
+    A, b = forms.elasticity(V).assembled()
+
+    def iterations(A, P):
+        ksp = new_ksp(A, aj.petsc_options(metric="multilevel", rtol=1e-9), P)
+        ksp.solve(b, vector(A))
+        return ksp.getIterationNumber()
+
+    aj.attach_space(P := A.copy(), V)
+    assert iterations(A, P) == iterations(P, None) < iterations(A, None)
+    assert not A.getNearNullSpace().handle
+
+
+def test_eisenstat_and_walkers_tolerances_with_an_inclusion():
+    """SNES takes its forcing term, and its line search the descent, in the 2-norm."""
+    V = forms.space(domain := forms.square(32))
+    A, b = forms.poisson(V, forms.inclusion(domain, 1e4), 100.0, boundary=0.0).assembled()
+    snes, J = PETSc.SNES().create(WORLD), A.copy()
+
+    def residual(_, x, F):
+        A.mult(x, F)
+        F.array[:] += 1e-3 * x.array_r**3 - b.array_r
+
+    def jacobian(_, x, J, __):
+        A.copy(J)
+        J.setDiagonal(3e-3 * x * x, PETSc.InsertMode.ADD)
+
+    snes.setFunction(residual, F := vector(A))
+    snes.setJacobian(jacobian, J)
+    for name, value in (aj.petsc_options(metric="diagonal") | {"snes_ksp_ew": None}).items():
+        PETSc.Options()[name] = value
+    snes.setFromOptions()
+    snes.solve(None, x := vector(A))
+    residual(None, x, F)
+    assert snes.getConvergedReason() > 0 and F.norm() < 1e-6 * b.norm()
+    snes.destroy()

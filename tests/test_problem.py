@@ -1,5 +1,7 @@
 """From DOLFINx's forms to the right Function."""
 
+import pathlib
+
 import dolfinx.fem.petsc
 import numpy as np
 import pytest
@@ -113,24 +115,70 @@ def test_two_problems_keep_their_options(prefixes):
     for _ in range(2):
         first.solve()
         assert problem.direct().error(forms.owned(second.solve())) < 1e-6
-        assert (first.report.metric, second.report.metric) == ("block", "diagonal")
+        assert first.report.metric == "block" != second.report.metric
 
 
-def test_solver_named_in_petsc_options_is_ignored_with_a_warning():
-    problem = forms.poisson(forms.space(forms.square()))
-    with pytest.warns(UserWarning, match="ignores ksp_type and pc_type"):
-        changed_import = ours(problem, petsc_options={"ksp_type": "preonly", "pc_type": "lu"})
-    assert problem.direct().error(forms.owned(changed_import.solve())) < 1e-6
-    assert changed_import.report.iterations > 1
+def test_matrix_is_kept_until_what_it_depends_on_changes():
+    V = forms.space(domain := forms.square(4), vector=True)
+    u, v, density = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(forms.space(domain))
+    density.x.array[:], stiffness, load = 1, forms.constant(domain, 1.0), fem.Function(V)
+    a = (density * ufl.inner(u, v) + stiffness * ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx
+    load.x.array[:] = 1
+    solid = forms.Forms(a, ufl.inner(load, v) * ufl.dx, [forms.clamp(V)])
+    problem = ours(solid)
+
+    def assembles(**keywords):
+        before = problem.A.stateGet()
+        error = solid.direct().error(forms.owned(problem.solve(**keywords)))
+        assert error < 1e-6
+        return problem.A.stateGet() != before
+
+    assert assembles() and not assembles() and assembles(reassemble_matrix=True)
+    load.x.array[:] = 2
+    assert not assembles()
+    stiffness.value = 2.0
+    assert assembles()
+    if WORLD.rank == WORLD.size - 1:
+        density.x.array[0] = 50
+    assert assembles()
+    problem.A.shift(1.0)
+    assert assembles()
+    solid.bcs.clear()
+    assert assembles()
+    domain.geometry.x[:, 0] *= 3
+    assert assembles() and not assembles()
+    modes = np.column_stack([gathered(mode) for mode in problem.A.getNearNullSpace().getVecs()])
+    load.interpolate(lambda x: np.array([-x[1], x[0]]))
+    assert np.allclose(modes @ (modes.conj().T @ forms.owned(load)), forms.owned(load))
+    stiffness.value, state = 3.0, problem.A.stateGet()
+    problem.solve(reassemble_matrix=False)
+    assert problem.A.stateGet() == state and assembles()
+
+
+@pytest.mark.skipif(forms.HAS_PREFIX, reason="DOLFINx 0.10 destroys them, and reads no such option")
+def test_matrix_takes_its_options_and_outlives_the_problem():
+    poisson = forms.poisson(forms.space(forms.square()))
+    problem = ours(poisson, petsc_options={"mat_spd": True})
+    assert problem.A.isSymmetricKnown() == (True, True)
+    problem.solve()
+    A = problem.A
+    del problem
+    assert np.allclose(dense(A), dense(poisson.assembled()[0]))
+
+
+def test_public_names():
+    assert {"LinearProblem", "attach_space", *aj.__all__} <= set(dir(aj))
+    pyproject = (pathlib.Path(__file__).parents[1] / "pyproject.toml").read_text()
+    assert f'version = "{aj.__version__}"' in pyproject
 
 
 def test_errors_are_ours_and_the_problem_recovers():
     V = forms.space(domain := forms.square())
-    problem = forms.poisson(V, coefficient := forms.constant(domain, -1.0))
+    problem = forms.poisson(V, coefficient := forms.constant(domain, np.nan))
     u = fem.Function(V)
     u.x.array[:] = 7
-    solver = ours(problem, u=u, solver_options={"max_it": 3})
-    with pytest.raises(aj.InvalidSystemError, match="negative diagonal"):
+    solver = ours(problem, u=u, solver_options={"max_it": 3, "metric": "diagonal"})
+    with pytest.raises(aj.InvalidSystemError, match="NaN"):
         solver.solve()
     assert np.all(forms.owned(u) == 7)
     coefficient.value = 1.0

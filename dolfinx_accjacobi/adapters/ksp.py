@@ -21,6 +21,7 @@ from ..system.matrices import has_entries
 from . import context
 from .database import read_options, view_options
 from .petsc_criterion import PetscCriterion
+from .reuse import ALWAYS_REBUILT, ReusedMetric
 
 _Norm, _PetscReason = PETSc.KSP.NormType, PETSc.KSP.ConvergedReason
 
@@ -35,6 +36,7 @@ class KSP:
         self.options, self._nullspace = options or Options(), nullspace
         self.report: Report | None = None
         self._engine: Engine | None = None
+        self._reused: ReusedMetric | None = None
         self._smoother: Smoother | None = None
         self._criterion: PetscCriterion | None = None
         self._limit_is_error = self._pc_was_named = self._norm_was_named = False
@@ -67,7 +69,7 @@ class KSP:
             pc.setType("none")
 
     def reset(self, ksp: PETSc.KSP) -> None:
-        self._engine = self._smoother = None
+        self._engine = self._reused = self._smoother = None
 
     def destroy(self, ksp: PETSc.KSP) -> None:
         self.reset(ksp)
@@ -110,20 +112,44 @@ class KSP:
         norm = "unpreconditioned" if is_plain else self.options.norm
         if self._engine is None or norm != self._norm:
             self._engine = Engine(Ranks(ksp), self.options.replace(norm=norm), self._nullspace)
-            self._norm = norm
+            self._norm, self._reused = norm, None
         return self._engine
 
     def _new_criterion(self, ksp: PETSc.KSP, b: PETSc.Vec) -> PetscCriterion:
         return PetscCriterion(ksp, b, self.options.atol)
 
+    def _reused_metric(self, ksp: PETSc.KSP, engine: Engine) -> ReusedMetric | None:
+        """The last solve's J, if the matrix has changed and PETSc's flag says to keep it."""
+        system, last, ranks = engine.system, self.report, Ranks(ksp)
+        if system is None or not native.is_reused(ksp.getPC()):
+            return None
+        if self._reused is None and last and last.iterations and last.metric not in ALWAYS_REBUILT:
+            matrix, options = ksp.getOperators()[0], self.options.replace(norm=self._norm)
+            if ranks.any(system.version != version(matrix, None)):
+                return ReusedMetric(system.selection.metric(), ranks, options, self._nullspace)
+        return self._reused
+
+    def _run(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> tuple[Report, PetscCriterion]:
+        engine, matrix = self._current_engine(ksp), ksp.getOperators()[0]
+        self._reused, self.report = self._reused_metric(ksp, engine), None
+        with _plain_norm(ksp):
+            if self._reused is not None:
+                self._criterion = self._new_criterion(ksp, b)
+                report = self._reused.solve(matrix, b, x, self._criterion)
+                if report.converged or report.reason is Reason.MAX_IT:
+                    return report, self._criterion
+                self._reused = None  # it no longer fits the matrix
+            self._criterion = self._new_criterion(ksp, b)
+            report = engine.solve(matrix, self._metric_pc(ksp), b, x, self._criterion)
+            return report, self._criterion
+
     def _converge(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self.report, engine, (matrix, source) = None, self._current_engine(ksp), ksp.getOperators()
-        with _plain_norm(ksp), _borrowing(matrix, source):
-            self._criterion = criterion = self._new_criterion(ksp, b)
-            try:
-                self.report = report = engine.solve(matrix, self._metric_pc(ksp), b, x, criterion)
-            finally:
-                self._criterion = criterion.export = None
+        try:
+            with _borrowing(*ksp.getOperators()):
+                report, criterion = self._run(ksp, b, x)
+        finally:
+            self._criterion = None
+        self.report = report
         criterion.show(report.iterations, report.residual_norm)
         from_test = report.reason in (Reason.CONVERGED_USER, Reason.REJECTED)
         own = getattr(_PetscReason, report.reason.petsc_name)

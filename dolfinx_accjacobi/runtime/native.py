@@ -79,6 +79,13 @@ def finish_presolve(ksp: PETSc.KSP) -> None:
     _call("PCPostSolve", c_void_p(ksp.getPC().handle), c_void_p(ksp.handle))
 
 
+def is_reused(pc: PETSc.PC) -> bool:
+    """Whether the PC is to keep its set-up when the matrix changes."""
+    flag = c_int()
+    _call("PCGetReusePreconditioner", c_void_p(pc.handle), byref(flag))
+    return bool(flag.value)
+
+
 def set_type(kind: str, handle: int, name: str) -> None:
     """KSPSetType or PCSetType, on an object that Python no longer has a name for."""
     _call(f"{kind}SetType", c_void_p(handle), name.encode())
