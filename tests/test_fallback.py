@@ -69,8 +69,8 @@ def test_direct_solver_asks_for_rounding(poisson, named, metric):
 
 
 def test_own_rtol_overrules_a_direct_solver(poisson):
-    uh = ours(poisson, MUMPS, solver_options=ITERATE | {"rtol": 1e-3}).solve()
-    assert 1e-9 < error(poisson, uh) < 1e-2
+    uh = ours(poisson, MUMPS, solver_options=ITERATE | {"rtol": 1e-5}).solve()
+    assert 1e-10 < error(poisson, uh) < 1e-3
 
 
 @pytest.mark.parametrize(

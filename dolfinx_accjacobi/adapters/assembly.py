@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ class Assembly:
     def __init__(self, problem: Any) -> None:
         self._objects = _objects(problem)  # held, so that no new one can take an old address
         self._values = Snapshot(_values(problem))
-        self._versions = [version_of(matrix) for matrix in _matrices(problem)]
+        self._versions = _versions(problem)
 
     def is_current(self, problem: Any) -> bool:
         matrices = _matrices(problem)
@@ -37,10 +38,19 @@ class Assembly:
             list(map(id, _objects(problem))) == list(map(id, self._objects))
             # A hand-written kernel may read anything.
             and all(form.ufcx_form is not None for form in _forms(problem))
-            and [version_of(matrix) for matrix in matrices] == self._versions
+            and _versions(problem) == self._versions
             and all(block.isAssembled() for matrix in matrices for block in blocks_of(matrix))
             and self._values.matches(_values(problem))
         )
+
+    @contextlib.contextmanager
+    def across_solve(self, problem: Any) -> Iterator[None]:
+        """A fieldsplit raises the states of a nest's blocks, though it only reads them."""
+        was_current = _versions(problem) == self._versions
+        yield
+        versions = _versions(problem)
+        if was_current and [v[0] for v in versions] == [v[0] for v in self._versions]:
+            self._versions = versions
 
 
 def coordinates(problem: Any) -> list[np.ndarray]:
@@ -54,6 +64,10 @@ def coordinates(problem: Any) -> list[np.ndarray]:
 
 def _matrices(problem: Any) -> list[PETSc.Mat]:
     return [matrix for matrix, _ in compat.matrices_with_forms(problem)]
+
+
+def _versions(problem: Any) -> list[tuple[tuple[int, int], ...]]:
+    return [version_of(matrix) for matrix in _matrices(problem)]
 
 
 def _forms(problem: Any) -> list[Any]:

@@ -87,7 +87,7 @@ class Fallback:
         solver.setInitialGuessNonzero(from_guess and not self._request.applies_once)
         try:
             with failing_quietly(solver):
-                solver.setUp()
+                solver.getPC().setUp()  # the KSP sets up later, to make its vectors like x
                 prepared = time.perf_counter()
                 solver.solve(b, x)
         finally:

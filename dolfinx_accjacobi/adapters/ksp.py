@@ -132,23 +132,29 @@ class KSP:
     def _run(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> tuple[Report, PetscCriterion]:
         engine, matrix = self._current_engine(ksp), ksp.getOperators()[0]
         self._reused, self.report = self._reused_metric(ksp, engine), None
-        with _plain_norm(ksp):
-            if self._reused is not None:
-                self._criterion = self._new_criterion(ksp, b)
-                report = self._reused.solve(matrix, b, x, self._criterion)
-                if report.converged or report.reason is Reason.MAX_IT:
-                    return report, self._criterion
-                self._reused = None  # it no longer fits the matrix
-            self._criterion = self._new_criterion(ksp, b)
-            report = engine.solve(matrix, self._metric_pc(ksp), b, x, self._criterion)
-            return report, self._criterion
+        if self._reused is not None:
+            with self._judging(ksp, b) as criterion:
+                report = self._reused.solve(matrix, b, x, criterion)
+            if report.converged or report.reason is Reason.MAX_IT:
+                return report, criterion
+            self._reused = None  # it no longer fits the matrix
+        with self._judging(ksp, b) as criterion:
+            return engine.solve(matrix, self._metric_pc(ksp), b, x, criterion), criterion
+
+    @contextlib.contextmanager
+    def _judging(self, ksp: PETSc.KSP, b: PETSc.Vec) -> Iterator[PetscCriterion]:
+        chosen = ksp.getNormType()
+        self._criterion = criterion = self._new_criterion(ksp, b)
+        ksp.setNormType(_Norm.UNPRECONDITIONED)  # makes PETSc's test refer to ‖b‖₂
+        try:
+            yield criterion
+        finally:
+            self._criterion = criterion.export = None  # which closes a reference cycle
+            ksp.setNormType(_Norm.DEFAULT if chosen == _Norm.PRECONDITIONED else chosen)
 
     def _converge(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        try:
-            with _borrowing(*ksp.getOperators()):
-                report, criterion = self._run(ksp, b, x)
-        finally:
-            self._criterion = None
+        with _borrowing(*ksp.getOperators()):
+            report, criterion = self._run(ksp, b, x)
         self.report = report
         criterion.show(report.iterations, report.residual_norm)
         from_test = report.reason in (Reason.CONVERGED_USER, Reason.REJECTED)
@@ -186,17 +192,6 @@ class KSP:
         if metric == "pc" or not has_entries(ksp.getOperators()[0]):
             return ksp.getPC()
         return None
-
-
-@contextlib.contextmanager
-def _plain_norm(ksp: PETSc.KSP) -> Iterator[None]:
-    """Makes PETSc's convergence test refer to ‖b‖₂."""
-    chosen = ksp.getNormType()
-    ksp.setNormType(_Norm.UNPRECONDITIONED)
-    try:
-        yield
-    finally:
-        ksp.setNormType(_Norm.DEFAULT if chosen == _Norm.PRECONDITIONED else chosen)
 
 
 @contextlib.contextmanager

@@ -122,19 +122,20 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
             InvalidSystemError: Before iterating, with `u` untouched.
             ConvergenceError: If there is no answer and `error_if_not_converged` holds.
         """
-        self._update_matrices(reassemble_matrix)
+        assembly = self._current_assembly(reassemble_matrix)
         compat.assemble_rhs(self)
-        self._report, b, x = None, self.b, self._unknowns
-        outcome = self._attempt() if self._fallback is None else None
-        if outcome is not None and self._calls_for_fallback(outcome):
-            self._start_fallback(outcome)
-        if self._fallback is not None:
-            self._load_guess()
-            self._report = self._fallback.solve(b, x)
-            if self._report is None:  # our refusal stands
-                self._fallback = None
-                self._follow_mesh()
-                self._solver.setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_NULL)
+        self._report = None
+        with assembly.across_solve(self):
+            outcome = self._attempt() if self._fallback is None else None
+            if outcome is not None and self._calls_for_fallback(outcome):
+                self._start_fallback(outcome)
+            if self._fallback is not None:
+                self._load_guess()
+                self._report = self._fallback.solve(self.b, self._unknowns)
+        if self._fallback is not None and self._report is None:  # our refusal stands
+            self._fallback = None
+            attach_space(self.A, self._spaces())
+            self._solver.setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_NULL)
         report, must_converge = self.report, self._request.must_converge
         assert report is not None
         is_wanted = report.reason is Reason.FALLBACK_FAILED and not must_converge
@@ -169,22 +170,26 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         self._stand_in = None  # which frees our set-up
         detach_modes(self.A)  # GAMG would take them, unlike under DOLFINx
 
-    def _update_matrices(self, reassemble: bool | None) -> None:
+    def _current_assembly(self, reassemble: bool | None) -> Assembly:
         if self._assembly is not None and reassemble is not None and not reassemble:
-            return
+            return self._assembly
         is_stale = reassemble or self._assembly is None or not self._assembly.is_current(self)
         stale, has_moved = self._ranks.max(is_stale, not self._mesh.matches(coordinates(self)))
-        if stale or has_moved:
+        if stale or has_moved or self._assembly is None:
             self._assembly = None
             if has_moved:
                 self._follow_mesh()
             compat.assemble_matrices(self)
             self._assembly = Assembly(self)
+        return self._assembly
 
     def _follow_mesh(self) -> None:
         self._mesh = Snapshot(coordinates(self))
         if self._fallback is None:
-            attach_space(self.A, [u.function_space for u in compat.functions_of(self)])
+            attach_space(self.A, self._spaces())
+
+    def _spaces(self) -> list[dolfinx.fem.FunctionSpace]:
+        return [function.function_space for function in compat.functions_of(self)]
 
     def _load_guess(self) -> None:
         values = [compat.owned_values(function) for function in compat.functions_of(self)]
