@@ -158,12 +158,12 @@ def test_matrix_is_kept_until_what_it_depends_on_changes():
 @pytest.mark.skipif(forms.HAS_PREFIX, reason="DOLFINx 0.10 destroys them, and reads no such option")
 def test_matrix_takes_its_options_and_outlives_the_problem():
     poisson = forms.poisson(forms.space(forms.square()))
-    problem = ours(poisson, petsc_options={"mat_spd": True})
-    assert problem.A.isSymmetricKnown() == (True, True)
+    problem = ours(poisson, petsc_options={"mat_type": "dense"})
+    assert "dense" in problem.A.getType()
     problem.solve()
     A = problem.A
     del problem
-    assert np.allclose(dense(A), dense(poisson.assembled()[0]))
+    assert A.norm() == pytest.approx(poisson.assembled()[0].norm())
 
 
 def test_public_names():

@@ -20,7 +20,7 @@ class PetscCriterion(Criterion):
     has the same relative size.
     """
 
-    def __init__(self, ksp: PETSc.KSP, b: PETSc.Vec, own_atol: float) -> None:
+    def __init__(self, ksp: PETSc.KSP, b: PETSc.Vec, own_atol: float, **_) -> None:
         rtol, self._petsc_atol, self._divtol, max_it = ksp.getTolerances()
         super().__init__(rtol, own_atol, max_it)
         self._ksp, self._b = ksp, b

@@ -62,12 +62,7 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         others["form_compiler_options"] = form_compiler_options
         super().__init__(a, L, **compat.problem_arguments(prefix, others))
         self._replace_solver(prefix, dict(petsc_options or {}))
-        self._owner = Owner()
-        if not hasattr(super(), "__del__"):  # old versions of DOLFINx destroy nothing
-            for created in vars(self).values():
-                if isinstance(created, PETSc.KSP | PETSc.Mat | PETSc.Vec):
-                    self._owner.own(copy.copy(created))  # a reference; the script may have one
-        self._unknowns = getattr(self, "x", None) or self._owner.own(self.b.duplicate())
+        self._unknowns = getattr(self, "x", None) or self.b.duplicate()
         self._ranks, self._nullspace = Ranks(self.A), nullspace
         with self._ranks.together():
             options = as_options(solver_options)
@@ -84,9 +79,14 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         self._assembly: Assembly | None = None
         self._report: Report | None = None
         self._follow_mesh()
+        if not hasattr(super(), "__del__"):  # old versions of DOLFINx destroy nothing
+            self._owner = Owner()  # the last attribute, so its references are the last to go
+            for created in vars(self).values():
+                if isinstance(created, PETSc.KSP | PETSc.Mat | PETSc.Vec):
+                    self._owner.own(copy.copy(created))  # the script may hold the original
 
     def __del__(self) -> None:
-        if hasattr(self, "_owner") and hasattr(super(), "__del__"):
+        if hasattr(self, "_solver") and hasattr(super(), "__del__"):
             super().__del__()
 
     def _replace_solver(self, prefix: str, petsc_options: Mapping[str, Any]) -> None:
