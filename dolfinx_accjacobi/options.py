@@ -90,18 +90,52 @@ def _suggestion(word: str, known: Iterable[str]) -> str:
 
 @dataclass(frozen=True)
 class Options:
-    """The options of a solver; docs/interface.md explains each.
+    """The options of a solver.
+
+    The paper's algorithm, iterate for iterate, is metric="diagonal" (or "block_norm"),
+    momentum="nesterov", precision="double", check_every=1.
+
+    Attributes:
+        metric: The matrix J of the step x = y + J⁻¹(b − Qy). "diagonal": absolute row sums.
+            "block": one block to each rank. "block_norm": the paper's blocks. "jacobi": the
+            diagonal over `weight`. "multilevel": a V-cycle. "direct": Q itself, factorised.
+            "pc", or a PETSc.PC: that preconditioner. "auto": the cheapest forecast.
+        local_solver: How a rank applies its block. "cholesky": a factorisation. "condensed":
+            the same, iterating on the interface alone. "multilevel": a V-cycle. "sgs": a
+            symmetric Gauss-Seidel sweep. "pc": a PETSc PC. "auto": one of the first three.
+        sub_options: PETSc options for local_solver="pc", such as {"pc_type": "icc"}.
+        weight: That of metric="jacobi", or "optimal".
+        momentum: "nesterov": the paper's. "chebyshev": fitted to the spectrum. "conjugate": the
+            conjugate gradient method, with J as its preconditioner. "none". "auto": Chebyshev's
+            for a diagonal J, and else conjugate.
+        restart: Whether Nesterov's momentum restarts when a step goes uphill.
+        restart_period: The least number of steps to the first restart. It doubles after each.
+        rtol: The factor by which the residual must fall.
+        atol: A residual that is small enough in any case, in the norm `norm`.
+        max_it: The most iterations.
+        norm: "scaled": each row over its absolute sum, field by field, measured from the trivial
+            part of the solution, with an error estimate. "unpreconditioned": ‖r‖₂ ≤ rtol·‖b‖₂.
+        check_every: The iterations between two looks at the residual, or "auto".
+        precision: "mixed" lets sweeps run in single precision. The residual that is judged is
+            always in double.
+        kernels: "fused": compiled by Numba. "petsc": Vec and Mat operations. "auto".
+        sweeps: Their number in one application of `PC`, or "auto".
+        check_symmetry: Whether the set-up probes the matrix's symmetry.
+        callback: Called as f(iteration, x) after each iteration; True ends the solve.
+        progress: Whether rank 0 shows an updating line on stderr.
+        error_if_not_converged: Whether a failure raises `ConvergenceError`.
+        fallback: Whether `LinearProblem` may run the solver that `petsc_options` name.
 
     >>> Options(metric="block", rtol=1e-10).local_solver
-    'cholesky'
+    'auto'
     """
 
     metric: str | PETSc.PC = _choice(
-        *("auto", "diagonal", "block", "block_norm", "jacobi", "multilevel", "pc"),
+        *("auto", "diagonal", "block", "block_norm", "jacobi", "multilevel", "direct", "pc"),
         description="a PETSc.PC",
         accepts=lambda value: isinstance(value, PETSc.PC),
     )
-    local_solver: str = _choice("cholesky", "sgs", "pc")
+    local_solver: str = _choice("auto", "condensed", "cholesky", "multilevel", "sgs", "pc")
     sub_options: Mapping[str, Any] | None = _optional(
         "a dict of PETSc options", lambda value: isinstance(value, Mapping)
     )

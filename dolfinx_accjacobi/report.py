@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from enum import Enum
 
+AS_REQUESTED = "as requested"
+
 
 class Reason(Enum):
     """Why a solve stopped: the matching `KSPConvergedReason`, and the cause with its remedy."""
@@ -12,11 +14,7 @@ class Reason(Enum):
     CONVERGED_RTOL = "CONVERGED_RTOL", "The residual met the relative tolerance."
     CONVERGED_ATOL = "CONVERGED_ATOL", "The residual met the absolute tolerance."
     CONVERGED_USER = "CONVERGED_ITS", "The callback or convergence test accepted the iterate."
-    MAX_IT = (
-        "DIVERGED_MAX_IT",
-        "The iteration limit was reached. Raise max_it, or take a stronger metric such as "
-        "'auto' or 'multilevel'.",
-    )
+    MAX_IT = "DIVERGED_MAX_IT", "The iteration limit was reached. Raise max_it."
     INDEFINITE = (
         "DIVERGED_INDEFINITE_MAT",
         "The matrix (or the PC given as the metric) is indefinite. Check the signs in the form "
@@ -104,7 +102,10 @@ class Report:
 
     def failure(self) -> str:
         """The message of a solve that did not converge."""
-        return f"{self._outcome()}. {self.reason.explanation}"
+        message = f"{self._outcome()}. {self.reason.explanation}"
+        if self.reason is Reason.MAX_IT and self.why == AS_REQUESTED:
+            return f"{message} Or let metric='auto' look for a stronger metric."
+        return message
 
     def _outcome(self) -> str:
         return (
@@ -113,13 +114,21 @@ class Report:
         )
 
     def __str__(self) -> str:
+        outcome = self._outcome() if self.converged else self.failure()
+        if self.estimated_error is not None:
+            outcome += f", estimated error {self.estimated_error:.0e}"
+        times = f"  set-up {self.setup_time:.3g} s, solve {self.solve_time:.3g} s"
+        if self.fallback:
+            return f"{outcome}\n  fallback {self.fallback}: {self.why}\n{times}"
+        if self.compile_time:
+            times += f", compiling {self.compile_time:.3g} s"
+        metric = f"{self.metric} ({self.local_solver})" if self.local_solver else self.metric
         return "\n".join(
             [
-                self._outcome() if self.converged else self.failure(),
-                f"  metric {self.metric}: {self.why}",
+                outcome,
+                f"  metric {metric}: {self.why}",
                 f"  momentum {self.momentum}, {self.restarts} restarts; "
                 f"{self.kernels} kernels, {self.precision} precision",
-                f"  set-up {self.setup_time:.3g} s, solve {self.solve_time:.3g} s, "
-                f"{self.reductions} reductions",
+                f"{times}, {self.reductions} reductions",
             ]
         )

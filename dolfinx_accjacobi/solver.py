@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,6 +14,7 @@ from .iteration.criterion import Criterion
 from .iteration.setup import Nullspace, SetUp, version
 from .options import Options, as_options
 from .report import Reason, Report
+from .runtime import jit
 from .runtime.ranks import Ranks
 from .system import validation
 
@@ -22,8 +22,9 @@ from .system import validation
 class Solver:
     """Solves A·x = b for a symmetric positive semidefinite A, by accelerated Jacobi.
 
-    It stops when ‖b − A·x‖ ≤ max(rtol·‖b‖, atol), in the norm that `norm` names. The set-up is
-    kept between solves, and redone when A changes. All methods are collective.
+    It stops when the residual of each field has fallen by `rtol`, measured from the trivial part
+    of the solution, and an estimate of the error agrees. The set-up is kept between solves, and
+    redone when A changes. All methods are collective.
 
     Args:
         A: The matrix. It is never changed.
@@ -101,10 +102,10 @@ class Engine:
         x: PETSc.Vec,
         criterion: Criterion,
     ) -> Report:
-        ranks, began = self._ranks, time.perf_counter()
+        ranks, began, compiled = self._ranks, jit.working_seconds(), jit.compile_seconds()
         with ranks.shared_interrupt():
             system = self._current_system(matrix, pc, b, x)
-            prepared, earlier_reductions = time.perf_counter(), ranks.reductions
+            prepared, earlier_reductions = jit.working_seconds(), ranks.reductions
             course = Course(system, self._options, criterion, b, x)
             reason, residual = course.solve(), system.residual
             if reason.leaves_iterate:
@@ -112,23 +113,27 @@ class Engine:
             if not reason.converged and reason is not Reason.MAX_IT:
                 self.system = None  # what it learnt from this solve would mislead the next
             setup_time = prepared - began + course.setup_time
-            times = ranks.max(setup_time, time.perf_counter() - began - setup_time)
+            solve_time = jit.working_seconds() - began - setup_time
+            times = ranks.max(setup_time, solve_time, jit.compile_seconds() - compiled)
         return Report(
             converged=reason.converged,
             reason=reason,
             iterations=course.log.count,
-            residual_norm=residual.truth.norm if math.isfinite(residual.truth.norm) else math.inf,
-            rhs_norm=residual.rhs_norm,
+            residual_norm=residual.truth.total if math.isfinite(residual.truth.total) else math.inf,
+            rhs_norm=residual.of_b.total,
             history=tuple(course.log.history),
             restarts=course.restarts,
             metric=system.selection.name,
             why=system.selection.why,
             momentum=course.momentum.name,
             kernels=course.sweep.kernels if course.sweep else "petsc",
-            precision=course.sweep.precision if course.sweep else "double",
+            precision=course.precision,
             reductions=ranks.reductions - earlier_reductions,
             setup_time=times[0],
             solve_time=times[1],
+            local_solver=course.metric.local_solver if course.metric else None,
+            estimated_error=course.judge.estimated_error if reason.converged else None,
+            compile_time=times[2],
         )
 
     def _current_system(

@@ -1,12 +1,16 @@
 """Which metric `auto` takes."""
 
 import numpy as np
+import pytest
 import scipy.sparse as sp
 import ufl
 
 import dolfinx_accjacobi as aj
 import forms
-from algebra import WORLD, gathered, laplacian, to_petsc, vector
+from algebra import IS_COMPLEX, gathered, laplacian, to_petsc, vector, waves
+from launch import ROOT, output_of
+
+FACTORISING = "direct", "block"
 
 
 def solve(problem, **options):
@@ -15,32 +19,91 @@ def solve(problem, **options):
     return solver
 
 
-def test_auto_adds_the_coarse_correction_and_remembers_it():
-    problem = forms.poisson(forms.space(forms.square(256)))
+@pytest.fixture(scope="module", autouse=True)
+def numba_has_started():
+    A = to_petsc(laplacian(20, 20))
+    aj.Solver(A, metric="multilevel").solve(vector(A, 1.0), vector(A))
+
+
+def test_auto_takes_the_hierarchy_at_once_and_repeats_itself():
+    problem = forms.poisson(forms.space(forms.cube(40) if IS_COMPLEX else forms.square(400)))
     solver = solve(problem)
     first = solver.report
-    assert first.metric == "multilevel" and "diagonal would have needed" in first.why
-    assert first.iterations < 200 and first.history == solve(problem).report.history
-    for reassemble in (False, True):
-        solver.solve(reassemble_matrix=reassemble)
-        assert solver.report.metric == "multilevel"
-        assert solver.report.iterations < min(first.iterations, 30)
+    assert first.metric == "multilevel" or IS_COMPLEX and first.metric == "diagonal"
+    assert first.history == solve(problem).report.history
+    assert first.iterations < (30 if first.metric == "multilevel" else 1000)
 
 
 def test_auto_builds_no_hierarchy_for_a_mass_matrix():
-    V = forms.space(forms.square(128))
-    mass = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
-    solver = solve(forms.poisson(V)._replace(a=mass))
-    for _ in range(30):
-        solver.solve(reassemble_matrix=False)
-        assert solver.report.metric == "diagonal"
+    V = forms.space(forms.cube(24))
+    load = forms.constant(V.mesh, [1.0, 0.0])
+    mass = ufl.inner(ufl.TrialFunction(V), v := ufl.TestFunction(V)) * ufl.dx
+    x = ufl.SpatialCoordinate(V.mesh)
+    solver = solve(forms.Forms(mass, ufl.inner(load[0] * x[0] + load[1] * x[1], v) * ufl.dx, []))
+    for angle in range(1, 30):
+        load.value = np.cos(angle), np.sin(angle)
+        solver.solve()
+        assert solver.report.metric == "diagonal" and solver.report.iterations > 0
 
 
-def test_auto_factorises_when_the_coarse_correction_does_not_help():
-    size = 600 * WORLD.size
-    signs = sp.diags(np.random.default_rng(0).choice([-1.0, 1.0], size))
-    beam = signs @ (laplacian(size) @ laplacian(size) + 1e-7 * sp.eye(size)) @ signs
-    A = to_petsc(beam)
-    exact = signs @ np.sin(np.arange(size) / 200)
-    report = aj.Solver(A, rtol=1e-10).solve(vector(A, beam @ exact), x := vector(A))
-    assert report.metric == "block" and np.allclose(gathered(x), exact, atol=1e-3)
+@pytest.mark.parametrize(
+    "sides", [(6, 6, 6), (30_000,), (3, 3, 3000)], ids=["small", "1d", "slender"]
+)
+def test_auto_factorises_where_that_is_cheap(sides):
+    matrix = laplacian(*sides, neumann=True) + 1e-7 * sp.eye(size := int(np.prod(sides)))
+    A = to_petsc(matrix)
+    report = aj.Solver(A).solve(vector(A, matrix @ waves(size)), x := vector(A))
+    assert report.metric in FACTORISING and np.allclose(gathered(x), waves(size), atol=1e-6)
+
+
+def test_auto_sees_through_a_random_numbering():
+    order = np.random.default_rng(0).permutation(30_000)
+    matrix = (laplacian(30_000) + 1e-7 * sp.eye(30_000))[order][:, order]
+    A = to_petsc(matrix, comm=forms.MPI.COMM_SELF)
+    report = aj.Solver(A).solve(vector(A, 1.0), vector(A))
+    assert (report.metric, report.iterations) == ("direct", 1)
+
+
+def test_auto_factorises_when_the_iteration_goes_badly_and_remembers_it():
+    """Random signs make the rows look dominant, and hide the smooth modes from the hierarchy."""
+    signs = sp.diags(np.random.default_rng(0).choice([-1.0, 1.0], size := 150**2))
+    plate = signs @ laplacian(150, 150) @ laplacian(150, 150) @ signs
+    A, exact = to_petsc(plate), signs @ np.sin(np.arange(size) / 2000)
+    solver = aj.Solver(A)
+    report = solver.solve(vector(A, plate @ exact), x := vector(A))
+    assert report.metric in FACTORISING and "would have needed" in report.why
+    assert np.allclose(gathered(x), exact, atol=1e-5)
+    A.scale(2)
+    again = solver.solve(vector(A, plate @ np.roll(exact, 1)), vector(A))
+    assert again.metric in FACTORISING and "earlier values" in again.why
+
+
+def test_advice_at_the_limit_suggests_auto_only_if_it_did_not_run():
+    A = to_petsc(laplacian(12, 12))
+    for metric in ("auto", "diagonal"):
+        solver = aj.Solver(A, metric=metric, max_it=0, error_if_not_converged=False)
+        assert ("auto" in solver.solve(vector(A, 1.0), vector(A)).failure()) == (metric != "auto")
+
+
+@pytest.mark.launches
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_numba_starts_only_when_repeated_solves_have_paid_for_it(ranks):
+    script = """
+import sys, dolfinx_accjacobi as aj
+from algebra import *
+
+def solves(matrix, count, **options):
+    solver = aj.Solver(A := to_petsc(matrix), **options)
+    for number in range(count):
+        load = np.sin(np.arange(matrix.shape[0]) * (1 + number))
+        solver.solve(vector(A, load), vector(A))
+
+solves(laplacian(9, 9), 1)
+solves(laplacian(30, 30, neumann=True) + sp.eye(900), 3, metric="direct")
+solves(laplacian(100, 100), 1)
+solves(mass := laplacian(30, 30, 30) + 4 * sp.eye(27_000), 1)
+assert "numba" not in sys.modules
+solves(mass, 100)
+assert ("numba" in sys.modules) != IS_COMPLEX
+"""
+    output_of("-c", script, ranks=ranks, cwd=ROOT / "tests")

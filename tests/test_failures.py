@@ -130,7 +130,9 @@ def test_iteration_limit_raises_every_time(options, entry):
 
 def test_failure_can_be_a_report_and_the_error_pickles():
     A = to_petsc(laplacian(12, 12))
-    report = aj.Solver(A, max_it=5, error_if_not_converged=False).solve(vector(A, 1.0), vector(A))
+    report = aj.Solver(A, metric="diagonal", max_it=5, error_if_not_converged=False).solve(
+        vector(A, 1.0), vector(A)
+    )
     assert not report.converged and "Raise max_it" in str(report)
     assert pickle.loads(pickle.dumps(aj.ConvergenceError(report))).report == report
 
@@ -142,7 +144,7 @@ def test_operator_that_starts_to_return_nan():
         def mult(self, mat, x, y):
             super().mult(mat, x, y)
             self.products += 1
-            if self.products > 60 and WORLD.rank == 0:
+            if self.products > 25 and WORLD.rank == 0:
                 y.array[0] = np.nan
 
     A = to_petsc(laplacian(20, 20))
@@ -158,7 +160,7 @@ def test_callback_that_raises_on_one_rank():
             raise ZeroDivisionError("mine")
 
     A, armed = to_petsc(laplacian(6, 6)), True
-    solver = aj.Solver(A, callback=callback)
+    solver = aj.Solver(A, metric="diagonal", callback=callback)
     with pytest.raises(ZeroDivisionError, match="mine"):
         solver.solve(vector(A, 1.0), vector(A))
     armed = False

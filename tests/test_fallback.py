@@ -106,12 +106,12 @@ def test_solver_answers_for_our_solve(poisson):
     assert error(poisson, problem.solve()) > 1e-8
     assert seen[-1] == (solver.getIterationNumber(), solver.getResidualNorm())
     assert solver.getConvergenceHistory().tolist() == [norm for _, norm in seen]
-    solver.setTolerances(rtol=1e-12)
-    assert error(poisson, problem.solve()) < 1e-10
-    solver.setTolerances(max_it=3)
+    solver.setTolerances(rtol=1e-12, max_it=3)
     with pytest.raises(aj.ConvergenceError, match="MAX_IT"):
         problem.solve()
     assert (solver.getConvergedReason(), solver.getIterationNumber()) == (-3, 3)
+    solver.setTolerances(max_it=1000)
+    assert error(poisson, problem.solve()) < 1e-10
     solver.setConvergenceTest(lambda _, iteration, __: PETSc.KSP.ConvergedReason.CONVERGED_ITS)
     problem.solve()
     assert problem.report.reason is aj.Reason.CONVERGED_USER

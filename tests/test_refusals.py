@@ -151,7 +151,9 @@ def test_arguments_that_are_not_petsc_objects():
     assert_refused(solver, b, x, "destroyed")
 
 
-@pytest.mark.parametrize("metric", ["diagonal", "block", "block_norm", "multilevel", "jacobi"])
+@pytest.mark.parametrize(
+    "metric", ["diagonal", "block", "block_norm", "multilevel", "direct", "jacobi"]
+)
 def test_metric_that_needs_what_a_shell_lacks(metric):
     A = to_petsc(GRID)
     solver = aj.Solver(Shell(A).as_mat(), metric=metric)

@@ -25,7 +25,8 @@ from algebra import (
 from configurations import every_configuration, every_entry, new_ksp
 
 GRID = laplacian(12, 12)
-RHS = GRID @ np.ones(144)
+EXACT = np.round(4 * np.sin(np.arange(144) / 9)) + 5
+RHS = GRID @ EXACT
 DIRECT = Direct(GRID.toarray(), RHS)
 
 
@@ -33,9 +34,9 @@ DIRECT = Direct(GRID.toarray(), RHS)
 @every_configuration
 def test_zero_load_and_exact_guess(options, entry):
     A = to_petsc(GRID)
-    solver, x = entry(A, **options), vector(A, 1.0)
+    solver, x = entry(A, **options), vector(A, EXACT)
     assert solver.solve(vector(A, RHS), x).iterations == 0
-    assert np.all(gathered(x) == 1)
+    assert np.all(gathered(x) == EXACT)
     assert solver.solve(vector(A), x).iterations == 0
     assert np.all(gathered(x) == 0)
 
@@ -68,7 +69,7 @@ def test_report_gives_the_true_residual(norm, entry, options):
 
 def test_report_says_what_ran():
     A = to_petsc(GRID)
-    report = aj.Solver(A).solve(vector(A, RHS), vector(A))
+    report = aj.Solver(A, metric="diagonal").solve(vector(A, RHS), vector(A))
     ran = report.metric, report.momentum, report.kernels, report.precision
     assert ran == (
         "diagonal",
@@ -82,13 +83,13 @@ def test_report_says_what_ran():
 
 def test_absolute_tolerance():
     A = to_petsc(GRID)
-    report = aj.Solver(A, rtol=0, atol=1e-3).solve(vector(A, RHS), vector(A))
+    report = aj.Solver(A, metric="diagonal", rtol=0, atol=1e-3).solve(vector(A, RHS), vector(A))
     assert report.reason is aj.Reason.CONVERGED_ATOL and 1e-5 < report.residual_norm <= 1e-3
 
 
 def test_checks_come_as_asked():
     A = to_petsc(GRID)
-    report = aj.Solver(A, check_every=7).solve(vector(A, RHS), vector(A))
+    report = aj.Solver(A, metric="diagonal", check_every=7).solve(vector(A, RHS), vector(A))
     assert [entry[0] for entry in report.history] == list(range(0, report.iterations + 1, 7))
 
 
@@ -104,18 +105,19 @@ def test_chebyshev_comes_near_the_rate_of_the_known_spectrum():
     lowest = np.sin(np.pi / (2 * side + 2)) ** 2  # of the line's Laplacian over its row sums
     A = to_petsc(laplacian(side))
     solver = aj.Solver(A, metric="diagonal", momentum="chebyshev")
-    first, second = (solver.solve(vector(A, 1.0), vector(A)).iterations for _ in range(2))
+    first, second = (solver.solve(vector(A, load), vector(A)).iterations for load in (1.0, -1.0))
     optimal = np.log(2e8) / (2 * np.sqrt(lowest))
     assert max(first, second) < 1.4 * optimal
 
 
 @needs_real
 def test_single_precision_gives_way_when_it_stalls():
+    signs = np.sign(waves(40))  # a constant solution would need no iteration
     matrix = laplacian(40, neumann=True) * np.pi + 1e-8 * sp.eye(40)
-    A = to_petsc(matrix)
+    A = to_petsc(sp.diags(signs) @ matrix @ sp.diags(signs))
     solver = aj.Solver(A, metric="diagonal", rtol=1e-5, max_it=10**6)
-    assert solver.solve(vector(A, 1.0), x := vector(A)).precision == "double"
-    assert np.allclose(gathered(x), 1e8, rtol=1e-4)
+    assert solver.solve(vector(A, signs), x := vector(A)).precision == "double"
+    assert np.allclose(gathered(x), 1e8 * signs, rtol=1e-4)
 
 
 @every_entry
@@ -241,7 +243,7 @@ def test_columns_too_far_apart_for_short_offsets(metric):
 
 def test_progress_is_one_line_on_rank_0(capsys):
     A = to_petsc(GRID)
-    report = aj.Solver(A, progress=True).solve(vector(A, RHS), vector(A))
+    report = aj.Solver(A, metric="diagonal", progress=True).solve(vector(A, RHS), vector(A))
     text = capsys.readouterr().err
     if WORLD.rank > 0:
         assert text == ""

@@ -19,7 +19,7 @@ from algebra import (
     vector,
     waves,
 )
-from configurations import PAPER
+from configurations import PAPER, new_ksp, preconditioned_cg
 from dolfinx_accjacobi.iteration.momentum import Chebyshev
 from dolfinx_accjacobi.iteration.smoothing import Smoother
 from dolfinx_accjacobi.sweeps.sweep import Sums
@@ -28,6 +28,7 @@ GUARANTEED = {
     "diagonal": {"metric": "diagonal"},
     "block": {"metric": "block"},
     "block-sgs": {"metric": "block", "local_solver": "sgs"},
+    "block-multilevel": {"metric": "block", "local_solver": "multilevel", "precision": "double"},
     "block_norm": {"metric": "block_norm"},
     "block_norm-sgs": {"metric": "block_norm", "local_solver": "sgs"},
     "multilevel": {"metric": "multilevel", "precision": "double"},
@@ -163,6 +164,21 @@ def test_compiled_and_vec_mat_iterates_are_equal(vector_valued, domain, metric, 
     runs = [iterates(A, gathered(b), 0.0, 12, kernels=k, **options) for k in ("fused", "petsc")]
     assert [report.kernels for _, report in runs] == ["fused", "petsc"]
     assert np.abs(runs[0][0] - runs[1][0]).max() < 1e-11 * np.abs(runs[1][0]).max()
+
+
+@pytest.mark.parametrize("metric", ["diagonal", "block", "multilevel"])
+@pytest.mark.parametrize("vector_valued", [False, True])
+def test_conjugate_momentum_counts_as_kspcg_with_the_same_j(vector_valued, metric):
+    V = forms.space(forms.square(24), vector=vector_valued)
+    A, b = (forms.elasticity if vector_valued else forms.poisson)(V, boundary=0.0).assembled()
+    same = {"metric": metric, "kernels": "petsc", "precision": "double"}
+    one_application = preconditioned_cg(sweeps=1, momentum="none", **same)
+    ksp = new_ksp(A, one_application | {"ksp_norm_type": "unpreconditioned", "ksp_rtol": 1e-8})
+    ksp.solve(b, vector(A))
+    solver = aj.Solver(A, momentum="conjugate", norm="unpreconditioned", **same)
+    report = solver.solve(b, vector(A))
+    assert abs(report.iterations - ksp.getIterationNumber()) <= 2
+    assert report.reductions < 1.3 * report.iterations + 12
 
 
 @pytest.mark.parametrize("weight", [1.0, 0.6, "optimal"])

@@ -116,7 +116,8 @@ class KSP:
         return self._engine
 
     def _new_criterion(self, ksp: PETSc.KSP, b: PETSc.Vec) -> PetscCriterion:
-        return PetscCriterion(ksp, b, self.options.atol)
+        """SNES takes its forcing term, and its line search the descent, in the 2-norm."""
+        return PetscCriterion(ksp, b, self.options.atol, plain_too=True)
 
     def _reused_metric(self, ksp: PETSc.KSP, engine: Engine) -> ReusedMetric | None:
         """The last solve's J, if the matrix has changed and PETSc's flag says to keep it."""

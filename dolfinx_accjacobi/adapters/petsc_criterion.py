@@ -11,6 +11,7 @@ from ..iteration.criterion import Criterion
 from ..report import Reason
 
 _PetscReason = PETSc.KSP.ConvergedReason
+_SAME_TARGET = 1 + 1e-6  # beyond rounding: PETSc's test has accepted what ours would not
 
 
 class PetscCriterion(Criterion):
@@ -20,11 +21,20 @@ class PetscCriterion(Criterion):
     has the same relative size.
     """
 
-    def __init__(self, ksp: PETSc.KSP, b: PETSc.Vec, own_atol: float, **_) -> None:
+    def __init__(
+        self,
+        ksp: PETSc.KSP,
+        b: PETSc.Vec,
+        own_atol: float,
+        plain_too: bool = False,
+        floor_suffices: bool = False,
+        to_rounding: bool = False,
+    ) -> None:
         rtol, self._petsc_atol, self._divtol, max_it = ksp.getTolerances()
-        super().__init__(rtol, own_atol, max_it)
+        super().__init__(rtol, own_atol, max_it, floor_suffices, to_rounding)
+        self.plain_too = plain_too
         self._ksp, self._b = ksp, b
-        self._first_norm = math.inf
+        self._first_norm: float | None = None
         self.export: Callable[[PETSc.Vec], None] | None = None
         self.petsc_reason = 0
 
@@ -33,7 +43,8 @@ class PetscCriterion(Criterion):
         ratio = self._b.norm() / rhs_norm if rhs_norm else 1.0
         self._petsc_can_judge = 0 < ratio < math.inf  # unless ‖b‖₂ over- or underflows
         self._ratio = ratio if self._petsc_can_judge else 1.0
-        self.target = max(self.target, self._petsc_atol / self._ratio)
+        self.absolute = max(self.atol, self._petsc_atol / self._ratio)
+        self.target = max(self.target, self.absolute)
         self.export = export
 
     def show(self, iteration: int, norm: float) -> float:
@@ -44,13 +55,16 @@ class PetscCriterion(Criterion):
     def verdict(self, iteration: int, norm: float) -> Reason | None:
         if not self._petsc_can_judge:
             return super().verdict(iteration, norm)
-        self._first_norm = norm if iteration == 0 else self._first_norm
-        answer = self._ksp.callConvergenceTest(iteration, self.show(iteration, norm))
+        # A call for iteration 0 sets the reference of PETSc's test, so there is only one.
+        number = iteration if self._first_norm is None else max(iteration, 1)
+        self._first_norm = norm if self._first_norm is None else self._first_norm
+        answer = self._ksp.callConvergenceTest(number, self.show(iteration, norm))
         self.petsc_reason = 0
         if norm <= self.atol:
             return Reason.CONVERGED_ATOL
         # Being far from b is no divergence if the guess was as far.
-        if answer == _PetscReason.DIVERGED_DTOL and norm <= self._divtol * self._first_norm:
+        is_harmless = self._growth_is_allowed or norm <= self._divtol * self._first_norm
+        if answer == _PetscReason.DIVERGED_DTOL and is_harmless:
             return None
         if answer in (0, _PetscReason.DIVERGED_MAX_IT):
             return Reason.MAX_IT if answer else None
@@ -59,7 +73,9 @@ class PetscCriterion(Criterion):
             return Reason.DIVERGED
         if answer == _PetscReason.CONVERGED_RTOL:
             return (
-                Reason.CONVERGED_RTOL if norm <= self.target * (1 + 1e-6) else Reason.CONVERGED_USER
+                Reason.CONVERGED_RTOL
+                if norm <= self.target * _SAME_TARGET
+                else Reason.CONVERGED_USER
             )
         if answer == _PetscReason.CONVERGED_ATOL:
             return Reason.CONVERGED_ATOL

@@ -115,7 +115,9 @@ class Request:
     @property
     def tolerances(self) -> Tolerances:
         """Those that the script has set, and ours in place of PETSc's looser defaults."""
-        return self._own_tolerances(self._chosen())
+        is_plain = self.solver.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED
+        # In a preconditioned norm, atol has other units.
+        return self._own_tolerances(self._chosen() - (set() if is_plain else {"atol"}))
 
     @property
     def sets_limit(self) -> bool:
@@ -124,14 +126,10 @@ class Request:
     @property
     def stopping(self) -> dict[str, bool]:
         """`PetscCriterion`'s keywords, for a solve in the named solver's place."""
-        is_plain = self.tests_convergence and (
-            self.solver.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED
-        )
         return {
             # A Krylov method's recurrence never meets the floor, so scripts ask for less.
             "floor_suffices": "rtol" in self._chosen() or not self._has_own_rtol,
             "to_rounding": self.is_direct and not self._has_own_rtol,
-            "petsc_atol": is_plain,  # in a preconditioned norm it has other units
         }
 
     @property

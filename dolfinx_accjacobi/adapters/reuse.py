@@ -6,9 +6,10 @@ import dataclasses
 
 from petsc4py import PETSc
 
+from ..iteration.criterion import Criterion
 from ..iteration.setup import Nullspace
-from ..iteration.stopping import Criterion
 from ..metrics.metric import Metric
+from ..metrics.preconditioner import with_signs
 from ..options import Options
 from ..report import Report
 from ..runtime.owner import Owner
@@ -22,7 +23,8 @@ ALWAYS_REBUILT = ("diagonal", "jacobi", "pc")
 
 class _MetricAsPC:
     def __init__(self, metric: Metric) -> None:
-        self._metric = metric
+        self._metric = metric  # which owns what `solve` uses
+        self._solve = with_signs(metric.solve, metric.operator)
 
     def create(self, pc: PETSc.PC) -> None:
         context.remember(pc)
@@ -31,7 +33,7 @@ class _MetricAsPC:
         context.forget(pc)
 
     def apply(self, pc: PETSc.PC, r: PETSc.Vec, z: PETSc.Vec) -> None:
-        self._metric.solve(r, z)
+        self._solve(r, z)
 
 
 class ReusedMetric(Owner):

@@ -42,7 +42,8 @@ class Conjugate(Momentum):
         self._steepest = max(self._steepest, self._curvature / self._length)
         self._inverse_trace += self._length / self._curvature
         slope = sums.energy + carry * (sums.slope - sums.energy)
-        return Step(carry, 0.0, slope / self._curvature)
+        self.last_push = slope / self._curvature
+        return Step(carry, 0.0, self.last_push)
 
     def least_eigenvalue(self, rate: float) -> float:
         """Below the least Ritz value, since the trace is the sum of the inverses of them all."""

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
-import time
+from collections.abc import Iterator
 
 from petsc4py import PETSc
 
 from ..metrics.metric import Metric, NotSemidefinite
 from ..options import Options
 from ..report import Reason
-from ..runtime import events
+from ..runtime import events, jit
 from ..sweeps.sweep import Sweep
 from .conjugate import Conjugate
 from .criterion import Criterion
@@ -24,77 +25,125 @@ from .setup import SetUp
 from .stopping import Judge
 
 _SPOILT = 100  # a failed run that has raised the residual this many times is thrown away
+_ROUGH = 1e-4  # a looser rtol asks for a step of an outer method, and not for an answer
+_USUAL_FLOOR = 1e-12  # relative to b, for a first forecast
 
 
 class Course:
-    """Creating it checks b and the guess. `sweep` and `momentum` are those that ran last."""
+    """Creating it checks b and the guess. `metric`, `sweep` and `momentum` ran last."""
 
     def __init__(
         self, setup: SetUp, options: Options, criterion: Criterion, b: PETSc.Vec, guess: PETSc.Vec
     ) -> None:
-        self._options, self._criterion = options, criterion
+        self._options, self._criterion, self._probe = options, criterion, setup.probe
         self._selection, self._residual = setup.selection, setup.residual
-        self._first = self._residual.start(b, guess)
-        self.log = Logbook(options, criterion, self._residual)
-        self._judge = Judge(criterion, self._residual, self.log)
+        self._first, self._baseline = self._residual.start(b, guess), setup.baseline
+        self._baseline.establish()
+        self.log = Logbook(options, criterion, self._residual, guess)
+        self.judge = Judge(criterion, self._residual, self._baseline, self.log)
         self._momentum_name = options.momentum
         self._is_running = False
+        self.metric: Metric | None = None
         self.sweep: Sweep | None = None
         self.momentum = Momentum()
         self.restarts = 0
         self.setup_time = 0.0
 
+    @property
+    def precision(self) -> str:
+        if self.metric is None or self.sweep is None:
+            return "double"
+        return "mixed" if self.metric.is_single else self.sweep.precision
+
     def solve(self) -> Reason:
+        rtol = 0.0 if self._criterion.to_rounding else self._criterion.rtol
+        self._selection.begin(decay_needed(1.0, max(rtol, _USUAL_FLOOR)))
         ending: Ending | None = self._set_up()
-        self._criterion.begin(self._residual.rhs_norm, self._export)
-        ending = self._judge.verdict() or ending
+        self._criterion.begin(self._residual.of_b.total, self._export)
+        ending = self._judge_start() or ending
         while not isinstance(ending, Reason):
-            ending = self._run()
+            ending = self._second_opinion(self.judge.review(self._run()))
             if isinstance(ending, Remedy):
                 ending = self._apply(ending)
         if ending.converged and self.log.count:
-            decay = decay_needed(self._first.norm, self._residual.truth.norm)
+            decay = decay_needed(self._first.total, self._residual.truth.total)
             self._selection.remember(self.momentum.lower)
             self._selection.finish(self.log.count, decay)
+        if ending in (Reason.CONVERGED_RTOL, Reason.CONVERGED_ROUNDING):
+            self._baseline.remember(self.judge.estimated_error)
         self.log.close(ending.name)
         return ending
 
-    def _set_up(self) -> Reason | None:
-        """Build what the next run needs. Neither its time nor its reductions are the solve's."""
-        began = time.perf_counter()
+    def _judge_start(self) -> Reason | None:
+        """The guess, and then the baseline, unless the user follows the iterates."""
+        options, ending = self._options, self.judge.verdict()
+        is_followed = options.callback or (options.momentum, options.check_every) != (
+            "auto",
+            "auto",
+        )
+        if not (isinstance(ending, Reason) or is_followed) and self._baseline.offer_start():
+            self._first, ending = self._residual.truth, self.judge.verdict()
+        if isinstance(ending, Reason):
+            return ending
+        if ending is not None:
+            self._residual.judge()  # of the fields that are left
+        return None
+
+    def _second_opinion(self, ending: Ending) -> Ending:
+        """Go on to the floor where a small residual says nothing of the error."""
+        is_doubtful = ending is Reason.CONVERGED_RTOL and self._residual.gauge.is_scaled
+        if not is_doubtful or self._criterion.rtol > _ROUGH:
+            return ending
+        with self._setting_up():
+            hides_errors = self._probe.hides_errors(self._selection.metric())
+        if not hides_errors:
+            return ending
+        self.judge.demand_rounding()
+        return self.judge.verdict() or Remedy.START_ANEW
+
+    @contextlib.contextmanager
+    def _setting_up(self) -> Iterator[None]:
+        """Neither its time nor its reductions are the solve's."""
+        began = jit.working_seconds()
         try:
             with events.SETUP, self._residual.operator.ranks.uncounted():
-                metric = self._selection.metric()
+                yield
+        finally:
+            self.setup_time += jit.working_seconds() - began
+
+    def _set_up(self) -> Reason | None:
+        """Build what the next run needs."""
+        try:
+            with self._setting_up():
+                self.metric = metric = self._selection.metric()
                 self.momentum = self._new_momentum(metric)
                 self.sweep = metric.sweep(recursive=self.momentum.needs_every_sum)
         except NotSemidefinite:
             return Reason.INDEFINITE
-        finally:
-            self.setup_time += time.perf_counter() - began
+        self._criterion.allow_growth(self.momentum.needs_every_sum)
         return None
 
     def _new_momentum(self, metric: Metric) -> Momentum:
         options, name = self._options, self._momentum_name
-        # A spacing of checks that the user has set is one of reductions, which conjugacy defeats.
-        may_reduce = options.check_every in ("auto", 1)
-        if name == "conjugate" or (
-            name == "auto" and may_reduce and metric.best_momentum == "conjugate"
-        ):
+        if name == "auto":
+            name = metric.best_momentum if metric.setting.is_conjugate else "chebyshev"
+            name = "none" if metric.is_exact else name
+        if name == "conjugate":
             return Conjugate()
-        upper = metric.upper
         if name == "none":
-            return Momentum(upper)
+            return Momentum(metric.upper)
         if name == "nesterov":
-            return Nesterov(options.restart, options.restart_period, upper)
-        return Chebyshev(self._selection.lower, upper, may_give_up=name == "auto")
+            return Nesterov(options.restart, options.restart_period, metric.upper)
+        may_give_up = options.momentum != "chebyshev"
+        return Chebyshev(self._selection.lower, metric.upper, may_give_up)
 
     def _run(self) -> Ending:
         sweep, momentum, log = self.sweep, self.momentum, self.log
         assert sweep is not None
-        work = self._selection.metric().work
-        planner = Planner(self._options.check_every, log.count, self._criterion.max_it, work)
+        metric = self._selection.metric()
+        planner = Planner(self._options.check_every, log.count, self._criterion.max_it, metric)
         monitor = Monitor(
-            sweep, momentum, self._residual, self._judge, planner, self._selection, log
+            sweep, momentum, self._residual, self.judge, planner, self._selection, log
         )
         self._is_running = True
         ending = iterate(sweep, momentum, monitor)
@@ -106,7 +155,7 @@ class Course:
         """Keep what the run has gained, and get ready for the next."""
         assert self.sweep is not None
         truth = self._residual.judge(self.sweep.add_to)
-        if truth.norm < _SPOILT * self._first.norm and math.isfinite(truth.floor):
+        if truth.total < _SPOILT * self._first.total and math.isfinite(truth.floor):
             self._residual.rebase()
         else:
             self._residual.return_to_guess()
@@ -116,7 +165,7 @@ class Course:
         elif remedy is Remedy.DOUBLE_PRECISION:
             self._selection.leave_single_precision()
         elif remedy is Remedy.OTHER_MOMENTUM:
-            self._momentum_name = "nesterov"
+            self._momentum_name = "chebyshev" if self.momentum.needs_every_sum else "nesterov"
         return self._set_up()
 
     def _export(self, x: PETSc.Vec) -> None:

@@ -13,21 +13,24 @@ from ..report import Reason
 from ..runtime.owner import Owner
 from ..sweeps.sweep import SINGLE, Sums, Sweep
 from ..system.residual import TrueResidual
-from ..system.vectors import EPSILON, local_dot
+from ..system.vectors import SINGULAR, local_dot
 from .momentum import Momentum
 
-_SINGULAR = 500 * EPSILON  # a Rayleigh quotient of the scaled matrix that counts as zero
-_NEGATIVE = -100 * _SINGULAR  # one that no rounding explains
+_NEGATIVE = -100 * SINGULAR  # a Rayleigh quotient of the scaled matrix that no rounding explains
 _BEYOND_SINGLE = 2e-7  # one that the matrix in single precision no longer holds
 _OSCILLATING = 1.99999  # an eigenvalue of J⁻¹Q at 2 neither grows nor decays
 _GROWTH = 100  # of ⟨r, J⁻¹r⟩ over its start, which no semidefinite system shows
 # Multiples of the floor: momentum lifts the rounding noise to the first, and by chance to the
 # second. Growth counts only above the third.
-_AT_FLOOR, _NEAR_FLOOR, _ABOVE_FLOOR = 10, 100, 1000
-_PROGRESS = 0.5  # the least fall of the residual between two audits of a healthy run
+AT_FLOOR, _NEAR_FLOOR, _ABOVE_FLOOR = 10, 100, 1000
+PROGRESS = 0.5  # the least fall of the residual between two audits of a healthy run
 _DRIFTING = 0.01  # a move in the null space with this share of ‖x‖² is no rounding noise
-# An audit costs a product in double precision, which is several cheap sweeps.
-_FIRST_AUDIT, _FIRST_AUDIT_OF_CHEAP_SWEEPS, _CHEAP, _LEAST_SPACING = 24, 64, 4, 8
+_NOISY = 1e4  # times the floor: rounding errors may lead conjugate directions astray below it
+_AUDIT_WORK = 4  # a product in double precision and the norms, in cheap sweeps
+_AUDITS_SHARE = 1 / 16  # of the work up to the first
+_FIRST_AUDIT = 24, 2000  # iterations, at the least and at the most
+_LEAST_SPACING = 8
+_HASTE_AT_FLOOR, _HASTE_IN_A_STALL = 10, 3  # audits in one doubling of the run
 
 
 class Remedy(Enum):
@@ -50,17 +53,23 @@ class Diagnosis(Owner):
     ) -> None:
         self._residual, self._metric, self._sweep = residual, metric, sweep
         self._momentum, self._start = momentum, start
-        is_cheap = metric.work <= _CHEAP * metric.operator.work
-        self._next_audit = start + (_FIRST_AUDIT_OF_CHEAP_SWEEPS if is_cheap else _FIRST_AUDIT)
+        audit_work = _AUDIT_WORK * metric.operator.work + metric.recovery_work
+        soonest, latest = _FIRST_AUDIT
+        affordable = int(audit_work / (_AUDITS_SHARE * metric.work))
+        self._next_audit = start + min(max(affordable, soonest), latest)
+        self._is_mixed = sweep.precision == "mixed" or metric.is_single
+        self._lowest_noisy = math.inf  # the sweep's least norm that was near the floor
         self._least, self._floor_at_least = residual.truth[:2]
         self._anchor: PETSc.Vec | None = None  # x at the last audit
         self._energy_limit = 0.0
         self._strikes = 0
 
-    def explain_growth(self, sums: Sums, norm: float) -> Ending | None:
+    def explain_growth(self, sums: Sums, norm: float, floor: float) -> Ending | None:
         """No residual polynomial exceeds 1 on [0, upper], so growth means an eigenvalue outside."""
         if self._momentum.needs_every_sum:  # it lowers f whatever the spectrum, or breaks down
-            return None
+            if norm < _NOISY * floor and norm < PROGRESS * PROGRESS * self._least:
+                self._lowest_noisy = min(self._lowest_noisy, norm)
+            return Remedy.OTHER_MOMENTUM if norm > _GROWTH * self._lowest_noisy else None
         self._energy_limit = self._energy_limit or _GROWTH * sums.opening_energy
         grows = not 0 <= sums.energy <= self._energy_limit
         is_clear = norm > _ABOVE_FLOOR * self._residual.truth.floor
@@ -68,7 +77,7 @@ class Diagnosis(Owner):
             return None
         self._residual.judge(self._sweep.add_to)
         self._energy_limit = _GROWTH * abs(sums.energy)
-        if self._sweep.precision == "mixed":
+        if self._is_mixed:
             return Remedy.DOUBLE_PRECISION
         if self._metric.ground is Ground.THEOREM:
             return Reason.INDEFINITE
@@ -84,18 +93,16 @@ class Diagnosis(Owner):
     def explain_breakdown(self) -> Ending:
         """The last direction had no curvature to speak of, and x has just been judged."""
         scratch, residual = Owner(), self._residual
-        residual.rebase()
-        self._sweep.load(residual.r)
         (direction := scratch.own(residual.operator.new_vector())).zeroEntries()
-        self._sweep.add_to(direction, lag=-1.0)
+        self._sweep.add_velocity(direction, 1.0)
         quotient, truth = self._rayleigh_quotient(direction)[0], residual.truth
         if quotient < _NEGATIVE:
             return Reason.INDEFINITE
-        if self._least <= _NEAR_FLOOR * self._floor_at_least:
-            return Reason.STAGNATED
-        if abs(quotient) < _SINGULAR:
+        if self._least <= _NEAR_FLOOR * self._floor_at_least or self._lowest_noisy < math.inf:
+            return Remedy.OTHER_MOMENTUM
+        if abs(quotient) < SINGULAR:
             return Reason.INCONSISTENT
-        if self._sweep.precision == "mixed":
+        if self._is_mixed:
             return Remedy.DOUBLE_PRECISION
         if truth.norm <= _NEAR_FLOOR * truth.floor:
             return Reason.STAGNATED
@@ -107,15 +114,16 @@ class Diagnosis(Owner):
     def wants_audit(self, iteration: int, estimate: float) -> bool:
         """`estimate` is what the sweep makes of the residual's norm."""
         truth = self._residual.truth
-        return iteration >= self._next_audit or estimate < truth.floor < truth.norm / _AT_FLOOR
+        return iteration >= self._next_audit or estimate < truth.floor < truth.norm / AT_FLOOR
 
     def audit(self, iteration: int, estimate: float) -> Ending | None:
         """Look for a stall in the residual that has just been judged."""
         truth = self._residual.truth
-        stalled = truth.norm > _PROGRESS * self._least
+        stalled = truth.norm > PROGRESS * self._least
         if truth.norm < self._least:
             self._least, self._floor_at_least = truth[:2]
-        haste = 10 if truth.norm < _AT_FLOOR * truth.floor else 3 if stalled else 1
+        haste = _HASTE_IN_A_STALL if stalled else 1
+        haste = _HASTE_AT_FLOOR if truth.norm < AT_FLOOR * truth.floor else haste
         self._next_audit = iteration + max(_LEAST_SPACING, (iteration - self._start) // haste)
         finding = None
         if not stalled:
@@ -134,15 +142,15 @@ class Diagnosis(Owner):
         truth, (quotient, share) = self._residual.truth, self._rayleigh_quotient(move)
         if quotient < _NEGATIVE:
             return Reason.INDEFINITE
-        if abs(quotient) < _SINGULAR:
+        if abs(quotient) < SINGULAR:
             drifts = truth.norm > _NEAR_FLOOR * truth.floor or share > _DRIFTING
             return Reason.INCONSISTENT if drifts else Reason.STAGNATED
-        sweep_is_off = estimate < _PROGRESS * truth.norm
-        if self._sweep.precision == "mixed" and truth.norm > truth.floor:
+        sweep_is_off = estimate < PROGRESS * truth.norm
+        if self._is_mixed and truth.norm > truth.floor:
             blurred = quotient < _BEYOND_SINGLE and self._sweep.dtype == SINGLE
             if blurred or sweep_is_off:
                 return Remedy.DOUBLE_PRECISION
-        at_floor = self._least <= truth.floor and truth.norm <= _AT_FLOOR * truth.floor
+        at_floor = self._least <= truth.floor and truth.norm <= AT_FLOOR * truth.floor
         self._strikes = self._strikes + 1 if sweep_is_off or at_floor else 0
         if self._strikes >= 2:
             return Reason.STAGNATED

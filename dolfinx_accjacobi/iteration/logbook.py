@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import math
+
+from petsc4py import PETSc
+
 from ..options import Options
 from ..runtime.owner import Owner
 from ..system.residual import Correction, TrueResidual
@@ -12,13 +16,15 @@ from .progress import Progress
 class Logbook(Owner):
     """Keeps the history, and feeds the criterion's monitors, the progress line and the callback."""
 
-    def __init__(self, options: Options, criterion: Criterion, residual: TrueResidual) -> None:
+    def __init__(
+        self, options: Options, criterion: Criterion, residual: TrueResidual, guess: PETSc.Vec
+    ) -> None:
         self._criterion, self._residual, self._callback = criterion, residual, options.callback
         self._ranks = residual.operator.ranks
         self._progress = Progress(options.progress and self._ranks.rank == 0)
         self.has_callback = options.callback is not None
         if self.has_callback:
-            self._shown = self.own(residual.guess.duplicate())
+            self._shown = self.own(guess.duplicate())
         self.count = 0
         self.history: list[tuple[int, float]] = []
 
@@ -41,7 +47,10 @@ class Logbook(Owner):
         self._progress.update(self.count, self._relative(norm), rate, decay)
 
     def close(self, outcome: str) -> None:
-        self._progress.finish(self.count, self._relative(self._residual.truth.norm), outcome)
+        norm = self._residual.truth.total
+        if self.history and self.history[-1][0] == self.count and math.isfinite(norm):
+            self.history[-1] = self.count, norm
+        self._progress.finish(self.count, self._relative(norm), outcome)
 
     def _relative(self, norm: float) -> float:
-        return norm / (self._residual.rhs_norm or 1.0)
+        return norm / (self._residual.of_b.total or 1.0)

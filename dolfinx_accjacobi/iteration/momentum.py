@@ -24,13 +24,16 @@ class Momentum:
         self._upper = upper
         self.steps = self.restarts = 0
         self.lag = 0.0  # the method's iterate is y − lag·v
+        self.last_push = 0.0  # the last step was about this times v
         self.opens_cycle = False  # the energy of the last step is needed later
 
     def next_step(self) -> Step:
         self.steps += 1
         self.opens_cycle = self.steps == 1
         step = self._coefficients()
-        return step if self._upper == 1 else step.shortened(self._upper)
+        step = step if self._upper == 1 else step.shortened(self._upper)
+        self.last_push = step.plain or step.push or self.last_push
+        return step
 
     def _coefficients(self) -> Step:
         return _PLAIN_STEP

@@ -5,9 +5,12 @@ from __future__ import annotations
 import bisect
 import math
 
+from ..metrics.metric import Metric
+
 _LONG_RUN, _LONG_RUN_SPACING = 48, 12  # after so many steps, a few more matter less than a wait
 _WORK_BETWEEN_CHECKS = 5e8  # about half a second, which Ctrl-C may have to wait
 _LONGEST_SPACING = 1000  # steps, however cheap they are
+_EXACT_STEPS = 3  # if J = Q, the first should do, and the others refine it
 _DEEPEST_DECAY = 1e-17  # no residual falls further than this in double precision
 
 
@@ -18,10 +21,11 @@ class Planner:
     where convergence is expected, or at the last that is allowed.
     """
 
-    def __init__(self, every: int | str, start: int, max_it: int, work: float) -> None:
+    def __init__(self, every: int | str, start: int, max_it: int, metric: Metric) -> None:
         self._every = None if isinstance(every, str) else every
+        self._last_exact_step = start + _EXACT_STEPS * (metric.is_exact and not self._every)
         self._start, self._max_it = start, max_it
-        affordable = min(_LONGEST_SPACING, int(_WORK_BETWEEN_CHECKS / work))
+        affordable = min(_LONGEST_SPACING, int(_WORK_BETWEEN_CHECKS / metric.work))
         self._longest = max(_LONG_RUN_SPACING, affordable)
         self._iterations: list[int] = []
         self._least_norms: list[float] = []
@@ -33,11 +37,11 @@ class Planner:
         assert self._every is not None
         return (iteration // self._every + 1) * self._every
 
-    def is_due(self, iteration: int) -> bool:
-        return iteration >= self._next_check
+    def is_due(self, iteration: int, seems_done: bool = False) -> bool:
+        return iteration >= self._next_check or (seems_done and not self._every)
 
     def closes(self, iteration: int) -> bool:
-        return iteration in (self._next_closing, self._max_it)
+        return iteration <= self._last_exact_step or iteration in (self._next_closing, self._max_it)
 
     def note(self, iteration: int, norm: float) -> None:
         self._iterations.append(iteration)
@@ -51,6 +55,15 @@ class Planner:
             return 0.0
         decay = math.log(self._least_norms[half] / self._least_norms[-1])
         return decay / (now - self._iterations[half])
+
+    def mean_rate(self) -> float:
+        """The same over the whole run."""
+        steps, first, least = (
+            self._iterations[-1] - self._start,
+            self._least_norms[0],
+            self._least_norms[-1],
+        )
+        return math.log(first / least) / steps if steps and least > 0 else 0.0
 
     def plan(self, iteration: int, decay: float, rate: float, patience: int) -> int:
         """After a check; `decay` is the fall of log ‖r‖ that is still needed. Gives the spacing."""

@@ -19,8 +19,11 @@ from ..system import nullspace as spaces
 from ..system import validation
 from ..system.fields import space_of
 from ..system.matrices import make_operator, version_of
+from ..system.norms import Gauge
 from ..system.operator import AssembledOperator, Operator
 from ..system.residual import TrueResidual
+from .baseline import Baseline
+from .probe import Probe
 
 Nullspace: TypeAlias = PETSc.NullSpace | Sequence[PETSc.Vec]
 
@@ -64,12 +67,17 @@ class SetUp(Owner):
                 ranks.refuse(spaces.nullspace_complaint(declared, matrix))
                 nullspace = self.own(spaces.own_copy(declared, operator))
                 spaces.check_nullspace(nullspace, operator)
-            self.residual = TrueResidual(operator, options.norm, nullspace)
+            space = space_of(matrix)
+            self.residual = TrueResidual(Gauge(operator, space, options.norm), nullspace)
+            self.baseline: Baseline = Baseline(
+                self.residual, space, earlier.baseline if earlier else None
+            )
+            self.probe = Probe(space)
             self._storage: Storage | None = None
             if isinstance(operator, AssembledOperator):
                 self._storage = Storage(operator, earlier._storage if earlier else None)
             modes = self._held[2] or _as_modes(nullspace, matrix.getBlockSize())
-            setting = Setting(operator, self._storage, space_of(matrix), options, pc, modes)
+            setting = Setting(operator, self._storage, space, options, pc, modes)
             self.selection: Selection = Selection(setting, earlier.selection if earlier else None)
             self.version = version(matrix, pc)
 

@@ -12,6 +12,7 @@ from ..runtime.ranks import Ranks
 from ..sweeps.polynomials import smoothing_steps
 from ..sweeps.sweep import Step
 from ..system import validation
+from ..system.matrices import has_entries
 from .momentum import Momentum, Nesterov
 from .setup import SetUp
 
@@ -31,6 +32,10 @@ class Smoother:
                 "momentum='conjugate' is not a fixed linear operator, which a PC or a smoother "
                 "must be. Take 'auto', or use the KSP."
             )
+        if options.metric == "auto" and has_entries(matrix):
+            options = options.replace(metric="diagonal")
+        if options.local_solver == "auto":
+            options = options.replace(local_solver="cholesky")
         self.system: SetUp = SetUp(
             matrix, ranks, options, pc, None, earlier.system if earlier else None
         )
@@ -41,7 +46,11 @@ class Smoother:
         except NotSemidefinite:
             complaint = "The matrix is indefinite. Precondition with a definite one."
             raise UnsuitedMatrixError(complaint) from None
-        self.kernels = "fused" if self.metric.setting.compiled else "petsc"
+        self.kernels = (
+            "fused"
+            if self.metric.is_worth_compiling and self.metric.setting.compiled
+            else self._sweep.kernels
+        )
         self._momentum = options.momentum
         default = _DEFAULT_SWEEPS.get(self.metric.name, 1)
         self.sweeps = default if isinstance(options.sweeps, str) else options.sweeps
@@ -50,11 +59,11 @@ class Smoother:
     def apply(self, b: PETSc.Vec, x: PETSc.Vec, sweeps: int, from_guess: bool = False) -> None:
         if sweeps not in self._steps:
             self._steps[sweeps] = self._fixed_steps(sweeps)
-        # The sweeps take plain vectors; nested ones go through copies.
-        nested = "nest" in (b.getType(), x.getType())
+        # Nested vectors, and loads whose signs must change, go through copies.
+        is_copied = "nest" in (b.getType(), x.getType()) or self.system.operator.signs is not None
         if not from_guess:
             x.zeroEntries()
-        if not (from_guess or nested):
+        if not (from_guess or is_copied):
             self._sweep.approximate(self._steps[sweeps], b, x)
             return
         r, plain_x = self.system.residual.of_pair(b, x, from_guess)

@@ -9,6 +9,7 @@ from ..system.operator import AssembledOperator
 from .block import BlockMetric
 
 _UNEVEN = 1e3
+_POWER_STEPS = 30  # which bring the bound within a few per cent
 
 
 class BlockNormMetric(BlockMetric):
@@ -20,7 +21,12 @@ class BlockNormMetric(BlockMetric):
 
     name = "block_norm"
 
-    def _shift(self, operator: AssembledOperator) -> np.ndarray:
+    def _chosen_solver(self, operator: AssembledOperator) -> str:
+        """The paper's block is exact, and its shift of every row leaves nothing to condense."""
+        name = self.setting.options.local_solver
+        return "cholesky" if name in ("auto", "condensed") else name
+
+    def _coupling_shift(self, operator: AssembledOperator) -> np.ndarray:
         rows = operator.rows
         sizes = operator.row_sums if operator.spread > _UNEVEN else np.ones(operator.count)
         halo = Halo.of_numbers(operator.ranks, rows.column_ranges, rows.ghosts)
@@ -44,7 +50,7 @@ def norm_bound(rows: np.ndarray, columns: np.ndarray, entries: np.ndarray) -> fl
     largest = entries.max()
     entries = entries / largest
     w = np.ones(columns.max() + 1)
-    for _ in range(30):
+    for _ in range(_POWER_STEPS):
         image = np.bincount(columns, entries * np.bincount(rows, entries * w[columns])[rows])
         bound = (image / w).max()
         w = np.maximum(image / image.max(), 1e-100)

@@ -6,74 +6,173 @@ The factors are ratios of times from the benchmark. They need only be right with
 from __future__ import annotations
 
 import math
+import warnings
 from typing import NamedTuple
 
-import numpy as np
+from petsc4py import PETSc
 
-from ..runtime.jit import kernel
-from ..system.operator import AssembledOperator, Operator
+from ..runtime.memory import bytes_for_a_rank
+from ..runtime.ranks import Ranks
+from ..system.operator import CALL_WORK, AssembledOperator
+from ..system.shape import Shape, Survey
 
-_LARGEST_FACTOR = 3e8  # entries on one rank
+HAS_MUMPS = PETSc.Sys.hasExternalPackage("mumps")
+MILLISECOND = 2e6  # on the benchmark's machine
+START_UP = 150 * MILLISECOND  # of Numba, with a warm cache
+VECMAT_SLOWDOWN = 4  # a step on Vec/Mat against a compiled one in single precision
+USUAL_DECAY = 18  # of log ‖r‖, to the default tolerance
+
+# In sweeps: building, and lowering log ‖r‖ by 1.
+_SLICING = 25
+_SCALAR_HIERARCHY, _VECTOR_HIERARCHY = (110, 12), (130, 16)
+_HIERARCHY_CALLS = 8 * MILLISECOND
+_EASIEST_EIGENVALUE = 0.1  # that of a mass matrix over its row sums
+_BLOCK_STEPS = 0.3  # conjugate steps for a unit of decay, over the root of the block's diameter
+_VECTOR_BLOCK_PENALTY = 2.5  # bending crosses an interface more slowly than diffusion does
+_FIXED_MOMENTUM_PENALTY = 6  # steps of Nesterov's or Chebyshev's for one conjugate step
+_INEXACT_BLOCK_PENALTY = 1.3
+_DENSE_ENTRY, _DENSE_INVERSE = 0.3, 0.1  # for each entry of a product, and each cube of a side
+
+_SURELY_FITS = 1e7  # entries of a factor
+_BYTES_OF_AN_ENTRY = 16  # with its index and the factorisation's work space
+_MEMORY_FOR_A_FACTOR = 0.5  # the rest is for the mesh, the matrix and the script
 
 
 class Forecast(NamedTuple):
     setup: float
+    per_solve: float
     per_decay: float  # the work to lower log ‖r‖ by 1, if the metric does well
 
+    def solving(self, decay: float) -> float:
+        return self.per_solve + self.per_decay * decay
+
     def total(self, decay: float) -> float:
-        return self.setup + self.per_decay * decay
+        return self.setup + self.solving(decay)
 
 
-def multilevel_forecast(operator: AssembledOperator, slowdown: float) -> Forecast:
-    sweeps = 180 if operator.node_size == 1 else 400
-    return Forecast(sweeps * operator.work, 12 * slowdown * operator.work)
+NEVER = Forecast(math.inf, math.inf, 0.0)
 
 
-def ordering_work(operator: Operator) -> float:
-    """The least that a factorisation costs."""
-    return 15_000 * operator.matrix.getSize()[0] / operator.ranks.size + 300 * operator.work
+class _Package(NamedTuple):
+    """What a factorisation and its solves cost, for each of these."""
+
+    call: float
+    row: float
+    entry: float  # of the factor
+    operation: float
+    solved_row: float
+    solved_entry: float
 
 
-def separator_size(operator: AssembledOperator) -> int:
-    """What rules the cost of factorising this rank's block, estimated by a breadth-first front."""
-    count = operator.count
-    return _widest_front(*operator.rows.owned, np.full(count, -1), np.empty(count, np.int64))
+_PETSC = _Package(0.3 * MILLISECOND, 500, 40, 1.0, 10, 3.5)
+_MUMPS = _Package(1.5 * MILLISECOND, 1800, 25, 0.07, 200, 2.5)
+_MUMPS_SERIAL_SHARE = 0.6  # its analysis and its gathering of vectors run on one rank
 
 
-def factorisation_forecast(operator: AssembledOperator, local_solver: str) -> Forecast:
-    if local_solver != "cholesky":
-        return Forecast(30 * operator.work, 200 * operator.work)
-    count, block = operator.count, operator.rows.owned
-    front = separator_size(operator)
-    fill = min(count * front, 8 * front**2 + len(block.values) * math.log2(front + 2) / 2)
-    widest, fill = operator.ranks.max(front, fill)
-    if fill > _LARGEST_FACTOR:
-        return Forecast(math.inf, math.inf)
-    setup = widest**3 + ordering_work(operator)
-    iterations = 0.2 if operator.ranks.size == 1 else 10  # one block is a direct solve
-    return Forecast(setup, iterations * (4 * fill + 4 * operator.work))
+def factor_entries(shape: Shape) -> float:
+    """Those of a band, or of nested dissection."""
+    dissected = 5 * shape.front**2 + shape.entries * math.log2(shape.front + 2) / 2
+    return min(shape.rows * (shape.front + 1), dissected)
 
 
-@kernel
-def _widest_front(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    values: np.ndarray,
-    depth: np.ndarray,
-    queue: np.ndarray,
-) -> int:
-    widest, head, tail = 0, 0, 0
-    for root in range(len(depth)):
-        if depth[root] >= 0:
-            continue
-        depth[root], queue[tail] = 0, root
-        tail += 1
-        while head < tail:
-            row = queue[head]
-            head += 1
-            for k in range(indptr[row], indptr[row + 1]):
-                if values[k] != 0 and depth[indices[k]] < 0:
-                    depth[indices[k]], queue[tail] = depth[row] + 1, indices[k]
-                    tail += 1
-            widest = max(widest, tail - head)
-    return widest
+def _factorisation(shape: Shape, package: _Package) -> Forecast:
+    entries, slenderness = factor_entries(shape), shape.diameter / math.sqrt(shape.front)
+    operations = min(shape.rows * shape.front**2, 3 * shape.front**3 * math.sqrt(slenderness))
+    setup = package.row * shape.rows + package.entry * entries + package.operation * operations
+    solve = package.solved_row * shape.rows + package.solved_entry * entries
+    return Forecast(package.call + setup + solve, solve + CALL_WORK, 0.0)
+
+
+def factorisation(shape: Shape, by_mumps: bool, ranks: int = 1) -> Forecast:
+    """PETSc's own is repeated on every rank."""
+    if not by_mumps:
+        return _factorisation(shape, _PETSC)
+    share = _MUMPS_SERIAL_SHARE + (1 - _MUMPS_SERIAL_SHARE) / ranks
+    return Forecast(*(share * work for work in _factorisation(shape, _MUMPS)))
+
+
+def suits_mumps(shape: Shape, solves: float, ranks: int = 1) -> bool:
+    """It factorises faster unless the matrix is tiny or a narrow band, but solves more slowly."""
+    own, mumps = (factorisation(shape, by_mumps, ranks) for by_mumps in (False, True))
+    return HAS_MUMPS and mumps.setup + solves * mumps.per_solve < own.setup + solves * own.per_solve
+
+
+def fits(entries: float, ranks: Ranks) -> bool:
+    """Whether each rank has room for so many entries of a factor. Collective."""
+    if entries < _SURELY_FITS:
+        return True
+    return entries * _BYTES_OF_AN_ENTRY < _MEMORY_FOR_A_FACTOR * bytes_for_a_rank(ranks)
+
+
+def warn_unless_it_fits(entries: float, ranks: Ranks, option: str) -> None:
+    """No error, since the forecast is rough."""
+    if not fits(entries, ranks):
+        warnings.warn(
+            f"The factor needs about {entries * _BYTES_OF_AN_ENTRY / 1e9:.0f} GB on a rank, which "
+            f"may exhaust the memory. Take {option}='multilevel', or more machines.",
+            RuntimeWarning,
+            stacklevel=1,
+        )
+
+
+def diagonal(operator: AssembledOperator, seen: Survey, is_compiled: bool) -> Forecast:
+    """A mass term bounds the least eigenvalue from below, and so does a short way across."""
+    least = min(seen.mass_share + seen.whole.diameter**-2, _EASIEST_EIGENVALUE)
+    sweep = operator.work * (1 if is_compiled else VECMAT_SLOWDOWN)
+    return Forecast(_SLICING * sweep * is_compiled, 0.0, sweep / math.sqrt(least))
+
+
+def multilevel(operator: AssembledOperator, is_compiled: bool) -> Forecast:
+    setup, per_decay = _SCALAR_HIERARCHY if operator.node_size == 1 else _VECTOR_HIERARCHY
+    sweep = operator.work * (1 if is_compiled else VECMAT_SLOWDOWN)
+    return Forecast(_HIERARCHY_CALLS + setup * operator.work, 0.0, per_decay * sweep)
+
+
+def direct(operator: AssembledOperator, seen: Survey) -> Forecast:
+    ranks = operator.ranks
+    by_mumps = suits_mumps(seen.whole, 1, ranks.size)
+    if not fits(factor_entries(seen.whole) / (ranks.size if by_mumps else 1), ranks):
+        return NEVER
+    return factorisation(seen.whole, by_mumps, ranks.size)
+
+
+def interface_step(interface: float) -> float:
+    return _DENSE_ENTRY * interface**2 + 2 * CALL_WORK
+
+
+def block_steps(operator: AssembledOperator, seen: Survey, is_conjugate: bool) -> float:
+    """For a unit of decay with exact blocks; none if there is only one."""
+    steps = _BLOCK_STEPS * math.sqrt(seen.whole.diameter) * (seen.interface > 0)
+    steps *= 1 if operator.node_size == 1 else _VECTOR_BLOCK_PENALTY
+    return steps * (1 if is_conjugate else _FIXED_MOMENTUM_PENALTY)
+
+
+def condensation(seen: Survey, by_mumps: bool) -> Forecast:
+    """Without MUMPS, the dense inverse takes a solve for each row of the interface."""
+    factor = factorisation(seen.block, by_mumps)
+    inverse = _DENSE_INVERSE * seen.interface**3 if by_mumps else seen.interface * factor.per_solve
+    return Forecast(factor.setup + inverse, 2 * factor.per_solve, 0.0)
+
+
+def condenses_by_mumps(seen: Survey) -> bool:
+    return HAS_MUMPS and condensation(seen, True).total(0) < condensation(seen, False).total(0)
+
+
+def local_solvers(
+    operator: AssembledOperator, seen: Survey, is_conjugate: bool
+) -> dict[str, Forecast]:
+    """The block metric's forecast with each local solver that `auto` may take."""
+    steps, entries = block_steps(operator, seen, is_conjugate), factor_entries(seen.block)
+    cycle = multilevel(operator, is_compiled=True)
+    per_decay = cycle.per_decay * (1 + _INEXACT_BLOCK_PENALTY * steps)
+    forecasts = {"multilevel": cycle._replace(per_decay=per_decay)}
+    if fits(entries, operator.ranks):
+        factor = factorisation(seen.block, suits_mumps(seen.block, 1 + steps * USUAL_DECAY))
+        step = factor.per_solve + VECMAT_SLOWDOWN * operator.work
+        forecasts["cholesky"] = factor._replace(per_decay=steps * step)
+    if seen.interface and fits(entries + 2 * seen.interface**2, operator.ranks):
+        condensed = condensation(seen, condenses_by_mumps(seen))
+        forecasts["condensed"] = condensed._replace(
+            per_decay=steps * interface_step(seen.interface)
+        )
+    return forecasts

@@ -2,131 +2,156 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 import numpy as np
 from petsc4py import PETSc
 
 from ..errors import InvalidSystemError
-from ..options import Options
 from ..runtime.owner import Owner
+from ..runtime.ranks import Ranks
 from ..runtime.scoped_options import temporary_options
+from ..sweeps.storage import Storage
+from ..sweeps.sweep import Solve
+from ..system.fields import space_of
+from ..system.nullspace import own_copy
 from ..system.operator import AssembledOperator
-from ..system.pattern import without_zeros
-from ..system.validation import random_entries
-from ..system.vectors import EPSILON
-from .costs import separator_size
+from ..system.vectors import IS_COMPLEX
+from . import costs
+from .cholesky import REGULARISATION, Factor, shifted
+from .metric import Metric, Setting
 
 SUB_PREFIX = "accjacobi_sub_"
-_IS_REAL = not np.issubdtype(PETSc.ScalarType, np.complexfloating)
-# Makes a singular block definite. Any shift keeps J − Q semidefinite; a smaller one would
-# blow up the rounding errors in the null space.
-_REGULARISATION = EPSILON**0.36
+_TRIANGULAR_ENTRY = 6.0  # the work of an entry of the block in two triangular solves
 
 
 class LocalSolver(Owner):
-    """A sequential PC on the block Qⁱⁱ + diag(shift)."""
+    """Applies the inverse of the block Qⁱⁱ + diag(shift), or of a matrix above it."""
 
-    indefinite = False
+    is_indefinite = is_exact = is_single = False
 
-    def __init__(self, operator: AssembledOperator, shift: np.ndarray, options: Options) -> None:
-        self._count = operator.count
-        self.work = 6.0 * operator.rows.stored
-        if self._count:
-            self._r, self._z = (
-                self.own(PETSc.Vec().createSeq(self._count, comm=PETSc.COMM_SELF)) for _ in range(2)
-            )
-            self._set_up(operator, shift, options)
+    def __init__(self, setting: Setting, shift: np.ndarray, earlier: LocalSolver | None) -> None:
+        self._operator = operator = setting.assembled("a block")
+        self.work = _TRIANGULAR_ENTRY * operator.rows.stored
+        if operator.count == 0:
+            self.is_exact = True
+            return
+        self._block = self.own(operator.matrix.getDiagonalBlock())
+        self._r, self._z = map(self.own, self._block.createVecs())
+        is_alike = type(earlier) is type(self) and earlier and earlier._operator.count
+        self._solve = self._set_up(setting, shift, earlier if is_alike else None)
 
-    def _set_up(self, operator: AssembledOperator, shift: np.ndarray, options: Options) -> None:
+    def _set_up(self, setting: Setting, shift: np.ndarray, earlier: LocalSolver | None) -> Solve:
         raise NotImplementedError
 
-    def _new_pc(self, operator: AssembledOperator, shift: np.ndarray, kind: str) -> PETSc.Mat:
-        floors = np.zeros_like(operator.rows.floors)  # factorisations need a symmetric pattern
-        arrays = tuple(without_zeros(operator.rows.owned, floors, shift))
-        block = PETSc.Mat().createAIJWithArrays(self._count, arrays, comm=PETSc.COMM_SELF)
+    def _new_pc(self, shift: np.ndarray, kind: str) -> PETSc.PC:
+        block = self.own(shifted(self._block, shift))
         # With inodes, SOR inverts small diagonal blocks, which may be singular.
         block.setOption(PETSc.Mat.Option.USE_INODES, False)
-        self._pc_owner = Owner()  # of its own, so that a second attempt frees the first
-        self._pc = self._pc_owner.own(PETSc.PC().create(PETSc.COMM_SELF))
-        self._pc.setOperators(block)
-        self._pc.setType(kind)
-        return block
+        pc = self.own(PETSc.PC().create(PETSc.COMM_SELF))
+        pc.setOperators(block)
+        pc.setType(kind)
+        return pc
 
     def solve(self, r: PETSc.Vec, z: PETSc.Vec) -> None:
-        if self._count:
+        if self._operator.count:
             self._r.array[:] = r.array_r
-            self._pc.apply(self._r, self._z)
+            self._solve(self._r, self._z)
             z.array[:] = self._z.array_r
 
 
 class GaussSeidel(LocalSolver):
     """One symmetric sweep, (D + L)D⁻¹(D + Lᴴ), which is never below the block."""
 
-    def _set_up(self, operator: AssembledOperator, shift: np.ndarray, options: Options) -> None:
-        self._new_pc(operator, shift + (operator.diagonal == 0) * operator.row_sums, "sor")
-        self._pc.setUp()
+    def _set_up(self, setting: Setting, shift: np.ndarray, earlier: LocalSolver | None) -> Solve:
+        pc = self._new_pc(shift, "sor")
+        pc.setUp()
+        return pc.apply
 
 
 class UserPC(LocalSolver):
     """Any PETSc PC: incomplete Cholesky unless the sub-options say otherwise."""
 
-    def _set_up(self, operator: AssembledOperator, shift: np.ndarray, options: Options) -> None:
-        shift = shift + _REGULARISATION * operator.row_sums
-        self._new_pc(operator, shift, "icc" if _IS_REAL else "ilu")
-        self._pc.setFactorShift(PETSc.Mat.FactorShiftType.POSITIVE_DEFINITE)
-        self._pc.setOptionsPrefix(SUB_PREFIX)
-        with temporary_options(SUB_PREFIX, options.sub_options or {}):
+    def _set_up(self, setting: Setting, shift: np.ndarray, earlier: LocalSolver | None) -> Solve:
+        shift = shift + REGULARISATION * self._operator.row_sums
+        pc = self._new_pc(shift, "ilu" if IS_COMPLEX else "icc")
+        pc.setFactorShift(PETSc.Mat.FactorShiftType.POSITIVE_DEFINITE)
+        pc.setOptionsPrefix(SUB_PREFIX)
+        with temporary_options(SUB_PREFIX, setting.options.sub_options or {}):
             try:
-                self._pc.setFromOptions()
-                self._pc.setUp()
+                pc.setFromOptions()
+                pc.setUp()
             except PETSc.Error as error:
                 raise InvalidSystemError(
                     f"PETSc could not set up the block's PC. Check the sub-options.\n{error}"
                 ) from None
-        if self._pc.getType() == "ksp":
+        if pc.getType() == "ksp":
             raise InvalidSystemError(
                 "An inner Krylov solve is not a fixed linear operator, which a block must be. "
                 "Choose another sub_pc_type, such as icc."
             )
+        return pc.apply
 
 
 class Cholesky(LocalSolver):
-    """An exact factorisation; LU for complex blocks, which PETSc's Cholesky does not take."""
+    """An exact factorisation."""
 
-    def _set_up(self, operator: AssembledOperator, shift: np.ndarray, options: Options) -> None:
-        if self._factorises(operator, shift):
-            return
-        if not self._factorises(operator, shift + _REGULARISATION * operator.row_sums):
-            self.indefinite = True
+    def _set_up(self, setting: Setting, shift: np.ndarray, earlier: LocalSolver | None) -> Solve:
+        shape, (by_mumps, last) = setting.survey.block, self._plan(setting)
+        old = earlier._factor if isinstance(earlier, Cholesky) else None
+        self._factor: Factor = Factor(
+            self._operator, self._block, shift, shape, by_mumps, old, last
+        )
+        self.is_indefinite, self.is_exact = not self._factor.is_definite, self._factor.is_exact
+        self.work = costs.factorisation(shape, by_mumps).per_solve
+        return self._factor.solve
 
-    def _factorises(self, operator: AssembledOperator, shift: np.ndarray) -> bool:
-        """Factorise, and tell whether the block is safely positive definite."""
-        block = self._new_pc(operator, shift, "cholesky" if _IS_REAL else "lu")
-        # MUMPS factorises much faster unless the block is small or flat, but solves more slowly.
-        front = separator_size(operator)
-        is_bulky = front > min(1000, max(150, (6 * self._count) ** 0.5))
-        if by_mumps := is_bulky and PETSc.Sys.hasExternalPackage("mumps"):
-            block.setOption(PETSc.Mat.Option.SYMMETRIC, _IS_REAL)
-            self._pc.setFactorSolverType("mumps")
-        else:
-            self._pc.setFactorOrdering("nd")
-            self._pc.setFactorShift(PETSc.Mat.FactorShiftType.NONE)
-            self._pc.setFactorPivot(zeropivot=0.0)  # an absolute threshold would depend on units
-        self._pc.setUp()
-        probe = random_entries(operator, seed=5)
-        self._r.array[:] = probe / operator.scale
-        self._pc.apply(self._r, self._z)
-        with np.errstate(all="ignore"):
-            growth = np.abs(self._z.array_r / operator.scale).max()
-        if not growth < 1e-4 / EPSILON:
-            return False
-        factor = self._pc.getFactorMatrix()
-        self.work = 6.0 * factor.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"] + self.work
-        if _IS_REAL:
-            return (factor.getMumpsInfog(12) if by_mumps else factor.getInertia()[0]) == 0
-        if by_mumps:
-            return True  # its LU exchanges rows, so the pivots' signs tell nothing
-        factor.getDiagonal(self._z)
-        return bool((self._z.array_r.real > 0).all())
+    def _plan(self, setting: Setting) -> tuple[bool, np.ndarray | None]:
+        """Whether MUMPS factorises, and the rows that it eliminates last."""
+        steps = costs.block_steps(self._operator, setting.survey, setting.is_conjugate)
+        return costs.suits_mumps(setting.survey.block, 1 + steps * costs.USUAL_DECAY), None
+
+    def inverse_on(self, rows: np.ndarray) -> np.ndarray:
+        return self._factor.inverse_on(rows) if len(rows) else np.zeros((0, 0), PETSc.ScalarType)
 
 
-LOCAL_SOLVERS = {"cholesky": Cholesky, "sgs": GaussSeidel, "pc": UserPC}
+class Condensed(Cholesky):
+    """Ends with the interface, whose Schur complement is then a by-product."""
+
+    def _plan(self, setting: Setting) -> tuple[bool, np.ndarray | None]:
+        interface = np.flatnonzero(self._operator.rows.ghost.absolute_sums())
+        return costs.condenses_by_mumps(setting.survey), interface
+
+
+class Multilevel(LocalSolver):
+    """One V-cycle of the block's own hierarchy, which is never below the block."""
+
+    def _set_up(self, setting: Setting, shift: np.ndarray, earlier: LocalSolver | None) -> Solve:
+        from .vcycle import MultilevelMetric  # imports Numba
+
+        old = earlier._cycle if isinstance(earlier, Multilevel) else None
+        block = shifted(self._block, shift, keeps_zeros=True)
+        before = old.setting.stored("a block") if old else None
+        size = self._operator.node_size
+        operator = AssembledOperator(block, Ranks(block), size, before.operator if before else None)
+        operator.own(block)
+        modes = setting.near_nullspace
+        local = dataclasses.replace(
+            setting,
+            operator=operator,
+            storage=Storage(operator, before),
+            space=space_of(block),
+            near_nullspace=modes and self.own(own_copy(modes, operator)),
+        )
+        self._cycle: Metric = MultilevelMetric(local, old)
+        self.work, self.is_single = self._cycle.work, local.in_single
+        return self._cycle.solve
+
+
+LOCAL_SOLVERS: dict[str, type[LocalSolver]] = {
+    "cholesky": Cholesky,
+    "condensed": Condensed,
+    "multilevel": Multilevel,
+    "sgs": GaussSeidel,
+    "pc": UserPC,
+}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -20,13 +21,14 @@ from ..sweeps.sweep import DOUBLE, Solve, Sweep
 from ..sweeps.vecmat import VecMatSweep
 from ..system.fields import Space
 from ..system.operator import AssembledOperator, Operator
+from ..system.shape import Survey, survey
 from ..system.vectors import IS_COMPLEX
+from .costs import VECMAT_SLOWDOWN
 from .spectrum import upper_estimate
 
 if TYPE_CHECKING:
     from ..sweeps.fused import PackedSolve
 
-VECMAT_SLOWDOWN = 4  # a step on Vec/Mat against a compiled one in single precision
 _MARGIN = 1.2  # over an eigenvalue that has proved `upper` too low
 
 
@@ -64,6 +66,22 @@ class Setting:
     def assembled(self, needed_by: str) -> AssembledOperator:
         return self.stored(needed_by).operator
 
+    def with_options(self, **changes: str) -> Setting:
+        if not changes:
+            return self
+        return dataclasses.replace(self, options=self.options.replace(**changes))
+
+    @functools.cached_property
+    def survey(self) -> Survey:
+        """Collective."""
+        return survey(self.assembled("A forecast"))
+
+    @property
+    def is_conjugate(self) -> bool:
+        """Whether a dear J gets conjugate momentum, which a spacing of reductions rules out."""
+        momentum, may_reduce = self.options.momentum, self.options.check_every in ("auto", 1)
+        return momentum == "conjugate" or (momentum == "auto" and may_reduce)
+
     @functools.cached_property
     def compiled(self) -> bool:
         """Whether the compiled sweeps run. Collective."""
@@ -91,6 +109,11 @@ class Metric(Owner, ABC):
     name: str
     ground = Ground.THEOREM
     best_momentum = "conjugate"  # since a reduction costs less than applying J
+    is_exact = False  # J = Q
+    is_single = False  # `solve` works in single precision
+    is_worth_compiling = True  # or else the product is a small part of a step
+    local_solver: str | None = None
+    recovery_work = 0.0  # of a solve, beside its iterations
 
     def __init__(self, setting: Setting, previous: Metric | None = None) -> None:
         self.setting, self.operator = setting, setting.operator
@@ -120,7 +143,8 @@ class Metric(Owner, ABC):
         return self._sweeps[recursive]
 
     def _new_sweep(self, recursive: bool) -> Sweep:
-        if not self.setting.compiled:
+        is_wanted = self.is_worth_compiling or self.setting.options.kernels == "fused"
+        if not (is_wanted and self.setting.compiled):
             return self._petsc_sweep(recursive)
         from ..sweeps.fused import UnpackingSolve  # imports Numba
 

@@ -6,6 +6,7 @@ from petsc4py import PETSc
 
 from ..errors import InvalidSystemError
 from ..sweeps.sweep import Solve
+from ..system.operator import Operator
 from .metric import Ground, Metric, Setting
 
 _ASSUMED_COST = 3  # of an iteration with an unknown PC, in products
@@ -28,7 +29,21 @@ class PCMetric(Metric):
 
     @property
     def solve(self) -> Solve:
-        return self._pc.apply
+        return with_signs(self._pc.apply, self.operator)
+
+
+def with_signs(solve: Solve, operator: Operator) -> Solve:
+    """Turns a solve for the user's matrix into one for the operator, and the other way round."""
+    if (signs := operator.signs) is None:
+        return solve
+
+    def signed(r: PETSc.Vec, z: PETSc.Vec) -> None:
+        flipped = r.copy()
+        flipped.array[:] *= signs
+        solve(flipped, z)
+        flipped.destroy()
+
+    return signed
 
 
 def attach(pc: PETSc.PC, matrix: PETSc.Mat) -> PETSc.Mat:

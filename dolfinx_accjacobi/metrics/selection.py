@@ -1,8 +1,8 @@
 """Which metric runs: the one asked for, or the one that counted work favours.
 
-`auto` climbs a ladder. It starts on the diagonal, and builds the next metric once the work
-that the observed rate predicts exceeds that of building and using it. Among those built, it
-runs the one with the best record. All inputs are global sums, so ranks agree and runs repeat.
+`auto` starts with the cheapest forecast. It changes once the rate that it observes predicts more
+work than another way needs, or once repeated solves have lost as much as that way takes to build.
+All inputs are global sums, so ranks agree and runs repeat.
 """
 
 from __future__ import annotations
@@ -10,30 +10,38 @@ from __future__ import annotations
 import dataclasses
 import importlib
 import math
+from collections import defaultdict
 from dataclasses import dataclass
 
+from ..report import AS_REQUESTED
 from ..system.operator import AssembledOperator
-from .costs import Forecast, factorisation_forecast, multilevel_forecast, ordering_work
-from .metric import VECMAT_SLOWDOWN, Metric, Setting
+from ..system.validation import has_zero_pivot
+from .choice import START_UP, Way, forecasts_for
+from .costs import MILLISECOND, Forecast
+from .metric import Metric, NotSemidefinite, Setting
 
 # Imported when they are built, since some modules import Numba.
 _CLASSES = {
     "diagonal": "diagonal.DiagonalMetric",
     "block": "block.BlockMetric",
     "block_norm": "block_norm.BlockNormMetric",
+    "direct": "direct.DirectMetric",
     "jacobi": "jacobi.JacobiMetric",
     "multilevel": "vcycle.MultilevelMetric",
     "pc": "preconditioner.PCMetric",
 }
-_LADDER = {"diagonal": "multilevel", "multilevel": "block"}
-_WORTH_A_RETURN = 1.5
+_UNNOTICED = 5 * MILLISECOND  # below it a factorisation is taken for its accuracy
+_WORTH_A_CHANGE = 1.5  # since the next run must gather its momentum anew
+_FIRST_TRIAL = 80  # iterations before a return to an earlier metric, whose early rate flatters
+# A stall may pass, or have a cause that no factor cures. So a run first spends this share of one.
+_PATIENCE = 1 / 4
 
 
-def _build(name: str, setting: Setting, previous: Metric | None) -> Metric:
-    module, class_name = _CLASSES[name].split(".")
-    return getattr(importlib.import_module(f".{module}", __package__), class_name)(
-        setting, previous
-    )
+def _build(way: Way, setting: Setting, previous: Metric | None) -> Metric:
+    settled = {name: word for name, word in way._asdict().items() if word and name != "metric"}
+    module, class_name = _CLASSES[way.metric].split(".")
+    kind = getattr(importlib.import_module(f".{module}", __package__), class_name)
+    return kind(setting.with_options(**settled), previous)
 
 
 @dataclass(frozen=True)
@@ -52,31 +60,47 @@ class Selection:
     """The metrics built for one matrix. `earlier` is the selection for its previous values."""
 
     def __init__(self, setting: Setting, earlier: Selection | None) -> None:
-        self._setting = setting
-        name, self.why = setting.options.metric_name, "as requested"
-        self._adapts = name == "auto" and isinstance(setting.operator, AssembledOperator)
-        self._forecasts: dict[str, Forecast] = {}
-        self._trial = 80  # iterations before a return to an earlier metric
-        self._overspent = 0.0  # by past solves, against the next rung's forecast
-        if name == "auto":
-            name, self.why = self._first_choice(earlier)
-        self.name: str = name
+        self._setting, operator = setting, setting.operator
+        self._way, self.why = Way(setting.options.metric_name), AS_REQUESTED
         self._previous: Metric | None = earlier._last_built() if earlier else None
-        self._built: dict[str, Candidate] = {}
-        self._top = name  # the highest rung that has been tried
+        self._built: dict[Way, Candidate] = {}
+        self._forecasts: dict[Way, Forecast] = {}  # none unless it adapts
+        self._losses: dict[Way, float] = defaultdict(float)  # of past solves, against each way
+        self._disappointed: set[str] = set()
+        self._trial, self._start_up = _FIRST_TRIAL, 0.0
+        self._is_indefinite = has_zero_pivot(operator)
+        if self.name != "auto":
+            return
+        if not isinstance(operator, AssembledOperator):
+            has_pc = setting.pc is not None and (
+                setting.pc.getType() != "none" or operator.diagonal is None
+            )
+            self._way, self.why = Way("pc" if has_pc else "jacobi"), "the operator is matrix-free"
+            return
+        self._forecasts = forecasts_for(setting)
+        if earlier and earlier._setting.operator.matrix.getSize() == operator.matrix.getSize():
+            self._disappointed = earlier._disappointed - {earlier.name}
+
+    @property
+    def name(self) -> str:
+        return self._way.metric
 
     def _last_built(self) -> Metric | None:
-        return self._current.metric if self.name in self._built else None
+        return self._current.metric if self._way in self._built else None
 
     @property
     def _current(self) -> Candidate:
-        return self._built[self.name]
+        return self._built[self._way]
 
     def metric(self) -> Metric:
         """The chosen metric, built if need be. Collective."""
-        if self.name not in self._built:
+        if self._is_indefinite:
+            raise NotSemidefinite
+        if self._way not in self._built:
             previous, self._previous = self._previous, None
-            self._built[self.name] = Candidate(_build(self.name, self._setting, previous))
+            if previous is not None and previous.name != self.name:
+                previous = None  # which frees its memory first
+            self._built[self._way] = Candidate(_build(self._way, self._setting, previous))
         return self._current.metric
 
     @property
@@ -84,76 +108,91 @@ class Selection:
         return self._current.lower
 
     def remember(self, lower: float | None) -> None:
-        self._built[self.name] = dataclasses.replace(self._current, lower=lower)
+        self._built[self._way] = dataclasses.replace(self._current, lower=lower)
 
     def leave_single_precision(self) -> None:
-        options = self._setting.options.replace(precision="double")
-        setting = dataclasses.replace(self._setting, options=options)
-        metric = _build(self.name, setting, self._current.metric)
-        self._built[self.name] = dataclasses.replace(self._current, metric=metric)
+        setting = self._setting.with_options(precision="double")
+        metric = _build(self._way, setting, self._current.metric)
+        self._built[self._way] = dataclasses.replace(self._current, metric=metric)
 
-    def _first_choice(self, earlier: Selection | None) -> tuple[str, str]:
-        operator, pc = self._setting.operator, self._setting.pc
-        if not isinstance(operator, AssembledOperator):
-            if pc is not None and (pc.getType() != "none" or operator.diagonal is None):
-                return "pc", "the operator is matrix-free"
-            return "jacobi", "the operator is matrix-free"
-        if earlier is not None and operator.same_pattern and earlier.name != "diagonal":
-            return earlier.name, "it did best on this matrix's earlier values"
-        return "diagonal", "it needs less work than a hierarchy would"
+    def _untried(self) -> list[Way]:
+        tried = self._disappointed
+        return [w for w in self._forecasts if w not in self._built and w.metric not in tried]
 
-    def _next_rung(self, iterations: int) -> tuple[str, Forecast] | None:
-        """The next metric, if it is time to consider it."""
-        name, spent = _LADDER.get(self._top), iterations * self._current.metric.work
-        # A factorisation is dear and its forecast rough, and a stall may have another cause.
-        # So it waits until the run has cost half as much.
-        if name is None or (name == "block" and 2 * spent < ordering_work(self._setting.operator)):
-            return None
-        if name not in self._forecasts:
-            operator = self._setting.assembled(name)
-            slowdown = 1 if self._setting.compiled else VECMAT_SLOWDOWN
-            self._forecasts[name] = (
-                multilevel_forecast(operator, slowdown)
-                if name == "multilevel"
-                else factorisation_forecast(operator, self._setting.options.local_solver)
-            )
-        forecast = self._forecasts[name]
-        return None if name == "block" and 2 * spent < forecast.setup else (name, forecast)
+    def _price(self, way: Way, decay: float) -> float:
+        start_up = self._start_up * way.loads_numba
+        return self._forecasts[way].total(decay) + start_up - self._losses[way]
 
-    def _preferred(self, iterations: int, rate: float, decay: float) -> str | None:
-        """The metric to change to, after a run this long, for the decay of log ‖r‖ still needed."""
-        self._built[self.name] = dataclasses.replace(self._current, rate=rate)
-        if not self._adapts:
-            return None
-        staying = self._current.work_for(decay)
-        name, best = min(self._built.items(), key=lambda item: item[1].work_for(decay))
-        predicted = f"{self.name} would have needed {_count(decay, rate)}"
-        rung = self._next_rung(iterations)
-        if rung and rung[1].total(decay) - self._overspent < best.work_for(decay):
-            self.why = predicted
-            return rung[0]
-        # Early rates flatter, so a metric that was left soon always looks good.
-        if iterations >= self._trial and staying > _WORTH_A_RETURN * best.work_for(decay):
-            self.why, self._trial = predicted, 4 * self._trial
-            return name
-        return None
+    def begin(self, decay: float) -> None:
+        """Choose for a solve that must lower log ‖r‖ by about this much. Collective."""
+        if not self._forecasts:
+            return
+        (self._start_up,) = self._setting.operator.ranks.max(START_UP.due())
+        best = min(self._untried(), key=lambda way: self._price(way, decay), default=self._way)
+        if self._way not in self._built:
+            self._choose_first(best, decay)
+        elif best != self._way and self._price(best, decay) < self._forecasts[best].solving(decay):
+            left, self._way, self.why = self._way, best, "repeated solves have paid for it"
+            self._forecasts.pop(left)  # a forecast that flatters must not bring it back
+            self._built.clear()
+            self._losses.clear()
+
+    def _choose_first(self, best: Way, decay: float) -> None:
+        totals = {way: self._forecasts[way].total(decay) for way in (best, *self._untried())}
+        if totals.get(Way("direct"), math.inf) < _UNNOTICED:
+            self._way, self.why = Way("direct"), "the system is small"
+            return
+        START_UP.save(totals[best] - min(totals.values()))
+        self._way, self.why = best, "it has the cheapest forecast"
+        if self._disappointed:
+            self.why = f"{' and '.join(sorted(self._disappointed))} did badly on earlier values"
 
     def wants_change(self, iterations: int, rate: float, decay: float) -> bool:
-        self._wanted = self._preferred(iterations, rate, decay) or self.name
-        return self._wanted != self.name
+        """After a run this long, for the decay of log ‖r‖ that is still needed."""
+        self._built[self._way] = dataclasses.replace(self._current, rate=rate)
+        self._wanted = self._way
+        if not self._forecasts or self._current.metric.is_exact:
+            return False
+        spent = iterations * self._current.metric.work
+        prices = {
+            way: self._price(way, decay)
+            for way in self._untried()
+            if self._may_follow(way, spent, decay)
+        }
+        if iterations >= self._trial:
+            prices |= {way: built.work_for(decay) for way, built in self._built.items()}
+        best = min(prices, key=prices.__getitem__, default=self._way)
+        if best == self._way or _WORTH_A_CHANGE * prices[best] >= self._current.work_for(decay):
+            return False
+        self._wanted = best
+        self.why = f"{self.name} would have needed {_count(decay, rate)}"
+        return True
+
+    def _may_follow(self, way: Way, spent: float, decay: float) -> bool:
+        """A run that goes badly says that no weaker metric would do better."""
+        if way.metric == "diagonal":
+            return self.name == "diagonal" and way.loads_numba
+        if way.factorises and self.name != "diagonal":
+            return spent > _PATIENCE * self._price(way, decay)
+        return self.name != "direct"
 
     def change(self) -> None:
-        self.name = self._wanted
-        if self.name not in self._built:
-            self._top, self._overspent = self.name, 0.0
+        if self._wanted in self._built:
+            self._trial *= 4
+        if self._wanted.metric != self.name:
+            self._disappointed.add(self.name)
+        self._way = self._wanted
+        self._losses.clear()
 
     def finish(self, iterations: int, decay: float) -> None:
-        """After a solve: many cheap losses in a time loop also pay for the next rung."""
-        if self._adapts and len(self._built) > 1:
-            self._built = {self.name: self._current}
-        elif self._adapts and (rung := self._next_rung(iterations)):
-            loss = iterations * self._current.metric.work - rung[1].per_decay * decay
-            self._overspent = max(self._overspent + loss, 0.0)
+        """After a solve: many cheap losses in a time loop also pay for another way."""
+        if len(self._built) > 1:
+            self._built = {self._way: self._current}
+        elif self._forecasts:
+            spent = iterations * self._current.metric.work + self._current.metric.recovery_work
+            for way in self._untried():
+                loss = spent - _WORTH_A_CHANGE * self._forecasts[way].solving(decay)
+                self._losses[way] = max(self._losses[way] + loss, 0.0)
 
 
 def _count(decay: float, rate: float) -> str:

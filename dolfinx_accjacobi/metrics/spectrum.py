@@ -13,13 +13,17 @@ from ..system.operator import Operator
 from ..system.validation import random_entries
 from ..system.vectors import EPSILON, local_dot
 
+_MARGIN = 1.05  # over a Ritz value and its error, in case the start missed the top eigenvector
+_UPPER_STEPS, _UPPER_ERROR = (6, 20), 0.02  # a preconditioned spectrum shows its top early
+_BOTH_ENDS_STEPS, _BOTH_ENDS_ERROR = (10, 1000), 0.01  # the optimal weight depends on the bottom
+
 
 def upper_estimate(operator: Operator, solve: Solve) -> float:
     """A number a little above the largest eigenvalue, from a few steps."""
     estimate = 0.0
-    for values, errors in _ritz_values(operator, solve, first=6, limit=20):
-        estimate = 1.05 * (values[-1] + errors[-1])
-        if errors[-1] < 0.02 * values[-1]:
+    for values, errors in _ritz_values(operator, solve, *_UPPER_STEPS):
+        estimate = _MARGIN * (values[-1] + errors[-1])
+        if errors[-1] < _UPPER_ERROR * values[-1]:
             break
     return estimate if estimate > 0 else 1.0
 
@@ -27,12 +31,12 @@ def upper_estimate(operator: Operator, solve: Solve) -> float:
 def extreme_eigenvalues(operator: Operator, solve: Solve) -> tuple[float, float]:
     """The smallest eigenvalue outside the null space, and the largest, which errs upward."""
     smallest, largest = 1.0, 1.0
-    for values, errors in _ritz_values(operator, solve, first=10, limit=1000):
+    for values, errors in _ritz_values(operator, solve, *_BOTH_ENDS_STEPS):
         if values[-1] <= 0:
             continue
         low = int(np.argmax(values > EPSILON**0.5 * values[-1]))
         smallest, largest = values[low], values[-1] + errors[-1]
-        if max(errors[low], errors[-1]) < 0.01 * smallest:
+        if max(errors[low], errors[-1]) < _BOTH_ENDS_ERROR * smallest:
             break
     return smallest, largest
 

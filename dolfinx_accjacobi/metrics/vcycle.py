@@ -10,7 +10,8 @@ from ..multilevel.cycle import CompiledCycle, Cycle, VecMatCycle
 from ..multilevel.hierarchy import Hierarchy
 from ..sweeps.sweep import DOUBLE, SINGLE, Solve, Sweep
 from ..sweeps.vecmat import VecMatSweep
-from .metric import VECMAT_SLOWDOWN, Metric, Setting, compiled_sweep
+from .costs import VECMAT_SLOWDOWN
+from .metric import Metric, Setting, compiled_sweep
 
 
 class MultilevelMetric(Metric):

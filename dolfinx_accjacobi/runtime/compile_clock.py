@@ -56,6 +56,11 @@ def compile_seconds() -> float:
     return CLOCK.seconds
 
 
+def working_seconds() -> float:
+    """A clock that stands still meanwhile."""
+    return time.perf_counter() - CLOCK.seconds
+
+
 def is_first_rank() -> bool:
     return not MPI.Is_initialized() or MPI.Is_finalized() or MPI.COMM_WORLD.rank == 0
 

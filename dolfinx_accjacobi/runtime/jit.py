@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import functools
+import sys
 from collections.abc import Callable
 from typing import Any
 
-from .compile_clock import compile_seconds
+from .compile_clock import compile_seconds, working_seconds
 
-__all__ = ["compile_seconds", "helper", "kernel"]
+__all__ = ["compile_seconds", "has_started", "helper", "kernel", "working_seconds"]
 
 _SETTINGS = {
     "error_model": "numpy",
@@ -16,6 +17,11 @@ _SETTINGS = {
     "no_cfunc_wrapper": True,
     "_nrt": False,  # kernels allocate nothing, and counting references would slow their loops
 }
+
+
+def has_started() -> bool:
+    """Whether this process has loaded a kernel."""
+    return f"{__package__}.machine_code" in sys.modules
 
 
 def kernel(function: Callable[..., Any]) -> Any:

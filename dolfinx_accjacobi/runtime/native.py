@@ -59,6 +59,29 @@ def aij_arrays(matrix: PETSc.Mat) -> tuple[Arrays, Arrays, np.ndarray]:
     return _sequential_arrays(owned, rows), _sequential_arrays(ghost, rows), ghosts
 
 
+def set_schur_rows(factor: PETSc.Mat, rows: PETSc.IS) -> None:
+    _call("MatFactorSetSchurIS", c_void_p(factor.handle), c_void_p(rows.handle))
+
+
+def invert_schur(factor: PETSc.Mat) -> bool:
+    """Replace a factor's Schur complement by its inverse, and tell whether it has one."""
+    PETSc.Sys.pushErrorHandler("python")  # which prints nothing
+    try:
+        return not _library.MatFactorInvertSchurComplement(c_void_p(factor.handle))
+    finally:
+        PETSc.Sys.popErrorHandler()
+
+
+def schur_array(factor: PETSc.Mat, size: int) -> np.ndarray:
+    """A copy of a factor's Schur complement, or of what has replaced it."""
+    handle, schur, status, values = c_void_p(factor.handle), c_void_p(), c_int(), c_void_p()
+    _call("MatFactorGetSchurComplement", handle, byref(schur), byref(status))
+    _call("MatDenseGetArrayRead", schur, byref(values))
+    array = _view(values, size * size, PETSc.ScalarType).reshape(size, size).T.copy()
+    _call("MatDenseRestoreArrayRead", schur, byref(values))
+    return array
+
+
 def support_norm(ksp: PETSc.KSP, norm: int, priority: int) -> None:
     """Let a Python KSP take this norm type with left preconditioning."""
     arguments = c_int(norm), c_int(PETSc.PC.Side.LEFT), _Index(priority)

@@ -99,7 +99,10 @@ class _CompiledSweep(Sweep):
         if not self._from_zero:
             self.layout.add(self.correction, self.scale, self._unit, x.array)
         if lag:
-            self.layout.add(self._velocity, self.scale, -lag * self._unit, x.array)
+            self.add_velocity(x, -lag)
+
+    def add_velocity(self, x: PETSc.Vec, factor: float) -> None:
+        self.layout.add(self._velocity, self.scale, factor * self._unit, x.array)
 
 
 class FusedSweep(_CompiledSweep):

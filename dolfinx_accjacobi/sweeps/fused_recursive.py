@@ -33,6 +33,7 @@ class FusedRecursiveSweep(Sweep):
 
     kernels = "fused"
     dtype = DOUBLE
+    is_recursive = True
 
     def __init__(self, matrix: SlicedMatrix, inverse: PackedSolve) -> None:
         self._matrix, self._inverse = matrix, inverse
@@ -79,7 +80,10 @@ class FusedRecursiveSweep(Sweep):
     def add_to(self, x: PETSc.Vec, lag: float = 0.0) -> None:
         self._layout.add(self._vectors.y, self._scale, self._unit, x.array)
         if lag:
-            self._layout.add(self._vectors.v, self._scale, -lag * self._unit, x.array)
+            self.add_velocity(x, -lag)
+
+    def add_velocity(self, x: PETSc.Vec, factor: float) -> None:
+        self._layout.add(self._vectors.v, self._scale, factor * self._unit, x.array)
 
 
 class Identity:

@@ -16,6 +16,7 @@ class RecursiveSweep(Sweep):
 
     kernels = "petsc"
     dtype = DOUBLE
+    is_recursive = True
 
     def __init__(self, operator: Operator, solve: Solve) -> None:
         self._operator, self._solve = operator, solve
@@ -67,4 +68,7 @@ class RecursiveSweep(Sweep):
     def add_to(self, x: PETSc.Vec, lag: float = 0.0) -> None:
         x.axpy(1.0, self._y)
         if lag:
-            x.axpy(-lag, self._v)
+            self.add_velocity(x, -lag)
+
+    def add_velocity(self, x: PETSc.Vec, factor: float) -> None:
+        x.axpy(factor, self._v)

@@ -49,6 +49,8 @@ class Sweep(Owner, ABC):
     kernels: str
     dtype: np.dtype  # of the correction
     precision = "double"  # or "mixed", if any part runs in single precision
+    is_recursive = False  # it updates its residual, and does not compute it anew
+    has_velocity_at_hand = True  # `add_velocity` costs no solve
     _from_zero = True  # the correction is zero, whatever its array holds
 
     @abstractmethod
@@ -71,9 +73,13 @@ class Sweep(Owner, ABC):
     def add_to(self, x: PETSc.Vec, lag: float = 0.0) -> None:
         """x += y − lag·v."""
 
-    def known_residual(self) -> float | None:
-        """This rank's part of `Sums.residual` for the current y, if it costs no product."""
-        return None
+    @abstractmethod
+    def add_velocity(self, x: PETSc.Vec, factor: float) -> None:
+        """x += factor·v."""
+
+    def known_residual(self) -> float:
+        """This rank's part of `Sums.residual` for the current y, if the sweep is recursive."""
+        raise NotImplementedError
 
     def clear(self) -> None:
         """Zero the correction."""

@@ -80,4 +80,7 @@ class VecMatSweep(Sweep):
         if not self._from_zero:
             x.axpy(1.0, self.correction)
         if lag:
-            x.axpy(-lag, self._velocity)
+            self.add_velocity(x, -lag)
+
+    def add_velocity(self, x: PETSc.Vec, factor: float) -> None:
+        x.axpy(factor, self._velocity)

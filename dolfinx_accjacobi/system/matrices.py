@@ -35,12 +35,30 @@ def make_operator(
         assembled = AssembledOperator(as_aij, ranks, node_size, previous)
         if as_aij is not matrix:
             assembled.own(as_aij)
-        return assembled
+        return _Negated(assembled, previous) if _is_negative(assembled) else assembled
     diagonal = _diagonal_of(matrix)
     sizes = diagonal if diagonal is not None or stand_in is None else _diagonal_of(stand_in)
     count = matrix.getLocalSize()[0]
     sizes = np.ones(count, PETSc.RealType) if sizes is None else np.abs(sizes)
     return Operator(matrix, ranks, sizes, _ASSUMED_ROW_LENGTH * count, diagonal)
+
+
+def _is_negative(operator: AssembledOperator) -> bool:
+    """Dirichlet rows may be positive all the same."""
+    diagonal = operator.diagonal
+    signs = diagonal.min(initial=0) < 0, diagonal.max(initial=0, where=operator.coupled) > 0
+    return operator.ranks.max(*signs) == [True, False]
+
+
+class _Negated(AssembledOperator):
+    """A copy of a negative operator, with the signs of those rows changed."""
+
+    def __init__(self, negative: AssembledOperator, previous: AssembledOperator | None) -> None:
+        self.signs = np.where(negative.diagonal < 0, -1.0, 1.0)
+        matrix, factors = self.own(negative.matrix.copy()), self.own(negative.new_vector())
+        factors.array[:] = self.signs
+        matrix.diagonalScale(L=factors)
+        super().__init__(matrix, negative.ranks, negative.node_size, previous)
 
 
 def _aij_copy(matrix: PETSc.Mat) -> PETSc.Mat:

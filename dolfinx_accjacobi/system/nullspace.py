@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 
+import numpy as np
 from petsc4py import PETSc
 
 from ..errors import InvalidSystemError
@@ -12,6 +13,10 @@ from ..runtime.owner import Owner
 from .operator import Operator
 from .validation import vector_complaint
 from .vectors import EPSILON, local_dot
+
+_CANCELLED = 100 * EPSILON  # of a vector: what a projection leaves below it is rounding
+_NOT_ANNIHILATED = EPSILON**0.5  # coordinates far from the origin blur a rotation this much
+_UNBALANCED = EPSILON**0.625  # of b: a larger part in the null space is the model's doing
 
 
 def orthonormal_space(vectors: Sequence[PETSc.Vec]) -> PETSc.NullSpace:
@@ -21,7 +26,7 @@ def orthonormal_space(vectors: Sequence[PETSc.Vec]) -> PETSc.NullSpace:
         length = vector.norm()
         for earlier in 2 * basis:  # twice, to remove the first pass's rounding
             vector.axpy(-vector.dot(earlier), earlier)
-        if vector.normalize() > 100 * EPSILON * length:
+        if vector.normalize() > _CANCELLED * length:
             basis.append(vector)
     space = PETSc.NullSpace().create(vectors=basis, comm=vectors[0].getComm())
     for vector in vectors:
@@ -42,9 +47,9 @@ def nullspace_complaint(declared: object, matrix: PETSc.Mat) -> str | None:
     return next(filter(None, complaints), None)
 
 
-def basis_arrays(space: PETSc.NullSpace, count: int) -> list:
+def basis_arrays(space: PETSc.NullSpace, count: int) -> list[np.ndarray]:
     """This rank's entries of the vectors that span a space."""
-    constant = [[1.0] * count] if space.hasConstant() else []
+    constant = [np.ones(count)] if space.hasConstant() else []
     return constant + [vector.array_r.copy() for vector in space.getVecs()]
 
 
@@ -72,7 +77,7 @@ def check_nullspace(space: PETSc.NullSpace, operator: Operator) -> None:
         operator.matrix.mult(vector, image)
         scaled = image.array_r / operator.row_sums
         size = operator.ranks.sum(local_dot(scaled, scaled))[0] ** 0.5
-        if not size <= EPSILON**0.5:
+        if not size <= _NOT_ANNIHILATED:
             raise InvalidSystemError(
                 f"Vector {number} of the declared null space is not in the matrix's null space "
                 f"(relative residual {size:.1e}). With Dirichlet conditions, declare none, or "
@@ -87,9 +92,9 @@ def make_consistent(space: PETSc.NullSpace, operator: Operator, b: PETSc.Vec) ->
     space.remove(b)  # the first pass leaves rounding in proportion to what it removed
     removed, kept = before - b.array_r, b.array_r
     lost, left = operator.ranks.sum(local_dot(removed, removed), local_dot(kept, kept))
-    if left <= (100 * EPSILON) ** 2 * lost:
+    if left <= _CANCELLED**2 * lost:
         b.zeroEntries()
-    if lost > EPSILON**1.25 * (lost + left):
+    if lost > _UNBALANCED**2 * (lost + left):
         warnings.warn(
             f"A fraction {(lost / (lost + left)) ** 0.5:.3g} of b lies in the null space and was "
             "removed: the load is not balanced. The solution is that of the balanced load.",

@@ -13,7 +13,7 @@ from .pattern import Pattern
 from .rows import KEEPS_ZEROS, Rows
 from .vectors import EPSILON
 
-_CALL_WORK = 30_000  # Python's share of a sweep, in matrix entries
+CALL_WORK = 30_000  # Python's share of a sweep, in matrix entries
 _ROW_WORK = 4  # the vectors' share for each row, likewise
 # On a structured mesh many entries that should cancel leave noise too small to change their
 # row's sum. They count as the zeros that they stand for.
@@ -26,6 +26,8 @@ class Operator(Owner):
     `row_sums` is positive, and stands for the size of each row. `work` counts the cost of one
     compiled sweep on an average rank, in matrix entries; all choices are made in that unit.
     """
+
+    signs: np.ndarray | None = None  # by which the user's rows were multiplied, if they were
 
     def __init__(
         self,
@@ -43,7 +45,7 @@ class Operator(Owner):
         # The smallest size makes any load on an empty row count in the norm.
         filler = -negated if np.isfinite(negated) else 1.0
         self.row_sums = np.where(self.empty, filler, sizes) if self.empty.any() else sizes
-        self.work = (self.entries + _ROW_WORK * matrix.getSize()[0]) / ranks.size + _CALL_WORK
+        self.work = (self.entries + _ROW_WORK * matrix.getSize()[0]) / ranks.size + CALL_WORK
         self.diagonal = diagonal
         self.coupled = ~self.empty
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -13,21 +12,11 @@ from ..runtime import events
 from ..runtime.owner import Owner
 from . import nullspace as spaces
 from . import validation
-from .operator import Operator
-from .vectors import EPSILON, local_dot
+from .norms import Gauge, Judgement
 
 Correction = Callable[[PETSc.Vec], None]  # adds itself to a vector
-_UNEVEN = 100  # rows that differ more than this get the second test of `Judgement.imbalance`
-_SAFE_SIZE = float(np.finfo(PETSc.RealType).max) ** 0.25
-
-
-class Judgement(NamedTuple):
-    norm: float
-    floor: float  # the norm that rounding x alone may cause
-    magnitude: float  # of the residual in the sweeps' scaling
-    # The scaled norm hardly sees a load on a stiff inclusion. This is the plain relative
-    # residual of the coupled rows, or 0 if it is at rounding level or the rows are alike.
-    imbalance: float
+_SAFE_SIZE = float(np.finfo(PETSc.RealType).max) ** 0.25  # leaves room for squares and growth
+_LARGEST_EXPONENT = 1000  # of a factor that is still finite
 
 
 class TrueResidual(Owner):
@@ -38,59 +27,67 @@ class TrueResidual(Owner):
     """
 
     truth: Judgement  # of the x that was judged last
+    of_b: Judgement
 
-    def __init__(self, operator: Operator, norm: str, nullspace: PETSc.NullSpace | None) -> None:
-        self.operator, self._nullspace = operator, nullspace
-        self.b, self.x, self.r, self._base = (self.own(operator.new_vector()) for _ in range(4))
-        scaled = norm == "scaled"
-        self.weights = 1 / operator.row_sums if scaled else np.ones_like(operator.row_sums)
-        self._uneven = scaled and operator.spread > _UNEVEN
+    def __init__(self, gauge: Gauge, nullspace: PETSc.NullSpace | None) -> None:
+        self.gauge, self.operator, self._nullspace = gauge, gauge.operator, nullspace
+        self.b, self.x, self.r, self._base = (
+            self.own(self.operator.new_vector()) for _ in range(4)
+        )
+        self._kept: PETSc.Vec | None = None
         self._factor = 1.0
-        self.rhs_norm = self._coupled_rhs = 0.0
 
     def start(self, b: PETSc.Vec, guess: PETSc.Vec) -> Judgement:
         """Take and check the user's vectors, and judge the guess."""
-        self._factor, self.guess = 1.0, guess
-        self.b.array[:] = b.array_r
-        self.x.array[:] = guess.array_r
+        self._factor, self._guess = 1.0, guess
+        self.left_out = np.zeros(self.gauge.field_count, bool)
+        self._idle_rows: np.ndarray | None = None
+        self._take(b, guess)
         of_b = self._measure(self.b)
-        if not (1 / _SAFE_SIZE < of_b.norm < _SAFE_SIZE and of_b.floor < _SAFE_SIZE):
+        if not (1 / _SAFE_SIZE < of_b.total < _SAFE_SIZE and of_b.floor < _SAFE_SIZE):
             validation.require_finite(self.operator.ranks, b=b, x=guess)
             self._rescale()
             of_b = self._measure(self.b)
         if self._nullspace is not None:
             spaces.make_consistent(self._nullspace, self.operator, self.b)
             of_b = self._measure(self.b)
-        self.rhs_norm = of_b.norm
-        self._coupled_rhs = self._coupled_norm
-        if of_b.norm == 0:
+        self.of_b, self._idle_rows = of_b, self.gauge.idle_rows(of_b.norms > 0)
+        if of_b.total == 0:
             self.x.zeroEntries()
         self.rebase()
-        if of_b.norm == 0 or self._x_norm == 0:
-            self.b.copy(self.r)
-            self.truth = of_b._replace(imbalance=float(self._uneven and self._coupled_rhs > 0))
-            return self.truth
-        return self.judge()
+        if of_b.total > 0 and of_b.floor > 0:
+            return self.judge()
+        self.b.copy(self.r)
+        self.truth = of_b
+        return of_b
+
+    def _take(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self.b.array[:], self.x.array[:] = b.array_r, x.array_r
+        if self.operator.signs is not None:
+            self.b.array[:] *= self.operator.signs
 
     def _rescale(self) -> None:
         """Bring b to a size whose square neither overflows nor vanishes."""
-        sizes = np.abs(self.b.array_r) * self.weights
+        sizes = np.abs(self.b.array_r) * self.gauge.weights
         (largest,) = self.operator.ranks.max(sizes.max(initial=0))
         if largest > 0:
-            self._factor = math.ldexp(1.0, min(-math.frexp(largest)[1], 1000))
+            self._factor = math.ldexp(1.0, min(-math.frexp(largest)[1], _LARGEST_EXPONENT))
             self.b.scale(self._factor)
             self.x.scale(self._factor)
 
     def of_pair(self, b: PETSc.Vec, x: PETSc.Vec, is_nonzero: bool) -> tuple[PETSc.Vec, PETSc.Vec]:
         """Plain vectors with b − Qx and x, unchecked and unscaled, and with no reduction."""
-        self.b.array[:], self.x.array[:] = b.array_r, x.array_r
+        self._take(b, x)
         if is_nonzero:
-            self._subtract_product()
+            self._subtract_product(self.x, self.r)
         return self.r if is_nonzero else self.b, self.x
 
     def norm_of(self, square: float) -> float:
         """The root of a sum of squares over the private vectors, in the user's units."""
         return math.sqrt(square) / self._factor
+
+    def square_of(self, norm: float) -> float:
+        return (norm * self._factor) * (norm * self._factor)
 
     def export(self, x: PETSc.Vec, correction: Correction | None = None) -> None:
         """Write the corrected base, or else the judged x, into a vector of the user's kind."""
@@ -100,43 +97,77 @@ class TrueResidual(Owner):
         with x as entries:  # also copies back into a nested Vec
             entries[:] = source.array_r if self._factor == 1 else source.array_r / self._factor
 
+    def copy_in(self, x: PETSc.Vec, private: PETSc.Vec) -> None:
+        """The reverse of `export`."""
+        np.multiply(x.array_r, self._factor, out=private.array)
+
     def rebase(self) -> None:
         self.x.copy(self._base)
 
+    def move_to(self, x: PETSc.Vec, r: PETSc.Vec, judgement: Judgement) -> None:
+        """Continue from what `try_out` has judged."""
+        x.copy(self.x)
+        r.copy(self.r)
+        self.truth, self.left_out = judgement, np.zeros_like(self.left_out)
+        self.rebase()
+
     def return_to_guess(self) -> None:
-        self._base.array[:] = self.guess.array_r * self._factor
+        self.copy_in(self._guess, self._base)
         self.judge()
+
+    def keep(self) -> None:
+        """Put the judged x aside."""
+        self._kept = self._kept or self.own(self.operator.new_vector())
+        self.x.copy(self._kept)
+
+    def return_to_kept(self) -> None:
+        assert self._kept is not None
+        self._kept.copy(self._base)
+        self.judge()
+
+    def leave_out(self, fields: np.ndarray) -> None:
+        """From the next judgement on, hide these fields' residuals from the sweeps."""
+        self.left_out = fields
 
     def recompute(self, correction: Correction | None = None) -> None:
         """x = base + correction, and r = b − Qx."""
+        self._correct(correction)
+        self._hide()
+
+    def judge(self, correction: Correction | None = None) -> Judgement:
+        self._correct(correction)
+        self.truth = self._measure(self.r)
+        self._hide()
+        return self.truth
+
+    def try_out(self, x: PETSc.Vec, r: PETSc.Vec) -> Judgement:
+        """Judge another private x, and leave its residual in r."""
+        self._normalise(x)
+        self._subtract_product(x, r)
+        return self.gauge.measure(r, x, self.left_out, self._factor)
+
+    def _correct(self, correction: Correction | None) -> None:
         self._base.copy(self.x)
         if correction is not None:
             correction(self.x)
+        self._normalise(self.x)
+        self._subtract_product(self.x, self.r)
+
+    def _normalise(self, x: PETSc.Vec) -> None:
+        if self._idle_rows is not None:
+            x.array[self._idle_rows] = 0
         if self._nullspace is not None:
-            self._nullspace.remove(self.x)
+            self._nullspace.remove(x)
             self.operator.ranks.count_reduction()
-        self._subtract_product()
 
-    def _subtract_product(self) -> None:
+    def _subtract_product(self, x: PETSc.Vec, r: PETSc.Vec) -> None:
         with events.PRODUCT:
-            self.operator.matrix.mult(self.x, self.r)
-        self.r.aypx(-1.0, self.b)
+            self.operator.matrix.mult(x, r)
+        r.aypx(-1.0, self.b)
 
-    def judge(self, correction: Correction | None = None) -> Judgement:
-        self.recompute(correction)
-        self.truth = self._measure(self.r)
-        return self.truth
+    def _hide(self) -> None:
+        if self.left_out.any():
+            self.r.array[self.gauge.rows_of(self.left_out)] = 0
 
     def _measure(self, r: PETSc.Vec) -> Judgement:
-        operator = self.operator
-        with np.errstate(all="ignore"):
-            size = self.x.array_r * operator.row_sums
-            parts = [r.array_r * self.weights, size * self.weights, r.array_r * operator.scale]
-            if self._uneven:
-                parts += r.array_r * operator.coupled, size * operator.coupled
-            totals = operator.ranks.sum(*(local_dot(part, part) for part in parts))
-        norm, self._x_norm, _, *coupled = map(self.norm_of, totals)
-        self._coupled_norm, coupled_size = coupled or (0.0, 0.0)
-        counts = self._coupled_rhs > 0 and self._coupled_norm > EPSILON * coupled_size
-        imbalance = self._coupled_norm / self._coupled_rhs if counts else 0.0
-        return Judgement(norm, EPSILON * self._x_norm, math.sqrt(totals[2]), imbalance)
+        return self.gauge.measure(r, self.x, self.left_out, self._factor)

@@ -11,6 +11,9 @@ from ..runtime.ranks import Ranks
 from .operator import AssembledOperator, Operator
 from .vectors import EPSILON, IS_COMPLEX, local_dot
 
+# Of the symmetry probe. A matrix-free product may come from finite differences or an inner solve.
+_ASSEMBLED_ASYMMETRY, _MATRIX_FREE_ASYMMETRY = EPSILON**0.6, EPSILON**0.25
+
 
 def require_matrix(matrix: object) -> None:
     if not isinstance(matrix, PETSc.Mat):
@@ -86,6 +89,12 @@ def check_entries(operator: Operator) -> None:
     operator.ranks.refuse(complaint, UnsuitedMatrixError)
 
 
+def has_zero_pivot(operator: Operator) -> bool:
+    """A semidefinite matrix has none but in its empty rows; a saddle point has. Collective."""
+    diagonal = operator.diagonal
+    return diagonal is not None and operator.ranks.any((operator.coupled & (diagonal == 0)).any())
+
+
 def random_entries(operator: Operator, seed: int) -> np.ndarray:
     """Repeatable noise in [−½, ½), for probes."""
     generator = np.random.default_rng([seed, operator.ranks.rank])
@@ -108,8 +117,8 @@ def check_symmetry(operator: Operator) -> None:
     gap, size = operator.ranks.sum(forward - backward, local_dot(scaled, scaled))
     if not np.isfinite(gap):
         raise InvalidSystemError("The operator returns NaN or Inf. Check its coefficients.")
-    # A matrix-free product may come from finite differences or an inner solve.
-    tolerance = EPSILON ** (0.6 if isinstance(operator, AssembledOperator) else 0.25)
+    is_assembled = isinstance(operator, AssembledOperator)
+    tolerance = _ASSEMBLED_ASYMMETRY if is_assembled else _MATRIX_FREE_ASYMMETRY
     if abs(gap) > tolerance * np.sqrt(size):
         kind = "Hermitian (complex symmetric is not enough)" if IS_COMPLEX else "symmetric"
         raise UnsuitedMatrixError(

@@ -8,6 +8,9 @@ import numpy as np
 from petsc4py import PETSc
 
 EPSILON = float(np.finfo(PETSc.RealType).eps)
+# Rayleigh quotients of the scaled matrix: that of its rounding errors, and that of a vector which
+# an iteration has brought close to its null space.
+NOISE, SINGULAR = 20 * EPSILON, 500 * EPSILON
 IS_COMPLEX = bool(np.issubdtype(PETSc.ScalarType, np.complexfloating))
 uint64: Any = np.uint64  # an unsigned index spares a kernel the test for a negative one
 

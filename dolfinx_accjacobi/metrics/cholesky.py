@@ -1,0 +1,202 @@
+"""An exact factorisation by PETSc. Complex matrices take LU, since its Cholesky does not fit."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..runtime import native
+from ..runtime.owner import Owner
+from ..runtime.ranks import Ranks
+from ..system.operator import AssembledOperator
+from ..system.rows import Rows
+from ..system.shape import Shape
+from ..system.validation import random_entries
+from ..system.vectors import EPSILON, IS_COMPLEX, NOISE, local_dot
+
+# Makes a singular matrix definite. Any shift keeps J − Q semidefinite; a smaller one would
+# blow up the rounding errors in the null space.
+REGULARISATION = EPSILON**0.36
+_WORTH_DISSECTING = (
+    700  # unknowns in a front: below it, a graph partitioner costs more than it saves
+)
+# MUMPS's own numbers.
+_ORDERING, _SCALING, _SERIAL_ROOT, _PIVOT_THRESHOLD = 7, 8, 13, 1
+_MINIMUM_FILL, _ITS_CHOICE, _METIS = 2, 7, 5
+_STATUS, _NEGATIVE_PIVOTS = 1, 12
+_OUT_OF_MEMORY = -5, -7, -8, -9, -13, -19
+
+
+def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Stored zeros, half the entries on a structured mesh, would cause fill."""
+    is_sequential = matrix.getType() == "seqaij"
+    indptr, indices, values = Rows(matrix).owned if is_sequential else matrix.getValuesCSR()
+    kept = np.flatnonzero(values != 0)
+    csr = np.searchsorted(kept, indptr).astype(PETSc.IntType), indices[kept], values[kept]
+    return PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.getComm())
+
+
+def shifted(matrix: PETSc.Mat, shift: np.ndarray, keeps_zeros: bool = False) -> PETSc.Mat:
+    """A copy of an AIJ matrix with `shift` added to its diagonal."""
+    copy = matrix.copy() if keeps_zeros else _without_zeros(matrix)
+    sizes, comm, ranks = matrix.getSizes(), matrix.getComm(), Ranks(matrix)
+    if ranks.any(shift.any()):
+        diagonal = copy.getDiagonal()
+        if ranks.any((diagonal.array_r == 0).any()):
+            # Inserting entries one by one would move the whole matrix each time.
+            numbers = np.arange(len(shift) + 1, dtype=PETSc.IntType)
+            zeros = np.zeros(len(shift), PETSc.ScalarType)
+            arrays = numbers, numbers[:-1] + matrix.getOwnershipRange()[0], zeros
+            places = PETSc.Mat().createAIJ(sizes, csr=arrays, comm=comm)
+            copy.axpy(1.0, places, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+            places.destroy()
+        diagonal.array[:] += shift
+        copy.setDiagonal(diagonal)
+        diagonal.destroy()
+    return copy
+
+
+class Factor(Owner):
+    """Of `matrix` + diag(`shift`), where the matrix is the operator's, or this rank's block of it.
+
+    It is collective on the matrix. A singular one is shifted further, and then not `is_exact`.
+    An `earlier` factor of the same pattern gives up its ordering and its memory. MUMPS
+    eliminates the rows in `last` last, and so has their part of the inverse at hand.
+    """
+
+    def __init__(
+        self,
+        operator: AssembledOperator,
+        matrix: PETSc.Mat,
+        shift: np.ndarray,
+        shape: Shape,
+        by_mumps: bool,
+        earlier: Factor | None = None,
+        last: np.ndarray | None = None,
+    ) -> None:
+        self._ranks, self._shape, self._by_mumps = Ranks(matrix), shape, by_mumps
+        self._held: _Factorised | None = None
+        if earlier is not None:
+            self._held = earlier._surrender()
+        self._last = last if by_mumps and last is not None and 0 < len(last) < len(shift) else None
+        self.is_exact = self._factorises(operator, shifted(matrix, shift))
+        self._last = self._last if self.is_exact else None
+        self.is_definite = self.is_exact or self._factorises(
+            operator, shifted(matrix, shift + REGULARISATION * operator.row_sums)
+        )
+
+    def _surrender(self) -> _Factorised | None:
+        held, self._held = self._held, None
+        return held
+
+    def _factorises(self, operator: AssembledOperator, source: PETSc.Mat) -> bool:
+        """Factorise, and tell whether the matrix is safely positive definite."""
+        if self._held is None or self._last is not None or not self._held.takes(source):
+            self._held = None  # frees the memory first
+            self._held = _Factorised(source, self._shape, self._by_mumps, self._last)
+        held = self._held
+        self.solve = held.pc.apply
+        if not held.succeeds():
+            self._held = None
+            return False
+        scratch = Owner()
+        r, z = map(scratch.own, held.matrix.createVecs())
+        r.array[:] = random_entries(operator, seed=5) / operator.scale
+        self.solve(r, z)
+        # The least eigenvalue rules z, if it is as small as rounding.
+        with np.errstate(all="ignore"):
+            terms = (
+                local_dot(z.array_r, r.array_r),
+                local_dot(z.array_r, z.array_r, operator.row_sums),
+            )
+        in_q, size = self._ranks.sum(*terms)
+        return math.isfinite(size) and in_q >= NOISE * size and held.has_positive_pivots()
+
+    def inverse_on(self, rows: np.ndarray) -> np.ndarray:
+        """That part of the inverse of a sequential matrix."""
+        assert self._held is not None
+        if self._last is not None:
+            return self._held.inverse_of_schur(len(rows))
+        scratch, inverse = Owner(), np.empty((len(rows), len(rows)), PETSc.ScalarType)
+        r, z = map(scratch.own, self._held.matrix.createVecs())
+        for column, row in enumerate(rows):
+            r.zeroEntries()
+            r.array[row] = 1
+            self.solve(r, z)
+            inverse[:, column] = z.array_r[rows]
+        return inverse
+
+
+class _Factorised(Owner):
+    """A matrix, which it takes over, and the PC that factorises it."""
+
+    def __init__(
+        self, matrix: PETSc.Mat, shape: Shape, by_mumps: bool, last: np.ndarray | None
+    ) -> None:
+        self.matrix, self._by_mumps, self._has_schur = self.own(matrix), by_mumps, last is not None
+        self.pc = pc = self.own(PETSc.PC().create(matrix.getComm()))
+        pc.setOptionsPrefix("accjacobi_factor_")
+        pc.setOperators(matrix)
+        pc.setType("lu" if IS_COMPLEX else "cholesky")
+        if not by_mumps:
+            pc.setFactorOrdering("nd")
+            pc.setFactorShift(PETSc.Mat.FactorShiftType.NONE)
+            pc.setFactorPivot(zeropivot=0.0)  # an absolute threshold would depend on units
+            return
+        pc.setFactorSolverType("mumps")
+        pc.setFactorSetUpSolverType()
+        factor = self.own(pc.getFactorMatrix())
+        wide = _METIS if PETSc.Sys.hasExternalPackage("metis") else _ITS_CHOICE
+        factor.setMumpsIcntl(_ORDERING, wide if shape.front > _WORTH_DISSECTING else _MINIMUM_FILL)
+        factor.setMumpsIcntl(_SERIAL_ROOT, 1)  # or it would not count the root's negative pivots
+        # A definite matrix needs neither scaling nor pivoting.
+        factor.setMumpsIcntl(_SCALING, 0)
+        factor.setMumpsCntl(_PIVOT_THRESHOLD, 0.0)
+        if last is not None:
+            rows = PETSc.IS().createGeneral(last.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+            native.set_schur_rows(factor, self.own(rows))
+
+    def succeeds(self) -> bool:
+        self.pc.setUp()
+        factor = self.pc.getFactorMatrix()
+        # A lack of memory must not pass for a singular matrix.
+        if self._by_mumps and factor.getMumpsInfog(_STATUS) in _OUT_OF_MEMORY:
+            raise MemoryError(
+                f"MUMPS has no memory for the factor of {self.matrix.getSize()[0]:,} unknowns. "
+                "Take metric='multilevel', or more ranks."
+            )
+        if Ranks(self.matrix).any(self.pc.getFailedReason()):
+            return False
+        return not self._has_schur or native.invert_schur(factor)
+
+    def has_positive_pivots(self) -> bool:
+        factor = self.pc.getFactorMatrix()
+        if self._by_mumps:  # its LU does not count them, so the iteration must find out
+            return IS_COMPLEX or not factor.getMumpsInfog(_NEGATIVE_PIVOTS)
+        if not IS_COMPLEX:
+            return not factor.getInertia()[0]
+        pivots = self.own(self.matrix.createVecLeft())
+        factor.getDiagonal(pivots)
+        return bool((pivots.array_r.real > 0).all())
+
+    def inverse_of_schur(self, size: int) -> np.ndarray:
+        inverse = native.schur_array(self.pc.getFactorMatrix(), size)
+        return inverse if IS_COMPLEX else np.tril(inverse) + np.tril(inverse, -1).T
+
+    def takes(self, matrix: PETSc.Mat) -> bool:
+        """Take the values of a matrix and destroy it, if it has the same pattern. Collective."""
+        if self._has_schur or self.matrix.getComm().size != matrix.getComm().size:
+            return False
+        old, new = Rows(self.matrix), Rows(matrix)
+        pairs = zip(
+            (*old.owned[:2], *old.ghost[:2], old.ghosts),
+            (*new.owned[:2], *new.ghost[:2], new.ghosts),
+            strict=True,
+        )
+        if Ranks(matrix).any(not all(np.array_equal(*pair) for pair in pairs)):
+            return False
+        matrix.copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        matrix.destroy()
+        return True

@@ -1,0 +1,171 @@
+"""The steps of the block J, taken on the interface rows Γ alone.
+
+N = J − Q is zero outside Γ. So Qz = r − Nz for z = J⁻¹r, and a rank's interior residual stays a
+multiple of the one that was loaded. That multiple and the entries on Γ are the coordinates of a
+load. A solution w is kept as its load Jw, and as its trace: its inner product with the loaded
+interior, and its entries on Γ. One dense matrix maps loads to traces. Its part on Γ is the inverse
+of the block's Schur complement.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..runtime import events
+from ..system.operator import AssembledOperator
+from ..system.vectors import IS_COMPLEX, local_dot
+from .halo import Halo
+from .sweep import DOUBLE, Solve, Step, Sums, Sweep
+
+# The rows of the state. Those that a step replaces come first.
+_R, _V, _QV, _Y, _V_TRACE, _Y_TRACE, _Z_TRACE, _NZ = range(8)
+_WORTH_COMPILING = 200  # rows: a smaller product takes less time than Python does
+
+
+class InterfaceSweep(Sweep):
+    """`inverse_on(rows)` gives that part of the inverse of this rank's block of J."""
+
+    dtype = DOUBLE
+    is_recursive = True
+    has_velocity_at_hand = False
+
+    def __init__(
+        self,
+        operator: AssembledOperator,
+        shift: np.ndarray,
+        solve: Solve,
+        inverse_on: Callable[[np.ndarray], np.ndarray],
+        may_compile: bool,
+    ) -> None:
+        self._operator, self._solve, self._rows = operator, solve, np.flatnonzero(shift)
+        is_large = operator.ranks.any(len(self._rows) > _WORTH_COMPILING)
+        self.kernels = "fused" if may_compile and is_large and not IS_COMPLEX else "petsc"
+        self._dense = _dense_product(inverse_on(self._rows), self.kernels)
+        self._excess = self.own(_excess_matrix(operator, shift, self._rows))
+        self._state = np.zeros((8, len(self._rows) + 1), PETSc.ScalarType)
+        self._z, self._nz = (
+            self.own(PETSc.Vec().createWithArray(self._state[row, 1:], comm=operator.ranks.petsc))
+            for row in (_Z_TRACE, _NZ)
+        )
+        self._mixture = np.zeros((_Z_TRACE, 8))
+        self._mixture[_Y, _Y] = self._mixture[_Y_TRACE, _Y_TRACE] = 1
+        self._mixture[_V, _R] = self._mixture[_QV, _R] = self._mixture[_V_TRACE, _Z_TRACE] = 1
+        self._mixture[_QV, _NZ] = -1
+        self._interior, self._load, self._solved = (
+            self.own(operator.new_vector()) for _ in range(3)
+        )
+
+    def start(self, residual: PETSc.Vec, weights: np.ndarray, magnitude: float) -> None:
+        self._all_weights = weights
+        self._sizes = np.append(0.0, (weights * self._operator.row_sums)[self._rows])
+        self._state.fill(0)
+        self._interior.zeroEntries()
+        self.load(residual)
+
+    def load(self, residual: PETSc.Vec) -> None:
+        state, interior = self._state, self._load
+        residual.copy(interior)
+        state[_R] = np.append(1.0, interior.array_r[self._rows])
+        interior.array[self._rows] = 0
+        # The momentum keeps the part of its interior load that the new one can express.
+        square = local_dot(interior.array_r, interior.array_r)
+        overlap = local_dot(interior.array_r, self._interior.array_r)
+        self._interior, self._load = interior, self._interior
+        if square:
+            with events.SOLVE_J:
+                self._solve(interior, self._solved)
+        else:
+            self._solved.zeroEntries()
+        solved, weighted = self._solved.array_r, interior.array_r * self._all_weights
+        self._border = np.append(local_dot(interior.array_r, solved), solved[self._rows])
+        self._weights = np.append(
+            local_dot(weighted, weighted) ** 0.5, self._all_weights[self._rows]
+        )
+        state[_V, 0] *= overlap / square if square else 0.0
+        self._multiply(state[_V])
+        state[_V_TRACE], state[_QV] = state[_Z_TRACE], state[_V] - state[_NZ]
+        state[_Y] = state[_Y_TRACE] = 0
+
+    def _multiply(self, load: np.ndarray) -> None:
+        """The trace of z = J⁻¹·load, and Nz."""
+        self._dense(self._border, load, self._state[_Z_TRACE])
+        self._excess.mult(self._z, self._nz)
+
+    def propose(self, step: Step, measure: bool) -> Sums | None:
+        state = self._state
+        self._multiply(state[_R])
+        if not measure:
+            return None
+        with np.errstate(all="ignore"):  # the iteration deals with an overflow
+            products = np.einsum("ki,i", state, state[_Z_TRACE].conj()).real.tolist()
+            size = state[_Y_TRACE] * self._sizes  # less than the whole, which only a solve tells
+            return Sums(
+                residual=self.known_residual(),
+                energy=products[_R],
+                slope=products[_R] + step.carry * products[_V],
+                correction=local_dot(size, size),
+                curvature=products[_R] - products[_NZ],
+                coupling=products[_QV],
+            )
+
+    def known_residual(self) -> float:
+        weighted = self._state[_R] * self._weights
+        return local_dot(weighted, weighted)
+
+    def accept(self, step: Step) -> None:
+        carry, plain, push = step
+        mixture, both, carried = self._mixture, plain + push, push * carry
+        mixture[_V, _V] = mixture[_QV, _QV] = mixture[_V_TRACE, _V_TRACE] = carry
+        mixture[_Y, _R] = mixture[_Y_TRACE, _Z_TRACE] = mixture[_R, _NZ] = both
+        mixture[_Y, _V] = mixture[_Y_TRACE, _V_TRACE] = carried
+        mixture[_R, _R], mixture[_R, _QV] = 1 - both, -carried
+        self._state[:_Z_TRACE] = mixture @ self._state
+
+    def add_to(self, x: PETSc.Vec, lag: float = 0.0) -> None:
+        self._recover(self._state[_Y] - lag * self._state[_V], x)
+
+    def add_velocity(self, x: PETSc.Vec, factor: float) -> None:
+        self._recover(factor * self._state[_V], x)
+
+    def _recover(self, load: np.ndarray, x: PETSc.Vec) -> None:
+        np.multiply(self._interior.array_r, load[0], out=self._load.array)
+        self._load.array[self._rows] = load[1:]
+        with events.SOLVE_J:
+            self._solve(self._load, self._solved)
+        x.axpy(1.0, self._solved)
+
+
+def _excess_matrix(operator: AssembledOperator, shift: np.ndarray, rows: np.ndarray) -> PETSc.Mat:
+    """N on Γ: the shift, less the couplings between ranks."""
+    ranks, parts, count = operator.ranks, operator.rows, len(rows)
+    numbers = np.full(operator.count, -1)
+    numbers[rows] = sum(ranks.mpi.allgather(count)[: ranks.rank]) + np.arange(count)
+    halo = Halo.of_numbers(ranks, parts.column_ranges, parts.ghosts)
+    row = np.append(parts.ghost.row_numbers(), rows)
+    column = np.append(halo.fetch(numbers)[parts.ghost.indices], numbers[rows])
+    value = np.append(-parts.ghost.values, shift[rows])
+    kept = np.flatnonzero((value != 0) & (column >= 0))
+    kept = kept[np.lexsort((column[kept], row[kept]))]
+    indptr = np.searchsorted(row[kept], np.append(rows, operator.count))
+    csr = indptr.astype(PETSc.IntType), column[kept].astype(PETSc.IntType), value[kept]
+    return PETSc.Mat().createAIJ(((count, None), (count, None)), csr=csr, comm=ranks.petsc)
+
+
+def _dense_product(
+    inverse: np.ndarray, kernels: str
+) -> Callable[[np.ndarray, np.ndarray, np.ndarray], None]:
+    """A function (border, load, trace), for the inverse with a first row and column added."""
+    if kernels == "fused":
+        from .symmetric import BorderedMatrix  # imports Numba
+
+        return BorderedMatrix(inverse).multiply
+
+    def multiply(border: np.ndarray, load: np.ndarray, trace: np.ndarray) -> None:
+        np.einsum("ij,j", inverse, load[1:], out=trace[1:])
+        trace[1:] += load[0] * border[1:]
+        trace[0] = np.einsum("i,i", border.conj(), load)
+
+    return multiply

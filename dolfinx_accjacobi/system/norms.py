@@ -1,0 +1,127 @@
+"""The norms of a residual, field by field, and the floor that rounding puts under each."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..runtime.owner import Owner
+from .fields import Space
+from .operator import Operator
+from .validation import random_entries
+from .vectors import EPSILON, local_dot
+
+_UNEVEN = 100  # rows that differ more than this can hide each other's loads in the scaled norm
+
+
+class Level(NamedTuple):
+    norm: float
+    floor: float  # the norm that rounding x alone may cause
+
+
+class Judgement(NamedTuple):
+    """`norm`, `floor` and `magnitude` are those of the fields that are not left out."""
+
+    norm: float
+    floor: float
+    magnitude: float  # of the residual in the sweeps' scaling
+    total: float  # the norm of all fields
+    norms: np.ndarray
+    floors: np.ndarray
+    magnitudes: np.ndarray
+    plain: Level  # the 2-norm
+    coupled: Level  # the 2-norm without Dirichlet rows, or zeros if the rows are alike
+
+
+class Gauge:
+    """The scaled norm divides each row by its absolute sum. The plain norm knows no fields."""
+
+    def __init__(self, operator: Operator, space: Space, norm: str) -> None:
+        self.operator, self.is_scaled = operator, norm == "scaled"
+        self.weights = 1 / operator.row_sums if self.is_scaled else np.ones_like(operator.row_sums)
+        self.field_count = space.field_count if self.is_scaled else 1
+        self._field_of_row = space.field_of_row
+        self._is_uneven = self.is_scaled and operator.spread > _UNEVEN
+
+    def rows_of(self, fields: np.ndarray) -> np.ndarray:
+        return (
+            fields[self._field_of_row] if self.field_count > 1 else fields.repeat(len(self.weights))
+        )
+
+    def dots(self, left: np.ndarray, right: np.ndarray) -> list[float]:
+        """This rank's part of Re ⟨left, right⟩ in each field."""
+        if self.field_count == 1:
+            return [local_dot(left, right)]
+        return np.bincount(
+            self._field_of_row, (left.conj() * right).real, self.field_count
+        ).tolist()
+
+    def measure(self, r: PETSc.Vec, x: PETSc.Vec, left_out: np.ndarray, factor: float) -> Judgement:
+        """In one reduction. The vectors are `factor` times the user's."""
+        operator, plain = self.operator, r.array_r
+        with np.errstate(all="ignore"):
+            scaled, plain_size = plain / operator.row_sums, self._row_sizes(x)
+            weighted = scaled if self.is_scaled else plain
+            size = plain_size * self.weights if self.is_scaled else plain_size
+            terms = self.dots(weighted, weighted) + self.dots(size, size) + self.dots(scaled, plain)
+            terms += local_dot(plain, plain), local_dot(plain_size, plain_size)
+            if self._is_uneven:
+                plain, plain_size = plain * operator.coupled, plain_size * operator.coupled
+                terms += local_dot(plain, plain), local_dot(plain_size, plain_size)
+            roots = np.sqrt(operator.ranks.sum(*terms))
+            norms, sizes, magnitudes = roots[: 3 * self.field_count].reshape(3, -1)
+            norms, floors = norms / factor, EPSILON * sizes / factor
+            others = [*(roots[3 * self.field_count :] / factor).tolist(), 0.0, 0.0]
+        active = (math.hypot(*values[~left_out]) for values in (norms, floors, magnitudes))
+        levels = Level(others[0], EPSILON * others[1]), Level(others[2], EPSILON * others[3])
+        return Judgement._make((*active, math.hypot(*norms), norms, floors, magnitudes, *levels))
+
+    def _row_sizes(self, x: PETSc.Vec) -> np.ndarray:
+        """About |Q||x|. Where fields differ in size, a row's own x does not stand for the rest."""
+        if self.field_count == 1:
+            return x.array_r * self.operator.row_sums
+        signs = np.sign(self._noise)
+        return np.abs(x.array_r) * self._own_sums + np.abs(self._product(x.array_r * signs))
+
+    @functools.cached_property
+    def _noise(self) -> np.ndarray:
+        return random_entries(self.operator, seed=11)
+
+    @functools.cached_property
+    def _own_sums(self) -> np.ndarray:
+        diagonal = self.operator.diagonal
+        return self.operator.row_sums if diagonal is None else diagonal
+
+    def _product(self, entries: np.ndarray) -> np.ndarray:
+        scratch = Owner()
+        x, image = (scratch.own(self.operator.new_vector()) for _ in range(2))
+        x.array[:] = entries
+        self.operator.matrix.mult(x, image)
+        return image.array_r.copy()
+
+    def idle_rows(self, is_loaded: np.ndarray) -> np.ndarray | None:
+        """The rows of the fields that no load reaches, whose solution is exactly zero."""
+        if is_loaded.all() or not is_loaded.any():
+            return None
+        for _ in range(self.field_count):
+            is_loaded = is_loaded | self._couplings[is_loaded].any(axis=0)
+        return None if is_loaded.all() else self.rows_of(~is_loaded)
+
+    @functools.cached_property
+    def _couplings(self) -> np.ndarray:
+        terms: list[float] = []
+        for field in np.eye(self.field_count, dtype=bool):
+            reached = (self._product(self._noise * self.rows_of(field)) != 0).astype(float)
+            terms += self.dots(reached, reached)
+        return np.reshape(self.operator.ranks.sum(*terms), (self.field_count, -1)) > 0
+
+    def rayleigh_quotient(self, x: PETSc.Vec, fields: np.ndarray) -> float:
+        """That of the scaled matrix, at the part of x in the coupled rows of these fields."""
+        part = x.array_r * (self.rows_of(fields) & self.operator.coupled)
+        terms = local_dot(part, self._product(part)), local_dot(part, part, self.operator.row_sums)
+        in_q, size = self.operator.ranks.sum(*terms)
+        return in_q / size if size > 0 else 1.0
