@@ -226,7 +226,8 @@ def test_modes_of_the_preconditioning_matrix():
     assert not A.getNearNullSpace().handle
 
 
-def test_eisenstat_and_walkers_tolerances_with_an_inclusion():
+@pytest.mark.parametrize("metric", ["auto", "diagonal", "multilevel"])
+def test_eisenstat_and_walkers_tolerances_with_an_inclusion(metric):
     """SNES takes its forcing term, and its line search the descent, in the 2-norm."""
     V = forms.space(domain := forms.square(32))
     A, b = forms.poisson(V, forms.inclusion(domain, 1e4), 100.0, boundary=0.0).assembled()
@@ -242,7 +243,8 @@ def test_eisenstat_and_walkers_tolerances_with_an_inclusion():
 
     snes.setFunction(residual, F := vector(A))
     snes.setJacobian(jacobian, J)
-    for name, value in (aj.petsc_options(metric="diagonal") | {"snes_ksp_ew": None}).items():
+    linear = aj.petsc_options(metric=metric, max_it=100_000)
+    for name, value in (linear | {"snes_ksp_ew": None}).items():
         PETSc.Options()[name] = value
     snes.setFromOptions()
     snes.solve(None, x := vector(A))

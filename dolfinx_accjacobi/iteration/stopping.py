@@ -118,8 +118,14 @@ class Judge:
             return Reason.CONVERGED_ROUNDING
         if ending is not Reason.STAGNATED:
             return ending
+        if self._is_swamped():
+            return Reason.INCONSISTENT
         is_met = self._residual.truth.total <= self._criterion.target
         return self._weigh(is_met, np.full(len(self._earlier), AT_FLOOR), None) or ending
+
+    def _is_swamped(self) -> bool:
+        """Whether rounding x is as large as b, which only a singular matrix explains."""
+        return self._residual.truth.total > PROGRESS * self._residual.of_b.total
 
     def _weigh(self, is_met: bool, slack: np.ndarray, evidence: Evidence | None) -> Ending | None:
         """`is_met` is the criterion's word, and `slack` multiplies each field's floor."""
@@ -203,7 +209,7 @@ class Judge:
         suspects = list(fields[(truth.norms > rtol * of_b.norms) & (of_b.norms > 0)])
         if truth.coupled.norm > _LEEWAY * rtol * of_b.coupled.norm > 0 or len(suspects) > 1:
             suspects.append(fields.any(axis=0))
-        if any(abs(gauge.rayleigh_quotient(self._residual.x, part)) < NOISE for part in suspects):
+        if self._is_swamped() or any(abs(gauge.rayleigh_quotient(self._residual.x, part)) < NOISE for part in suspects):
             return Reason.INCONSISTENT
         if is_met or self._criterion.accepts_floor:
             return Reason.CONVERGED_ROUNDING

@@ -24,7 +24,7 @@ USUAL_DECAY = 18  # of log ‖r‖, to the default tolerance
 
 # In sweeps: building, and lowering log ‖r‖ by 1.
 _SLICING = 25
-_SCALAR_HIERARCHY, _VECTOR_HIERARCHY = (110, 12), (130, 16)
+_SCALAR_HIERARCHY, _VECTOR_HIERARCHY = (140, 7), (180, 10)
 _HIERARCHY_CALLS = 8 * MILLISECOND
 _EASIEST_EIGENVALUE = 0.1  # that of a mass matrix over its row sums
 _BLOCK_STEPS = 0.3  # conjugate steps for a unit of decay, over the root of the block's diameter
@@ -64,8 +64,8 @@ class _Package(NamedTuple):
     solved_entry: float
 
 
-_PETSC = _Package(0.3 * MILLISECOND, 500, 40, 1.0, 10, 3.5)
-_MUMPS = _Package(1.5 * MILLISECOND, 1800, 25, 0.07, 200, 2.5)
+_PETSC = _Package(0.3 * MILLISECOND, 500, 100, 3.5, 10, 3.5)
+_MUMPS = _Package(1.5 * MILLISECOND, 2000, 40, 0.18, 220, 2.8)
 _MUMPS_SERIAL_SHARE = 0.6  # its analysis and its gathering of vectors run on one rank
 
 

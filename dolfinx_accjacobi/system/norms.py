@@ -83,9 +83,14 @@ class Gauge:
     def _row_sizes(self, x: PETSc.Vec) -> np.ndarray:
         """About |Q||x|. Where fields differ in size, a row's own x does not stand for the rest."""
         if self.field_count == 1:
-            return x.array_r * self.operator.row_sums
+            return x.array_r * self._true_sums
         signs = np.sign(self._noise)
         return np.abs(x.array_r) * self._own_sums + np.abs(self._product(x.array_r * signs))
+
+    @functools.cached_property
+    def _true_sums(self) -> np.ndarray:
+        operator = self.operator
+        return operator.row_sums * ~operator.empty if operator.empty.any() else operator.row_sums
 
     @functools.cached_property
     def _noise(self) -> np.ndarray:
@@ -94,7 +99,7 @@ class Gauge:
     @functools.cached_property
     def _own_sums(self) -> np.ndarray:
         diagonal = self.operator.diagonal
-        return self.operator.row_sums if diagonal is None else diagonal
+        return self._true_sums if diagonal is None else diagonal
 
     def _product(self, entries: np.ndarray) -> np.ndarray:
         scratch = Owner()
