@@ -51,6 +51,7 @@ def test_condensed_iterates_are_the_plain_ones(name, guessed, momentum):
     size, matrix = matrix.shape[0], twisted(matrix)
     A, rhs = to_petsc(matrix, cuts), matrix @ (waves(size) + np.cos(np.arange(size) / size))
     guess, count = guessed * np.cos(np.arange(size)), 8 if momentum == "conjugate" else 30
+    count = 1 if name == "empty-rank" and WORLD.size == 2 else count  # the other block is Q
     runs = {
         solver: iterates(
             A, rhs, guess, count, local_solver=solver, momentum=momentum, check_every=1
@@ -104,7 +105,8 @@ def test_auto_condenses_in_2d_and_coarsens_in_3d(domain, size, expected):
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_factor_beyond_the_memory_is_avoided_or_announced():
     size = 300_000 * WORLD.size  # a random graph has no small cut, so its factor is dense
-    matrix = graph_laplacian(size, 4 * size * WORLD.size, seed=0) + 20 * sp.eye(size)
+    block = graph_laplacian(300_000, 900_000, seed=0)
+    matrix = sp.kron(sp.eye(WORLD.size), block, "csr") + 20 * sp.eye(size)
     A = to_petsc(matrix)
     b = vector(A, matrix @ waves(size))
     for options in ({"metric": "direct"}, {"metric": "block", "local_solver": "cholesky"}):
