@@ -136,7 +136,7 @@ class Options:
         accepts=lambda value: isinstance(value, PETSc.PC),
     )
     local_solver: str = _choice("auto", "condensed", "cholesky", "multilevel", "sgs", "pc")
-    sub_options: Mapping[str, Any] | None = _optional(
+    sub_options: Mapping[str, object] | None = _optional(
         "a dict of PETSc options", lambda value: isinstance(value, Mapping)
     )
     weight: float | str = _real(1.0, "a positive number", lambda value: value > 0, "optimal")
@@ -163,11 +163,11 @@ class Options:
         for name, values in _declared().items():
             values.check(name, getattr(self, name))
 
-    def replace(self, **changes: Any) -> Options:
+    def replace(self, **changes: object) -> Options:
         """A copy with some options changed. A misspelt name is an error."""
         for name in changes:
             _values_of(name)
-        return dataclasses.replace(self, **changes)
+        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
     @property
     def metric_name(self) -> str:

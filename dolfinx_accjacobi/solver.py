@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 from petsc4py import PETSc
 
@@ -46,10 +45,10 @@ class Solver:
     def __init__(
         self,
         A: PETSc.Mat,
-        options: Options | Mapping[str, Any] | None = None,
+        options: Options | Mapping[str, object] | None = None,
         *,
         nullspace: Nullspace | None = None,
-        **keywords: Any,
+        **keywords: object,
     ) -> None:
         validation.require_matrix(A)
         self._matrix, ranks = A, Ranks(A)

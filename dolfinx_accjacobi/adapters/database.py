@@ -14,7 +14,7 @@ KSP_OPTIONS = {"ksp_type": "python", "ksp_python_type": "dolfinx_accjacobi.KSP"}
 PETSC_OWN = ("rtol", "atol", "max_it", "error_if_not_converged")  # spelt -ksp_rtol and so on
 
 
-def petsc_options(**options: Any) -> dict[str, Any]:
+def petsc_options(**options: object) -> dict[str, object]:
     """PETSc options that select this solver, for DOLFINx's problems, SNES or a fieldsplit.
 
     >>> petsc_options(metric="block", rtol=1e-10)["ksp_accjacobi_metric"]
@@ -29,7 +29,10 @@ def petsc_options(**options: Any) -> dict[str, Any]:
     entries: dict[str, Any] = dict(KSP_OPTIONS)
     for name, value in options.items():
         if name == "sub_options":
-            entries |= {f"ksp_accjacobi_sub_{key}": text for key, text in (value or {}).items()}
+            entries |= {
+                f"ksp_accjacobi_sub_{key}": text
+                for key, text in (checked.sub_options or {}).items()
+            }
         elif name != "callback":
             entries[f"ksp_{name}" if name in PETSC_OWN else f"ksp_accjacobi_{name}"] = value
     return entries

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import copy
 import itertools
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import dolfinx.fem.petsc
 import numpy as np
+import ufl
 from petsc4py import PETSc
 
 from ..errors import ConvergenceError, UnsuitedMatrixError
@@ -25,6 +26,7 @@ from .request import Request
 from .scoped_ksp import ScopedKSP
 from .spaces import attach_space, detach_modes
 
+Unknowns: TypeAlias = dolfinx.fem.Function | Sequence[dolfinx.fem.Function]
 _DEFAULT_PREFIX = "accjacobi_problem_"
 
 
@@ -43,19 +45,19 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
 
     def __init__(
         self,
-        a: Any,
-        L: Any,
-        bcs: Any = None,
-        u: Any = None,
-        petsc_options: Mapping[str, Any] | None = None,
-        form_compiler_options: Any = None,
-        jit_options: Any = None,
+        a: ufl.Form | Sequence[Sequence[ufl.Form | None]],
+        L: ufl.Form | Sequence[ufl.Form],
+        bcs: Sequence[dolfinx.fem.DirichletBC] | None = None,
+        u: Unknowns | None = None,
+        petsc_options: Mapping[str, object] | None = None,
+        form_compiler_options: Mapping[str, object] | None = None,
+        jit_options: Mapping[str, object] | None = None,
         *,
         petsc_options_prefix: str | None = None,
-        solver_options: Options | Mapping[str, Any] | None = None,
+        solver_options: Options | Mapping[str, object] | None = None,
         nullspace: Nullspace | None = None,
         warm_start: bool = False,
-        **others: Any,
+        **others: object,
     ) -> None:
         prefix = _DEFAULT_PREFIX if petsc_options_prefix is None else petsc_options_prefix
         others |= {"bcs": bcs, "u": u, "jit_options": jit_options}
@@ -89,7 +91,7 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         if hasattr(self, "_solver") and hasattr(super(), "__del__"):
             super().__del__()
 
-    def _replace_solver(self, prefix: str, petsc_options: Mapping[str, Any]) -> None:
+    def _replace_solver(self, prefix: str, petsc_options: Mapping[str, object]) -> None:
         plain = self._solver
         self._solver = ScopedKSP.carrying(self.A.getComm(), prefix, petsc_options)
         self._solver.setOperators(*plain.getOperators())
@@ -109,7 +111,7 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         """The report of the last solve."""
         return self._report or self._context.report
 
-    def solve(self, reassemble_matrix: bool | None = None) -> Any:
+    def solve(self, reassemble_matrix: bool | None = None) -> Unknowns:
         """Assemble and solve, and return `u`.
 
         The matrix and the set-up are kept while all that they depend on is unchanged. The

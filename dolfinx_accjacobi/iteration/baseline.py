@@ -59,8 +59,8 @@ class Baseline(Owner):
             if earlier and not operator.ranks.any(not fits):
                 self._last = last
 
-    def establish(self) -> None:
-        """For the b that the residual has just taken."""
+    def establish(self, recalls: bool) -> None:
+        """For the b that the residual has just taken. `recalls` admits the last solution."""
         residual, of_b = self._residual, self._residual.of_b
         self.scales, self.known_error = Scales(of_b.norms, of_b.coupled.norm), None
         self._judgement = of_b
@@ -69,7 +69,7 @@ class Baseline(Owner):
         self._offsets.fit(residual.b, self._x)
         self._judgement = residual.try_out(self._x, self._r)
         self._lower_scales(self._judgement)
-        if self._last is not None:
+        if recalls and self._last is not None:
             self._consider(self._last)
 
     def _consider(self, last: Solution) -> None:

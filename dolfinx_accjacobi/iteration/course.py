@@ -32,15 +32,15 @@ _USUAL_FLOOR = 1e-12  # relative to b, for a first forecast
 class Course:
     """Creating it checks b and the guess. `metric`, `sweep` and `momentum` ran last."""
 
+    judge: Judge
+
     def __init__(
         self, setup: SetUp, options: Options, criterion: Criterion, b: PETSc.Vec, guess: PETSc.Vec
     ) -> None:
         self._options, self._criterion, self._probe = options, criterion, setup.probe
         self._selection, self._residual = setup.selection, setup.residual
         self._first, self._baseline = self._residual.start(b, guess), setup.baseline
-        self._baseline.establish()
         self.log = Logbook(options, criterion, self._residual, guess)
-        self.judge = Judge(criterion, self._residual, self._baseline, self.log)
         self._momentum_name = options.momentum
         self._is_running = False
         self.metric: Metric | None = None
@@ -59,6 +59,9 @@ class Course:
         rtol = 0.0 if self._criterion.to_rounding else self._criterion.rtol
         self._selection.begin(decay_needed(1.0, max(rtol, _USUAL_FLOOR)))
         ending: Ending | None = self._set_up()
+        # One exact step reaches the floor from anywhere.
+        self._baseline.establish(recalls=self.metric is None or not self.metric.is_exact)
+        self.judge = Judge(self._criterion, self._residual, self._baseline, self.log)
         self._criterion.begin(self._residual.of_b.total, self._export)
         ending = self._judge_start() or ending
         while not isinstance(ending, Reason):

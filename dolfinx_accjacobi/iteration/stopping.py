@@ -209,7 +209,9 @@ class Judge:
         suspects = list(fields[(truth.norms > rtol * of_b.norms) & (of_b.norms > 0)])
         if truth.coupled.norm > _LEEWAY * rtol * of_b.coupled.norm > 0 or len(suspects) > 1:
             suspects.append(fields.any(axis=0))
-        if self._is_swamped() or any(abs(gauge.rayleigh_quotient(self._residual.x, part)) < NOISE for part in suspects):
+        if self._is_swamped() or any(
+            abs(gauge.rayleigh_quotient(self._residual.x, part)) < NOISE for part in suspects
+        ):
             return Reason.INCONSISTENT
         if is_met or self._criterion.accepts_floor:
             return Reason.CONVERGED_ROUNDING

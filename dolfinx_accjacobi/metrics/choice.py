@@ -10,6 +10,8 @@ from . import costs
 from .costs import Forecast
 from .metric import Setting
 
+_MANY = 1000  # solves: PETSc's own factor takes longer to build than MUMPS's, and less to apply
+
 
 class Way(NamedTuple):
     """A metric, with the options that `auto` has settled for it."""
@@ -17,6 +19,7 @@ class Way(NamedTuple):
     metric: str
     kernels: str | None = None
     local_solver: str | None = None
+    solves: float = 1  # that the set-up is to be best for
 
     @property
     def loads_numba(self) -> bool:
@@ -48,9 +51,11 @@ def forecasts_for(setting: Setting) -> dict[Way, Forecast]:
     operator, options, seen = setting.assembled("metric='auto'"), setting.options, setting.survey
     may_compile = options.kernels != "petsc" and not IS_COMPLEX
     forecasts = {
-        Way("direct"): costs.direct(operator, seen),
+        Way("direct"): costs.direct(operator, seen, 1),
         Way("multilevel"): costs.multilevel(operator, may_compile),
     }
+    if costs.suits_mumps(seen.whole, 1, operator.ranks.size):
+        forecasts[Way("direct", solves=_MANY)] = costs.direct(operator, seen, _MANY)
     if may_compile:
         forecasts[Way("diagonal")] = costs.diagonal(operator, seen, is_compiled=True)
     if options.kernels != "fused":

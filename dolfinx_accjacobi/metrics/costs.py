@@ -26,7 +26,7 @@ USUAL_DECAY = 18  # of log ‖r‖, to the default tolerance
 _SLICING = 25
 _SCALAR_HIERARCHY, _VECTOR_HIERARCHY = (140, 7), (180, 10)
 _HIERARCHY_CALLS = 8 * MILLISECOND
-_EASIEST_EIGENVALUE = 0.1  # that of a mass matrix over its row sums
+_EASIEST_EIGENVALUE = 0.25  # that of a mass matrix over its row sums
 _BLOCK_STEPS = 0.3  # conjugate steps for a unit of decay, over the root of the block's diameter
 _VECTOR_BLOCK_PENALTY = 2.5  # bending crosses an interface more slowly than diffusion does
 _FIXED_MOMENTUM_PENALTY = 6  # steps of Nesterov's or Chebyshev's for one conjugate step
@@ -128,9 +128,9 @@ def multilevel(operator: AssembledOperator, is_compiled: bool) -> Forecast:
     return Forecast(_HIERARCHY_CALLS + setup * operator.work, 0.0, per_decay * sweep)
 
 
-def direct(operator: AssembledOperator, seen: Survey) -> Forecast:
+def direct(operator: AssembledOperator, seen: Survey, solves: float) -> Forecast:
     ranks = operator.ranks
-    by_mumps = suits_mumps(seen.whole, 1, ranks.size)
+    by_mumps = suits_mumps(seen.whole, solves, ranks.size)
     if not fits(factor_entries(seen.whole) / (ranks.size if by_mumps else 1), ranks):
         return NEVER
     return factorisation(seen.whole, by_mumps, ranks.size)

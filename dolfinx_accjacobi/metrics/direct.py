@@ -24,7 +24,7 @@ class DirectMetric(Metric):
         super().__init__(setting)
         operator, shape = setting.assembled("metric='direct'"), setting.survey.whole
         ranks = operator.ranks
-        by_mumps = costs.suits_mumps(shape, 1, ranks.size)
+        by_mumps = costs.suits_mumps(shape, setting.solves, ranks.size)
         entries = costs.factor_entries(shape) / (ranks.size if by_mumps else 1)
         costs.warn_unless_it_fits(entries, ranks, "metric")
         gathered = None if by_mumps or ranks.size == 1 else _Gathered(operator)

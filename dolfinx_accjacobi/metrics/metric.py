@@ -54,6 +54,7 @@ class Setting:
     options: Options
     pc: PETSc.PC | None = None
     near_nullspace: PETSc.NullSpace | None = None
+    solves: float = 1  # that the set-up is to be best for
 
     def stored(self, needed_by: str) -> Storage:
         if self.storage is None:
@@ -66,10 +67,13 @@ class Setting:
     def assembled(self, needed_by: str) -> AssembledOperator:
         return self.stored(needed_by).operator
 
-    def with_options(self, **changes: str) -> Setting:
-        if not changes:
-            return self
-        return dataclasses.replace(self, options=self.options.replace(**changes))
+    def settled(self, solves: float, **options: str | None) -> Setting:
+        """A copy with these choices; None leaves an option alone."""
+        changed = self.options.replace(**{name: word for name, word in options.items() if word})
+        copy = dataclasses.replace(self, options=changed, solves=solves)
+        if "survey" in vars(self):
+            vars(copy)["survey"] = self.survey
+        return copy
 
     @functools.cached_property
     def survey(self) -> Survey:

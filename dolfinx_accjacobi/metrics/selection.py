@@ -17,7 +17,7 @@ from ..report import AS_REQUESTED
 from ..system.operator import AssembledOperator
 from ..system.validation import has_zero_pivot
 from .choice import START_UP, Way, forecasts_for
-from .costs import MILLISECOND, Forecast
+from .costs import MILLISECOND, VECMAT_SLOWDOWN, Forecast
 from .metric import Metric, NotSemidefinite, Setting
 
 # Imported when they are built, since some modules import Numba.
@@ -38,10 +38,11 @@ _PATIENCE = 1 / 4
 
 
 def _build(way: Way, setting: Setting, previous: Metric | None) -> Metric:
-    settled = {name: word for name, word in way._asdict().items() if word and name != "metric"}
     module, class_name = _CLASSES[way.metric].split(".")
     kind = getattr(importlib.import_module(f".{module}", __package__), class_name)
-    return kind(setting.with_options(**settled), previous)
+    return kind(
+        setting.settled(way.solves, kernels=way.kernels, local_solver=way.local_solver), previous
+    )
 
 
 @dataclass(frozen=True)
@@ -111,7 +112,7 @@ class Selection:
         self._built[self._way] = dataclasses.replace(self._current, lower=lower)
 
     def leave_single_precision(self) -> None:
-        setting = self._setting.with_options(precision="double")
+        setting = self._setting.settled(self._way.solves, precision="double")
         metric = _build(self._way, setting, self._current.metric)
         self._built[self._way] = dataclasses.replace(self._current, metric=metric)
 
@@ -128,17 +129,18 @@ class Selection:
         if not self._forecasts:
             return
         (self._start_up,) = self._setting.operator.ranks.max(START_UP.due())
-        best = min(self._untried(), key=lambda way: self._price(way, decay), default=self._way)
+        prices = {way: self._price(way, decay) for way in self._untried()}
         if self._way not in self._built:
-            self._choose_first(best, decay)
-        elif best != self._way and self._price(best, decay) < self._forecasts[best].solving(decay):
+            self._choose_first(min(prices, key=prices.__getitem__), decay)
+        elif paid := [w for w in prices if prices[w] < self._forecasts[w].solving(decay)]:
+            best = min(paid, key=lambda way: self._forecasts[way].solving(decay))
             left, self._way, self.why = self._way, best, "repeated solves have paid for it"
             self._forecasts.pop(left)  # a forecast that flatters must not bring it back
             self._built.clear()
             self._losses.clear()
 
     def _choose_first(self, best: Way, decay: float) -> None:
-        totals = {way: self._forecasts[way].total(decay) for way in (best, *self._untried())}
+        totals = {way: self._forecasts[way].total(decay) for way in self._untried()}
         if totals.get(Way("direct"), math.inf) < _UNNOTICED:
             self._way, self.why = Way("direct"), "the system is small"
             return
@@ -191,7 +193,10 @@ class Selection:
         elif self._forecasts:
             spent = iterations * self._current.metric.work + self._current.metric.recovery_work
             for way in self._untried():
-                loss = spent - _WORTH_A_CHANGE * self._forecasts[way].solving(decay)
+                instead = self._forecasts[way].solving(decay)
+                if way.metric == self.name == "diagonal":  # the same steps on other kernels
+                    instead = spent / VECMAT_SLOWDOWN if way.loads_numba else math.inf
+                loss = spent - _WORTH_A_CHANGE * instead
                 self._losses[way] = max(self._losses[way] + loss, 0.0)
 
 

@@ -42,7 +42,8 @@ class Gauge:
 
     def __init__(self, operator: Operator, space: Space, norm: str) -> None:
         self.operator, self.is_scaled = operator, norm == "scaled"
-        self.weights = 1 / operator.row_sums if self.is_scaled else np.ones_like(operator.row_sums)
+        self._inverse_sums = 1 / operator.row_sums
+        self.weights = self._inverse_sums if self.is_scaled else np.ones_like(operator.row_sums)
         self.field_count = space.field_count if self.is_scaled else 1
         self._field_of_row = space.field_of_row
         self._is_uneven = self.is_scaled and operator.spread > _UNEVEN
@@ -64,7 +65,7 @@ class Gauge:
         """In one reduction. The vectors are `factor` times the user's."""
         operator, plain = self.operator, r.array_r
         with np.errstate(all="ignore"):
-            scaled, plain_size = plain / operator.row_sums, self._row_sizes(x)
+            scaled, plain_size = plain * self._inverse_sums, self._row_sizes(x)
             weighted = scaled if self.is_scaled else plain
             size = plain_size * self.weights if self.is_scaled else plain_size
             terms = self.dots(weighted, weighted) + self.dots(size, size) + self.dots(scaled, plain)
