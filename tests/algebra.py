@@ -15,7 +15,7 @@ needs_complex = pytest.mark.skipif(not IS_COMPLEX, reason="needs a complex PETSc
 
 def to_petsc(matrix, cuts=None, comm=WORLD, block=1):
     """Rank k gets the rows cuts[k]:cuts[k + 1] of a matrix that every rank holds."""
-    matrix = sp.csr_matrix(matrix, dtype=PETSc.ScalarType)
+    matrix = sp.csr_matrix(matrix, dtype=PETSc.ScalarType, copy=True)
     matrix.sort_indices()
     size = matrix.shape[0]
     if cuts is None:

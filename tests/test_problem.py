@@ -158,9 +158,9 @@ def test_matrix_is_kept_until_what_it_depends_on_changes():
 @pytest.mark.skipif(forms.HAS_PREFIX, reason="DOLFINx 0.10 destroys them, and reads no such option")
 def test_matrix_takes_its_options_and_outlives_the_problem():
     poisson = forms.poisson(forms.space(forms.square()))
-    problem = ours(poisson, petsc_options={"mat_type": "dense"})
-    assert "dense" in problem.A.getType()
+    problem = ours(poisson, petsc_options={"mat_ignore_zero_entries": True})
     problem.solve()
+    assert problem.A.getInfo()["nz_used"] < poisson.assembled()[0].getInfo()["nz_used"]
     A = problem.A
     del problem
     assert A.norm() == pytest.approx(poisson.assembled()[0].norm())

@@ -23,6 +23,9 @@ _GROWTH = 100  # of ⟨r, J⁻¹r⟩ over its start, which no semidefinite syste
 # Multiples of the floor: momentum lifts the rounding noise to the first, and by chance to the
 # second. Growth counts only above the third.
 AT_FLOOR, _NEAR_FLOOR, _ABOVE_FLOOR = 10, 100, 1000
+# The share of the floor that a sweep's own residual is to reach. What it leaves is smooth, and so
+# spoils x more than the noise that a direct solver leaves.
+AIM = 0.1
 PROGRESS = 0.5  # the least fall of the residual between two audits of a healthy run
 _DRIFTING = 0.01  # a move in the null space with this share of ‖x‖² is no rounding noise
 _NOISY = 1e4  # times the floor: rounding errors may lead conjugate directions astray below it
@@ -114,7 +117,8 @@ class Diagnosis(Owner):
     def wants_audit(self, iteration: int, estimate: float) -> bool:
         """`estimate` is what the sweep makes of the residual's norm."""
         truth = self._residual.truth
-        return iteration >= self._next_audit or estimate < truth.floor < truth.norm / AT_FLOOR
+        has_landed = estimate < AIM * truth.floor and truth.norm > AT_FLOOR * truth.floor
+        return iteration >= self._next_audit or has_landed
 
     def audit(self, iteration: int, estimate: float) -> Ending | None:
         """Look for a stall in the residual that has just been judged."""

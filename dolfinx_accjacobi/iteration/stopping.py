@@ -14,12 +14,11 @@ from ..system.residual import Correction, TrueResidual
 from ..system.vectors import NOISE
 from .baseline import Baseline
 from .criterion import Criterion
-from .diagnosis import AT_FLOOR, PROGRESS, Ending, Remedy
+from .diagnosis import AIM, AT_FLOOR, PROGRESS, Ending, Remedy
 from .logbook import Logbook
 
 _LEEWAY = 100  # times rtol, for the tests that back up the residual's: they are rough estimates
 _DWARFING = 10  # a finished field this many times larger than the rest would take the sweeps' care
-_AIM = 0.5  # of the floor, since the sweep's own residual runs a little below the true one
 
 
 class Evidence(NamedTuple):
@@ -66,7 +65,7 @@ class Judge:
         """The norm at which the solve should end, given an estimate of the floor."""
         criterion = self._criterion
         wanted = self._wanted if self._is_focused() else min(criterion.target, self._wanted)
-        return max(wanted, criterion.absolute, 0.0 if self.is_past_floor else _AIM * floor)
+        return max(wanted, criterion.absolute, 0.0 if self.is_past_floor else AIM * floor)
 
     def may_stop(self, estimate: float, floor: float) -> bool:
         """Whether the sweep's estimate of the residual makes the true one worth computing."""
@@ -115,7 +114,7 @@ class Judge:
         # Rounding leaves b a little outside the range of a singular matrix, above the floor.
         if ending in (Reason.STAGNATED, Reason.INCONSISTENT) and self._kept_norm < math.inf:
             self._residual.return_to_kept()
-            return Reason.CONVERGED_ROUNDING
+            return self._at_floor(self._residual.truth, is_met=True) or ending
         if ending is not Reason.STAGNATED:
             return ending
         if self._is_swamped():
@@ -191,7 +190,7 @@ class Judge:
         left_out = np.zeros_like(pending)
         share = 1 / max(plain_excess, 1.0)
         if pending.any():
-            aims = np.maximum(targets, _AIM * truth.floors)[pending]
+            aims = np.maximum(targets, AIM * truth.floors)[pending]
             share = min(share, (aims / truth.norms[pending]).min())
             for sizes in (truth.norms, truth.magnitudes):
                 left_out |= ~pending & (sizes > _DWARFING * sizes[pending].max())

@@ -167,7 +167,7 @@ class _Factorised(Owner):
                 f"MUMPS has no memory for the factor of {self.matrix.getSize()[0]:,} unknowns. "
                 "Take metric='multilevel', or more ranks."
             )
-        if Ranks(self.matrix).any(self.pc.getFailedReason()):
+        if Ranks(self.matrix).any(native.has_failed(factor)):
             return False
         return not self._has_schur or native.invert_schur(factor)
 

@@ -59,6 +59,12 @@ def aij_arrays(matrix: PETSc.Mat) -> tuple[Arrays, Arrays, np.ndarray]:
     return _sequential_arrays(owned, rows), _sequential_arrays(ghost, rows), ghosts
 
 
+def has_failed(factor: PETSc.Mat) -> bool:
+    error = c_int()
+    _call("MatFactorGetError", c_void_p(factor.handle), byref(error))
+    return bool(error.value)
+
+
 def set_schur_rows(factor: PETSc.Mat, rows: PETSc.IS) -> None:
     _call("MatFactorSetSchurIS", c_void_p(factor.handle), c_void_p(rows.handle))
 
