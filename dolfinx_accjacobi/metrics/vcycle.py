@@ -6,11 +6,17 @@ operator I − J⁻¹Q has its spectrum in [0, 1], which is to say that J − Q 
 
 from __future__ import annotations
 
+import numpy as np
+
 from ..multilevel.cycle import CompiledCycle, Cycle, VecMatCycle
 from ..multilevel.hierarchy import Hierarchy
+from ..sweeps.fused_recursive import FusedRecursiveSweep, UnslicedMatrix
+from ..sweeps.sliced import FIXED_POINT
 from ..sweeps.sweep import DOUBLE, SINGLE, Solve, Sweep
 from ..sweeps.vecmat import VecMatSweep
 from .metric import VECMAT_SLOWDOWN, Metric, Setting, compiled_sweep
+
+_LEAST_FOR_FIXED_POINT = 1e-6
 
 
 class MultilevelMetric(Metric):
@@ -19,20 +25,27 @@ class MultilevelMetric(Metric):
     def __init__(self, setting: Setting, previous: Metric | None = None) -> None:
         super().__init__(setting)
         earlier = previous.hierarchy if isinstance(previous, MultilevelMetric) else None
-        fine = setting.stored("metric='multilevel'")
+        self._fine = fine = setting.stored("metric='multilevel'")
         # A nest, or a matrix without its block size, has other nodes than the space.
         fits = setting.space.component_count == fine.operator.node_size
         first_order = setting.space.first_order if fits else None
         self.has_first_order = first_order is not None
-        if earlier is None or earlier.levels[0] is not fine:  # else only the precision changes
-            earlier = Hierarchy(fine, setting.near_nullspace, first_order, earlier)
+        if earlier is None or earlier.operator is not fine.operator:  # else only the precision
+            earlier = Hierarchy(fine.operator, setting.near_nullspace, first_order, earlier)
         self.hierarchy: Hierarchy = earlier
-        self._cycle: Cycle = (
-            CompiledCycle(self.hierarchy, SINGLE if setting.in_single else DOUBLE)
-            if setting.compiled
-            else VecMatCycle(self.hierarchy)
-        )
+        self._cycle: Cycle
+        if setting.compiled:
+            if fine.layout.block == 1:
+                fine.sliced(DOUBLE)  # the iteration's own, which a narrower one is cheaply made from
+            self._cycle = CompiledCycle(self.hierarchy, fine, self._value_type())
+        else:
+            self._cycle = VecMatCycle(self.hierarchy)
         self.work = self._cycle.work * (1 if setting.compiled else VECMAT_SLOWDOWN)
+
+    def _value_type(self) -> np.dtype:
+        if not self.setting.in_single:
+            return DOUBLE
+        return FIXED_POINT if self.hierarchy.least_eigenvalue() > _LEAST_FOR_FIXED_POINT else SINGLE
 
     @property
     def solve(self) -> Solve:
@@ -41,7 +54,9 @@ class MultilevelMetric(Metric):
     def _new_sweep(self, recursive: bool) -> Sweep:
         if not isinstance(self._cycle, CompiledCycle):
             return self._petsc_sweep(recursive)
-        return compiled_sweep(self.hierarchy.levels[0].sliced(DOUBLE), self._cycle, recursive)
+        if recursive and self._fine.layout.block > 1:
+            return FusedRecursiveSweep(UnslicedMatrix(self._fine), self._cycle)
+        return compiled_sweep(self._fine.sliced(DOUBLE), self._cycle, recursive)
 
     def unsynchronised_sweep(self) -> Sweep:
         return VecMatSweep(self.operator, self.solve)  # `solve` finds its own unit

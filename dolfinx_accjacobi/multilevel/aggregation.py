@@ -1,158 +1,167 @@
-"""Aggregates of strongly coupled nodes, formed inside each rank."""
+"""Aggregates of strongly coupled nodes. Those on an interface may span ranks."""
 
 from __future__ import annotations
+
+from typing import Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.jit import kernel
-from ..system.operator import AssembledOperator
 from ..system.rows import CSR
 from ..system.vectors import uint64
+from .dense import shape_of
+from .level import Level
 from .tuning import Tuning
 
 OUTSIDE = -1  # a node in no aggregate
 
 
+class Graph(NamedTuple):
+    """A coupling is strong if it exceeds the product of its nodes' `bars`."""
+
+    indptr: np.ndarray
+    neighbours: np.ndarray
+    couplings: np.ndarray
+    bars: np.ndarray  # of owned and ghost nodes
+
+
 class Aggregates:
-    """`of_node` numbers them from 0. `graph` holds the couplings between nodes.
+    """`of_node` holds their global numbers, for owned and ghost nodes. Collective.
 
     A coupling is scaled by both diagonals, so it is weak across a jump, and compared with the
     strongest of both nodes, so it is weak across an anisotropy. Positive couplings are weak.
+    `starts` tells how many aggregates the ranks before each one have founded.
     """
 
-    def __init__(self, operator: AssembledOperator, tuning: Tuning) -> None:
-        size = operator.node_size
-        with np.errstate(all="ignore"):
-            scale = np.where(operator.coupled, 1 / np.sqrt(operator.diagonal), 0)
-        scale[~np.isfinite(scale)] = 0
-        graph = operator.rows.owned
-        if size > 1:
-            graph = _node_graph(graph, scale, size)
-            scale = np.ones(operator.count // size, scale.dtype)
-        self.graph = graph
-        strong = np.empty(len(graph.values), np.bool_)
-        _mark_strong(*graph, scale, tuning.threshold, np.empty_like(scale), strong)
-        coupled = operator.coupled.reshape(-1, size).any(axis=1)
-        self.of_node = np.full(len(coupled), OUTSIDE, np.int64)
-        self.count: int = _seed(graph.indptr, graph.indices, strong, tuning.wide, self.of_node)
-        self.count = _complete(
-            *graph, scale, coupled, self.of_node.copy(), self.of_node, self.count
-        )
+    def __init__(self, level: Level, tuning: Tuning) -> None:
+        nodes, ranks = level.nodes, level.nodes.ranks
+        self.graph = graph = _graph_of(level, tuning.threshold)
+        halo, owned = nodes.in_place(), nodes.owned
+        coupled = level.coupled.reshape(-1, level.rows.size).any(axis=1)
+
+        # Until all are counted, a rank numbers its aggregates from its first node's number.
+        self.of_node = of_node = np.full(nodes.known, OUTSIDE, PETSc.IntType)
+        end = _seed(graph, owned, tuning.wide, of_node, nodes.first)
+        if ranks.size > 1:
+            halo.fill(of_node)
+            _join(graph, coupled, of_node.copy(), of_node, OUTSIDE)
+            halo.fill(of_node)
+            # Of nodes that are tied only to free ones on other ranks, the first rank's seed.
+            of_node[owned:][nodes.ghosts < nodes.first] = 0
+            end = _seed(graph, nodes.known, False, of_node, end)
+            halo.fill(of_node)
+        end = _join(graph, coupled, of_node.copy(), of_node, end)
+
+        self.starts = np.concatenate([[0], np.cumsum(ranks.mpi.allgather(end - nodes.first))])
+        if ranks.size > 1:
+            halo.fill(of_node)
+            inside = of_node != OUTSIDE
+            of_node[inside] += (self.starts - nodes.ranges)[nodes.owners(of_node[inside])]
 
 
-def _node_graph(part: CSR, scale: np.ndarray, size: int) -> CSR:
-    """Minus the Frobenius norms of the scaled blocks between different nodes."""
-    nodes, room = len(scale) // size, len(part.values)
-    indptr, indices = np.zeros(nodes + 1, PETSc.IntType), np.empty(room, PETSc.IntType)
-    squares = np.empty(room, PETSc.RealType)
-    node_of = np.repeat(np.arange(nodes, dtype=np.uint32), size)
-    _condense(*part, scale, size, node_of, np.full(nodes, -1), indptr, indices, squares)
-    return CSR(
-        indptr, indices[: indptr[-1]], -np.sqrt(squares[: indptr[-1]]).astype(PETSc.ScalarType)
+def _graph_of(level: Level, threshold: float) -> Graph:
+    rows, nodes = level.rows, level.nodes
+    with np.errstate(all="ignore"):
+        scale = level.coupled / np.sqrt(level.diagonal)
+    scale[~np.isfinite(scale)] = 0
+    room = sum(len(part.indices) for part in rows.parts) + 1  # untouched pages cost nothing
+    graph = Graph(
+        np.zeros(nodes.owned + 1, PETSc.IntType),
+        np.empty(room, PETSc.IntType),
+        np.empty(room, np.float32),
+        np.empty(nodes.known, np.float32),
     )
+    shape, scale = shape_of(rows.size, rows.size)[0], nodes.extended(scale, rows.size)
+    _couple(shape, rows.parts, rows.floors, scale, threshold, graph)
+    nodes.in_place().fill(graph.bars)
+    return graph
 
 
 @kernel
-def _condense(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    values: np.ndarray,
-    scale: np.ndarray,
-    size: int,
-    node_of: np.ndarray,
-    slot_of: np.ndarray,
-    node_indptr: np.ndarray,
-    neighbours: np.ndarray,
-    squares: np.ndarray,
-) -> None:
-    end = 0
-    for node in range(len(slot_of)):
-        start = end
-        for row in range(node * size, (node + 1) * size):
-            for k in range(uint64(indptr[row]), uint64(indptr[row + 1])):
-                column = uint64(indices[k])
-                other, coupling = node_of[column], abs(values[k]) * scale[row] * scale[column]
-                if other != node and coupling != 0:
-                    if slot_of[other] < start:
-                        slot_of[other], neighbours[end], squares[end] = end, other, 0.0
-                        end += 1
-                    squares[uint64(slot_of[other])] += coupling * coupling
-        node_indptr[node + 1] = end
-
-
-@kernel
-def _mark_strong(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    values: np.ndarray,
+def _couple(
+    shape: Any,
+    parts: tuple[CSR, CSR],
+    floors: np.ndarray,
     scale: np.ndarray,
     threshold: float,
-    roots: np.ndarray,
-    strong: np.ndarray,
+    graph: Graph,
 ) -> None:
-    for row in range(len(scale)):
-        strongest = 0.0
-        for k in range(uint64(indptr[row]), uint64(indptr[row + 1])):
-            coupling = -values[k].real * scale[uint64(indices[k])]
-            strongest = coupling if coupling > strongest else strongest
-        roots[row] = np.sqrt(strongest * scale[row] * threshold)
-    for row in range(len(scale)):
-        for k in range(uint64(indptr[row]), uint64(indptr[row + 1])):
-            column = uint64(indices[k])
-            strong[k] = -values[k].real * scale[row] * scale[column] > roots[row] * roots[column]
+    """A coupling is minus the scaled entry, or the Frobenius norm of the scaled block."""
+    size, end = len(shape), uint64(0)
+    for node in range(len(graph.indptr) - 1):
+        strongest, floor, left = 0.0, floors[node], -scale[node]
+        for indptr, indices, values in parts:
+            first, length = indptr[node], indptr[node + 1] - indptr[node]
+            for k in range(first, first + length):
+                other, coupling = indices[uint64(k)], 0.0
+                if size == 1:
+                    coupling = values[uint64(k)].real * left * scale[uint64(other)]
+                    counts = abs(values[uint64(k)]) > floor
+                else:
+                    for i in range(size):
+                        row, squares = (first * (size - 1) + i * length + k) * size, 0.0
+                        for j in range(size):
+                            entry = abs(values[uint64(row + j)]) * scale[uint64(other * size + j)]
+                            squares += entry * entry
+                        coupling += squares * scale[uint64(node * size + i)] ** 2
+                    coupling, counts = np.sqrt(coupling) * (other != node), True
+                strongest = coupling if coupling > strongest else strongest
+                graph.neighbours[end], graph.couplings[end] = other, coupling
+                end += uint64(counts & (other != node))
+        graph.indptr[node + 1], graph.bars[node] = end, np.sqrt(strongest * threshold)
 
 
 @kernel
-def _seed(
-    indptr: np.ndarray, indices: np.ndarray, strong: np.ndarray, wide: bool, of_node: np.ndarray
-) -> int:
-    """Make an aggregate of each node whose strong neighbours are all still free."""
-    count = 0
-    for node in range(len(of_node)):
+def _seed(graph: Graph, limit: int, wide: bool, of_node: np.ndarray, end: int) -> int:
+    """Found aggregate `end` and on, at nodes whose strong neighbours below `limit` are all free."""
+    indptr, neighbours, couplings, bars = graph
+    for node in range(len(indptr) - 1):
         if of_node[node] != OUTSIDE:
             continue
-        neighbours, taken = 0, 0
+        strong_ones, taken = 0, 0
         for k in range(uint64(indptr[node]), uint64(indptr[node + 1])):
-            neighbours += strong[k]
-            taken += strong[k] & (of_node[uint64(indices[k])] != OUTSIDE)
-        if neighbours > 0 and taken == 0:
-            of_node[node] = count
-            for k in range(uint64(indptr[node]), uint64(indptr[node + 1])):
-                if strong[k]:
-                    neighbour = uint64(indices[k])
-                    of_node[neighbour] = count
-                    if wide:
-                        for far in range(uint64(indptr[neighbour]), uint64(indptr[neighbour + 1])):
-                            if strong[far] & (of_node[uint64(indices[far])] == OUTSIDE):
-                                of_node[uint64(indices[far])] = count
-            count += 1
-    return count
+            other = neighbours[k]
+            strong = (couplings[k] > bars[node] * bars[uint64(other)]) & (other < limit)
+            strong_ones += strong
+            taken += strong & (of_node[uint64(other)] != OUTSIDE)
+        if strong_ones == 0 or taken > 0:
+            continue
+        of_node[node] = end
+        for k in range(uint64(indptr[node]), uint64(indptr[node + 1])):
+            other = neighbours[k]
+            if couplings[k] > bars[node] * bars[other] and other < limit:
+                of_node[other] = end
+                if wide:
+                    for far in range(uint64(indptr[other]), uint64(indptr[other + 1])):
+                        outer = uint64(neighbours[far])
+                        joins = couplings[far] > bars[other] * bars[outer]
+                        joins &= of_node[outer] == OUTSIDE
+                        of_node[outer] = end if joins else of_node[outer]
+        end += 1
+    return end
 
 
 @kernel
-def _complete(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    values: np.ndarray,
-    scale: np.ndarray,
-    coupled: np.ndarray,
-    seeded: np.ndarray,
-    of_node: np.ndarray,
-    count: int,
+def _join(
+    graph: Graph, coupled: np.ndarray, before: np.ndarray, of_node: np.ndarray, end: int
 ) -> int:
-    """Join each node that is left to the aggregate that pulls it most, or give it its own."""
-    for node in range(len(of_node)):
-        if seeded[node] != OUTSIDE or not coupled[node]:
+    """Join each free node to the aggregate that pulls it most, or found aggregate `end` and on.
+
+    With `end` OUTSIDE, only strong couplings pull, and a node without one stays free.
+    """
+    indptr, neighbours, couplings, bars = graph
+    for node in range(len(coupled)):
+        if before[node] != OUTSIDE or not coupled[node]:
             continue
-        strongest, joined = 0.0, OUTSIDE
+        strongest, joined, bar = 0.0, OUTSIDE, bars[node] * (end == OUTSIDE)
         for k in range(uint64(indptr[node]), uint64(indptr[node + 1])):
-            column = uint64(indices[k])
-            coupling = -values[k].real * scale[column] * (seeded[column] != OUTSIDE)
-            if coupling > strongest:
-                strongest, joined = coupling, seeded[column]
-        if joined == OUTSIDE:
-            joined = count
-            count += 1
+            other = uint64(neighbours[k])
+            pulls = (before[other] != OUTSIDE) & (couplings[k] > bar * bars[other])
+            if pulls & (couplings[k] > strongest):
+                strongest, joined = couplings[k], before[other]
+        if joined == OUTSIDE and end != OUTSIDE:
+            joined = end
+            end += 1
         of_node[node] = joined
-    return count
+    return end

@@ -1,144 +1,184 @@
-"""The V-cycle, smoothed on every level by accelerated Jacobi sweeps."""
+"""The multigrid cycle, smoothed on every level by Chebyshev's polynomial of Jacobi sweeps."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..sweeps.fused import FusedSweep, UnpackingSolve, largest_product, multiply, unit_for
+from ..runtime.owner import Owner
+from ..sweeps.fused import RESIDUAL, Product, largest_product, unit_for
+from ..sweeps.kernels import Mix
 from ..sweeps.layout import aligned_zeros
-from ..sweeps.polynomials import smoothing_steps
-from ..sweeps.sliced import SlicedMatrix, Slicing, block_lengths
+from ..sweeps.polynomials import relaxation_weights
+from ..sweeps.sliced import SlicedMatrix, Slicing, layout_for
 from ..sweeps.storage import Storage
-from ..sweeps.sweep import Sweep
-from ..sweeps.vecmat import VecMatSweep, division_by
-from ..system.rows import Rows
+from ..system.pattern import survey, sweepable
+from .export import coarse_matrix, prolongator_matrix
 from .hierarchy import Hierarchy
+from .level import Level
+from .transfer import Transfer
+
+_CALL_WORK = 10_000  # Python's share of a sweep on a coarse level, in matrix entries
+_PRODUCT_WORK = 3  # of the iteration's own product and updates in double precision, in sweeps
 
 
-class Cycle(ABC):
-    """Turns the finest sweep's right-hand side into its correction."""
-
-    _sweeps: Sequence[Sweep]
+class Cycle(Owner, ABC):
+    """Turns the finest level's right-hand side into its correction."""
 
     def __init__(self, hierarchy: Hierarchy) -> None:
-        self._hierarchy = hierarchy
-        self._steps = [smoothing_steps(count) for count in hierarchy.sweeps]
-        # Two transfers cost about a sweep each, and the iteration's own product about two.
-        levels = zip(hierarchy.sweeps, hierarchy.operators, strict=False)
-        self.work = sum((2 * count + 2) * level.work for count, level in levels)
-        self.work += 2 * hierarchy.operators[0].work
+        self._hierarchy, fine = hierarchy, hierarchy.operator
+        self._weights = [relaxation_weights(t.sweeps, t.lower, t.upper) for t in hierarchy.tunings]
+        self.work, visits = _PRODUCT_WORK * fine.work, 1
+        for depth, tuning in enumerate(hierarchy.tunings):
+            entries = hierarchy.levels[depth].entries / fine.ranks.size
+            # The two transfers together cost about a sweep.
+            sweeps = tuning.sweeps - 1 + tuning.visits * (tuning.sweeps + 2)
+            self.work += visits * sweeps * (entries + _CALL_WORK if depth else fine.work)
+            visits *= tuning.visits
 
-    def _descend(self, level: int = 0) -> None:
-        sweep, is_last = self._sweeps[level], level == len(self._hierarchy.links)
-        sweep.clear()
-        if is_last and self._hierarchy.direct is not None:
-            self._solve_coarsest()
-            return
-        sweep.run(self._steps[level])
-        if not is_last:
-            self._restrict(level)
-            self._descend(level + 1)
-            self._prolong(level)
-        sweep.run(self._steps[level])
+    def _descend(self, depth: int = 0) -> None:
+        hierarchy, weights = self._hierarchy, self._weights[depth]
+        self._relax_from_zero(depth, weights)
+        for _ in range(hierarchy.tunings[depth].visits):
+            if depth < len(hierarchy.prolongators):
+                self._correct(depth)
+            self._relax(depth, weights)
 
     @abstractmethod
     def apply(self, r: PETSc.Vec, z: PETSc.Vec) -> None: ...
 
     @abstractmethod
-    def _restrict(self, level: int) -> None: ...
+    def _relax_from_zero(self, depth: int, weights: list[float]) -> None: ...
 
     @abstractmethod
-    def _prolong(self, level: int) -> None: ...
+    def _relax(self, depth: int, weights: list[float]) -> None: ...
 
     @abstractmethod
-    def _solve_coarsest(self) -> None: ...
+    def _correct(self, depth: int) -> None:
+        """Restrict the residual, solve on the next level, and add the prolonged solution."""
+
+
+class _VecStage(Owner):
+    def __init__(self, matrix: PETSc.Mat, level: Level) -> None:
+        self.matrix, self.row_sums = matrix, level.row_sums
+        self.rhs, self.y, self._spare = (self.own(matrix.createVecLeft()) for _ in range(3))
+
+    def residual(self) -> PETSc.Vec:
+        self.matrix.mult(self.y, self._spare)
+        self._spare.aypx(-1.0, self.rhs)
+        return self._spare
+
+    def step(self, weight: float, residual: PETSc.Vec) -> None:
+        with np.errstate(all="ignore"):  # the iteration deals with an overflow
+            np.divide(residual.array_r, self.row_sums, out=self._spare.array)
+        self.y.axpy(weight, self._spare)
 
 
 class VecMatCycle(Cycle):
-    _sweeps: list[VecMatSweep]
-
     def __init__(self, hierarchy: Hierarchy) -> None:
         super().__init__(hierarchy)
-        self._sweeps = [VecMatSweep(op, division_by(op.row_sums)) for op in hierarchy.operators]
+        finest, *coarse = hierarchy.levels
+        self._stages = [_VecStage(hierarchy.operator.matrix, finest)]
+        self._stages += [_VecStage(self.own(coarse_matrix(level)), level) for level in coarse]
+        self._prolongators = [self.own(prolongator_matrix(p)) for p in hierarchy.prolongators]
 
     def apply(self, r: PETSc.Vec, z: PETSc.Vec) -> None:
-        self._sweeps[0].load(r)
+        self._stages[0].rhs.array[:] = r.array_r
         self._descend()
-        self._sweeps[0].correction.copy(z)
+        z.array[:] = self._stages[0].y.array_r
 
-    def _restrict(self, level: int) -> None:
-        fine, coarse = self._sweeps[level : level + 2]
-        self._hierarchy.links[level].restriction.mult(fine.residual(), coarse.rhs)
+    def _relax_from_zero(self, depth: int, weights: list[float]) -> None:
+        stage = self._stages[depth]
+        stage.y.zeroEntries()
+        stage.step(weights[0], stage.rhs)
+        self._relax(depth, weights[1:])
 
-    def _prolong(self, level: int) -> None:
-        fine, coarse = (sweep.correction for sweep in self._sweeps[level : level + 2])
-        self._hierarchy.links[level].prolongator.multAdd(coarse, fine, fine)
+    def _relax(self, depth: int, weights: list[float]) -> None:
+        stage = self._stages[depth]
+        for weight in weights:
+            stage.step(weight, stage.residual())
 
-    def _solve_coarsest(self) -> None:
-        assert self._hierarchy.direct is not None
-        self._hierarchy.direct.solve(self._sweeps[-1].rhs, self._sweeps[-1].correction)
+    def _correct(self, depth: int) -> None:
+        (fine, coarse), direct = self._stages[depth : depth + 2], self._hierarchy.direct
+        self._prolongators[depth].multHermitian(fine.residual(), coarse.rhs)
+        if direct and depth + 2 == len(self._stages):
+            coarse.y.array[:] = direct.solve(coarse.rhs.array_r)
+        else:
+            self._descend(depth + 1)
+        self._prolongators[depth].multAdd(coarse.y, fine.y, fine.y)
+
+
+class _PackedStage:
+    def __init__(self, matrix: SlicedMatrix) -> None:
+        self.product, self.layout = Product(matrix), matrix.slicing.layout
+        size = matrix.slicing.vector_size
+        self.rhs, self.y, self.spare = (aligned_zeros(size, matrix.dtype) for _ in range(3))
 
 
 class CompiledCycle(Cycle):
-    """Also a `PackedSolve`, so that a compiled iteration hands it vectors as they are."""
+    """Also a `PackedSolve`, so that a compiled iteration hands it vectors as they are.
 
-    _sweeps: list[FusedSweep]
+    `dtype` is that of the matrices' values.
+    """
 
-    def __init__(self, hierarchy: Hierarchy, dtype: np.dtype) -> None:
+    def __init__(self, hierarchy: Hierarchy, finest: Storage, dtype: np.dtype) -> None:
         super().__init__(hierarchy)
-        self._down, self._up = [], []
-        for fine, link in zip(hierarchy.levels, hierarchy.links, strict=False):
-            coarse, scale, unscale = link.level, link.coarse.scale, 1 / fine.operator.scale
-            self._down.append(_transfer(link.restriction, coarse, fine, scale, unscale, dtype))
-            self._up.append(_transfer(link.prolongator, fine, coarse, unscale, scale, dtype))
-        self._residuals = [aligned_zeros(down.slicing.vector_size, dtype) for down in self._down]
-        sizes = [0] + [up.slicing.vector_size for up in self._up]
-        levels = zip(hierarchy.levels, sizes, strict=True)
-        self._sweeps = [FusedSweep(level.sliced(dtype), size) for level, size in levels]
-        self.rhs = self._sweeps[0].rhs
-        self._nothing = np.zeros(0, dtype)
-        if hierarchy.direct is not None:
-            self._direct = UnpackingSolve(hierarchy.levels[-1], hierarchy.direct.solve)
+        levels = hierarchy.levels
+        matrices = [finest.sliced(dtype)]
+        matrices += [_sliced(level, dtype) for level in levels[1 : len(hierarchy.tunings)]]
+        self._stages = [_PackedStage(matrix) for matrix in matrices]
+        self._transfers = [
+            Transfer(prolongator, matrix.slicing.layout, matrix.left, coarse.scale, matrix.dtype)
+            for prolongator, matrix, coarse in zip(
+                hierarchy.prolongators, matrices, levels[1:], strict=False
+            )
+        ]
+        self._positions = [stage.layout.positions.astype(np.intp) for stage in self._stages[1:]]
+        self.rhs = self._stages[0].rhs[: finest.layout.size]
 
     def solve(self) -> np.ndarray:
         self._descend()
-        return self._sweeps[0].correction
+        return self._stages[0].y
 
     def apply(self, r: PETSc.Vec, z: PETSc.Vec) -> None:
-        fine, layout = self._hierarchy.operators[0], self._hierarchy.levels[0].layout
+        fine, layout = self._hierarchy.operator, self._stages[0].layout
         unit = unit_for(fine.ranks.max(largest_product(r.array_r, fine.scale))[0])
         layout.pack(r.array_r, fine.scale, 1 / unit, self.rhs)
         z.zeroEntries()
         layout.add(self.solve(), fine.scale, unit, z.array)
 
-    def _restrict(self, level: int) -> None:
-        fine, coarse = self._sweeps[level : level + 2]
-        multiply(fine.matrix, -1.0, fine.correction, fine.rhs, self._residuals[level])
-        multiply(self._down[level], 1.0, self._residuals[level], self._nothing, coarse.rhs)
+    def _relax_from_zero(self, depth: int, weights: list[float]) -> None:
+        stage, (first, second, *others) = self._stages[depth], weights
+        both = Mix(product=-first * second, own=first + second)
+        stage.product(both, stage.rhs, stage.rhs, stage.y)
+        self._relax(depth, others)
 
-    def _prolong(self, level: int) -> None:
-        fine, coarse = (sweep.correction for sweep in self._sweeps[level : level + 2])
-        multiply(self._up[level], 1.0, coarse, fine, fine)
+    def _relax(self, depth: int, weights: list[float]) -> None:
+        stage = self._stages[depth]
+        for weight in weights:
+            stage.product(Mix(-weight, weight, 1.0), stage.y, stage.rhs, stage.spare)
+            stage.y, stage.spare = stage.spare, stage.y
 
-    def _solve_coarsest(self) -> None:
-        last = self._sweeps[-1]
-        self._direct.rhs[:] = last.rhs
-        last.correction[: last.layout.size] = self._direct.solve()
+    def _correct(self, depth: int) -> None:
+        fine, transfer, direct = self._stages[depth], self._transfers[depth], self._hierarchy.direct
+        fine.product(RESIDUAL, fine.y, fine.rhs, fine.spare)
+        transfer.restrict(fine.spare)
+        if direct and depth + 1 == len(self._stages):
+            scale = self._hierarchy.levels[-1].scale
+            with np.errstate(all="ignore"):  # the iteration deals with an overflow
+                transfer.coarse[:] = direct.solve(transfer.coarse / scale) / scale
+        else:
+            coarse, positions = self._stages[depth + 1], self._positions[depth]
+            coarse.rhs[positions] = transfer.coarse
+            self._descend(depth + 1)
+            transfer.coarse[:] = coarse.y[positions]
+        transfer.prolong(fine.y)
 
 
-def _transfer(
-    matrix: PETSc.Mat,
-    target: Storage,
-    source: Storage,
-    left: np.ndarray,
-    right: np.ndarray,
-    dtype: np.dtype,
-) -> SlicedMatrix:
-    rows = Rows(matrix)
-    lengths = block_lengths(rows, target.layout.block, source.layout.block)
-    slicing = Slicing(target.operator.ranks, rows, lengths, target.layout, source.layout)
-    return SlicedMatrix(slicing, rows, left, right, dtype)
+def _sliced(level: Level, dtype: np.dtype) -> SlicedMatrix:
+    rows = sweepable(level.rows)
+    extents, _ = survey(rows)
+    slicing = Slicing(level.nodes.ranks, rows, extents, layout_for(rows, extents))
+    return SlicedMatrix(slicing, rows, level.scale, dtype)

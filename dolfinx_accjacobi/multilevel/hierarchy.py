@@ -1,166 +1,141 @@
-"""The matrices of all levels. PETSc forms the Galerkin products and solves the coarsest."""
+"""The matrices of all levels, and the prolongators between them."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..runtime.owner import Owner
-from ..runtime.scoped_options import temporary_options
-from ..sweeps.storage import Storage
 from ..system.fields import FirstOrder
 from ..system.nullspace import basis_arrays
 from ..system.operator import AssembledOperator
-from ..system.pattern import without_zeros
-from ..system.rows import matrix_from_parts
-from ..system.vectors import EPSILON
-from .prolongator import Coarsening
-from .tuning import tuning_for
-from .vertices import VertexCoarsening
+from .galerkin import galerkin_product
+from .level import NEGLIGIBLE, Level, finest_level
+from .prolongator import Prolongator, smoothed_aggregation
+from .tuning import Tuning, tuning_for
+from .vertices import vertex_interpolation
 
-_DIRECT_SIZE = 150
-_STALE_SPREAD = 10  # rows that change this unevenly call for new aggregates
-# The tentative prolongators are orthonormal, so coarse eigenvalues are Rayleigh quotients of the
-# scaled fine matrix whatever the units, and one threshold tells the null space from the rest.
-_NEGLIGIBLE = 200 * EPSILON
+_DIRECT_SIZE = 150  # unknowns, whose eigenvectors take about as long as one more level would
+_SLOWEST_COARSENING = 0.9  # a level that keeps more of the unknowns is not worth having
+_STALE_SPREAD = 4  # rows that change this unevenly call for new prolongators
+_MODE_SAMPLES = 1000  # of each mode, which tell whether the mesh has moved
 
 
-class GalerkinProduct(Owner):
-    """Pᴴ·Q·P, which keeps its symbolic phase for later values."""
+class PseudoInverse:
+    """The coarsest solve, from the eigenvectors on the one rank that holds that level."""
 
-    def __init__(self) -> None:
-        self._half, self._whole = self.own(PETSc.Mat()), self.own(PETSc.Mat())
+    def __init__(self, level: Level, unit: float) -> None:
+        part, matrix = level.rows.split(1).parts[0], np.zeros((level.count,) * 2, PETSc.ScalarType)
+        matrix[part.row_numbers(), part.indices] = part.values
+        with level.nodes.ranks.together():
+            values, vectors = np.linalg.eigh(matrix)
+        kept = values > NEGLIGIBLE * unit
+        self.least_eigenvalue = values[kept].min(initial=unit)
+        self._root = vectors[:, kept] / np.sqrt(values[kept])
 
-    def compute(
-        self, restriction: PETSc.Mat, matrix: PETSc.Mat, prolongator: PETSc.Mat
-    ) -> PETSc.Mat:
-        # In parallel this algorithm is both PETSc's fastest and scalable in memory.
-        algorithm = {"matmatmult_via": "seqmpi"} if matrix.getType() == "mpiaij" else {}
-        with temporary_options("", algorithm):
-            matrix.matMult(prolongator, self._half)
-            return restriction.matMult(self._half, self._whole)
+    def solve(self, r: np.ndarray) -> np.ndarray:
+        """Without BLAS, whose threads would fight the other ranks for cores."""
+        return np.einsum("ik,k", self._root, np.einsum("ik,i", self._root, r.conj()).conj())
 
 
-class Link(Owner):
-    """The step from one level to the next."""
+class _Origin(NamedTuple):
+    """What the prolongators were made from."""
+
+    row_sums: np.ndarray
+    coupled: np.ndarray
+    modes: list[bytes]
+    first_order: Callable[[], FirstOrder] | None
+
+
+class Hierarchy:
+    """`prolongators[k]` leads from `levels[k + 1]` to `levels[k]`. Collective.
+
+    Without `direct`, the last level is only smoothed. The `earlier` prolongators are kept while
+    the matrix has changed little; the coarse matrices are always this one's Galerkin products.
+    """
 
     def __init__(
         self,
         fine: AssembledOperator,
-        coarsening: Coarsening | VertexCoarsening,
-        modes: np.ndarray,
-        weights: np.ndarray,
-        earlier: Link | None,
-    ) -> None:
-        self.coarsening = coarsening
-        self.prolongator, self.coarse_modes = coarsening.prolongator(fine, modes, weights)
-        self.own(self.prolongator)
-        self.restriction = self.own(self.prolongator.transpose(PETSc.Mat()))
-        self.restriction.conjugate()
-        self._product: GalerkinProduct = earlier._product if earlier else GalerkinProduct()
-        matrix = self._product.compute(self.restriction, self._compact(fine), self.prolongator)
-        self.coarse: AssembledOperator = AssembledOperator(
-            matrix,
-            fine.ranks,
-            coarsening.mode_count,
-            earlier.coarse if earlier else None,
-            _NEGLIGIBLE,
-        )
-        self.level: Storage = Storage(self.coarse, earlier.level if earlier else None)
-
-    def _compact(self, fine: AssembledOperator) -> PETSc.Mat:
-        """Stored zeros, half the entries on a structured mesh, would spread through the product."""
-        rows = fine.rows
-        if fine.pattern.entries > 0.85 * fine.ranks.sum(rows.stored)[0]:
-            return fine.matrix
-        parts = rows.owned, rows.ghost._replace(indices=rows.ghosts[rows.ghost.indices])
-        owned, ghost = (without_zeros(part, rows.floors) for part in parts)
-        return self.own(matrix_from_parts(fine.ranks, fine.count, owned, ghost))
-
-
-class PseudoInverse(Owner):
-    """The coarsest solve, by PETSc's SVD on the one rank that holds that level."""
-
-    def __init__(self, operator: AssembledOperator) -> None:
-        self._pc = None
-        with operator.ranks.together():
-            if operator.count:
-                self._pc = self.own(PETSc.PC().create(PETSc.COMM_SELF))
-                arrays = tuple(operator.rows.owned)
-                block = PETSc.Mat().createAIJ(operator.count, csr=arrays, comm=PETSc.COMM_SELF)
-                self._r, self._z = map(self.own, block.createVecs())
-                self._pc.setOperators(block)
-                self._pc.setOptionsPrefix(prefix := "accjacobi_coarsest_")
-                settings = {"pc_type": "svd", "pc_svd_zero_sing": _NEGLIGIBLE}
-                with temporary_options(prefix, settings):
-                    self._pc.setFromOptions()
-                self._pc.setUp()
-
-    def solve(self, r: PETSc.Vec, z: PETSc.Vec) -> None:
-        if self._pc is not None:
-            self._r.array[:] = r.array_r
-            self._pc.apply(self._r, self._z)
-            z.array[:] = self._z.array_r
-
-
-class Hierarchy:
-    """`links[k]` joins `operators[k]` to the next. Without `direct`, the last is only smoothed."""
-
-    def __init__(
-        self,
-        finest: Storage,
         near_nullspace: PETSc.NullSpace | None,
         first_order: Callable[[], FirstOrder] | None,
         earlier: Hierarchy | None,
     ) -> None:
-        fine, self.levels = finest.operator, [finest]
-        modes, weights = _modes(fine, near_nullspace), fine.row_sums
-        self._kind = modes.shape[1], first_order
-        reusable = earlier.links if earlier and earlier._suits(fine, self._kind) else []
-        self._aggregated_sums: np.ndarray = (
-            earlier._aggregated_sums if earlier and reusable else fine.row_sums
-        )
-        self.operators = [fine]
-        self.sweeps: list[int] = []  # for each level that is smoothed
-        self.links: list[Link] = []
-        self.direct: PseudoInverse | None = None
-        while self.direct is None:
-            operator, depth = self.operators[-1], len(self.links)
-            old = reusable[depth] if depth < len(reusable) and operator.same_pattern else None
-            _ = operator.pattern  # later values compare theirs with it
-            tuning = tuning_for(operator, fine, modes.shape[1], max(depth - bool(first_order), 0))
-            self.sweeps.append(tuning.sweeps)
-            if old:
-                coarsening = old.coarsening
-            elif first_order and depth == 0:
-                coarsening = VertexCoarsening(first_order, fine.node_size)
+        self.operator, self.levels = fine, [finest_level(fine)]
+        self.prolongators: list[Prolongator] = []
+        self.tunings: list[Tuning] = []  # for each level that is smoothed
+        modes = [] if near_nullspace is None else basis_arrays(near_nullspace, fine.count)
+        samples = [mode[:: fine.count // _MODE_SAMPLES + 1].tobytes() for mode in modes]
+        self._origin = _Origin(fine.row_sums, fine.coupled, samples, first_order)
+        unit = earlier._growth(fine, self._origin) if earlier else None
+        if earlier and unit:
+            self._origin, self.tunings = earlier._origin, earlier.tunings
+            for prolongator in earlier.prolongators:
+                self._descend(prolongator, unit)
+        else:
+            unit = 1.0
+            self._coarsen(modes, first_order)
+        self._unit = unit
+        is_solved = len(self.tunings) < len(self.levels)
+        self.direct = PseudoInverse(self.levels[-1], unit) if is_solved else None
+
+    def least_eigenvalue(self) -> float:
+        """Roughly the scaled matrix's least outside its null space; 0 if unknown. Collective."""
+        if self.direct is None:
+            return 0.0
+        least = self.direct.least_eigenvalue
+        for level in self.levels[1:]:  # a stiff inclusion may have become a single node
+            diagonal = level.diagonal
+            least = diagonal.min(initial=least, where=diagonal > NEGLIGIBLE * self._unit)
+        return -self.operator.ranks.max(-least)[0] / self._unit
+
+    def _coarsen(
+        self, columns: list[np.ndarray], first_order: Callable[[], FirstOrder] | None
+    ) -> None:
+        fine = self.operator
+        modes, weights = np.zeros((0, len(columns) or fine.node_size)), fine.row_sums
+        while True:
+            level, depth = self.levels[-1], len(self.prolongators)
+            if depth and level.global_count <= _DIRECT_SIZE and self._is_on_one_rank(level):
+                return
+            tuning = tuning_for(self.levels, modes.shape[1], first_order is not None)
+            self.tunings.append(tuning)
+            if first_order and depth == 0:
+                prolongator, modes = vertex_interpolation(fine, first_order)
             else:
-                coarsening = Coarsening(operator, modes.shape[1], tuning)
-            size = coarsening.coarse_size
-            if size == 0 or size > max(0.9 * operator.matrix.getSize()[0], _DIRECT_SIZE):
-                break
-            link = Link(operator, coarsening, modes, weights, old)
-            modes, weights = link.coarse_modes, np.ones(link.coarse.count, weights.dtype)
-            self.links.append(link)
-            self.operators.append(link.coarse)
-            self.levels.append(link.level)
-            if size <= _DIRECT_SIZE:
-                self.direct = PseudoInverse(link.coarse)
+                modes = modes if depth else _as_table(columns, fine)
+                prolongator, modes = smoothed_aggregation(level, modes, weights, tuning)
+            size = prolongator.columns.ranges[-1] * prolongator.width
+            if size == 0 or size > max(_SLOWEST_COARSENING * level.global_count, _DIRECT_SIZE):
+                return
+            self._descend(prolongator, 1.0)
+            weights = np.ones(len(modes), weights.dtype)
 
-    def _suits(self, fine: AssembledOperator, kind: tuple) -> bool:
-        return (
-            fine.same_pattern
-            and bool(self.links)
-            and self._kind == kind
-            and fine.spread_of(fine.row_sums / self._aggregated_sums) < _STALE_SPREAD
-        )
+    @staticmethod
+    def _is_on_one_rank(level: Level) -> bool:
+        return np.count_nonzero(np.diff(level.nodes.ranges)) == 1
+
+    def _descend(self, prolongator: Prolongator, unit: float) -> None:
+        self.prolongators.append(prolongator)
+        self.levels.append(galerkin_product(self.levels[-1], prolongator, unit))
+
+    def _growth(self, fine: AssembledOperator, origin: _Origin) -> float | None:
+        """The most that a row has grown by, if the prolongators still suit `fine`."""
+        if not (fine.same_pattern and self.prolongators):
+            return None
+        old = self._origin
+        differs = origin.modes != old.modes or origin.first_order != old.first_order
+        if fine.ranks.any(differs or not np.array_equal(origin.coupled, old.coupled)):
+            return None
+        ratios = (origin.row_sums / old.row_sums)[old.coupled]
+        largest, negated = fine.ranks.max(ratios.max(initial=0), -ratios.min(initial=np.inf))
+        return largest if largest < _STALE_SPREAD * -negated else None
 
 
-def _modes(operator: AssembledOperator, space: PETSc.NullSpace | None) -> np.ndarray:
+def _as_table(columns: list[np.ndarray], operator: AssembledOperator) -> np.ndarray:
     """The near null space as columns; without one, a constant for each component."""
-    columns = basis_arrays(space, operator.count) if space is not None else []
     if columns:
         return np.column_stack(columns).astype(PETSc.ScalarType, copy=False)
     size = operator.node_size

@@ -2,246 +2,189 @@
 
 from __future__ import annotations
 
+from typing import Any, NamedTuple
+
 import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.jit import kernel
-from ..sweeps.halo import Halo
-from ..system.operator import AssembledOperator
-from ..system.rows import CSR, matrix_from_parts
+from ..sweeps.halo import Numbering
+from ..system.rows import CSR
 from ..system.vectors import EPSILON, uint64
-from .aggregation import OUTSIDE, Aggregates
+from .aggregation import OUTSIDE, Aggregates, Graph
+from .dense import add_product, shape_of
+from .level import Level
 from .tuning import Tuning
 
-_LEAST_ROWS_ON_A_RANK = 500
+_LEAST_ROWS_ON_A_RANK = 500  # fewer take less time than their halo
+_DEPENDENT = 500 * EPSILON  # a mode that keeps less of its square in an aggregate is rounding
 
 
-class Coarsening:
-    """The aggregates and the pattern of P: all that new values of the matrix leave alone."""
+class Prolongator(NamedTuple):
+    """`blocks` has a row for each owned node. Its blocks of height × width follow one another."""
 
-    def __init__(self, operator: AssembledOperator, mode_count: int, tuning: Tuning) -> None:
-        ranks, rows, size = operator.ranks, operator.rows, operator.node_size
-        aggregates = Aggregates(operator, tuning)
-        self._damping = tuning.damping
-        self.mode_count, self._aggregates = mode_count, aggregates.count
-        starts = np.concatenate([[0], np.cumsum(ranks.mpi.allgather(aggregates.count))])
-        self.coarse_size = int(starts[-1]) * mode_count
-        first, last = _gathered_range(starts, ranks.rank, self.coarse_size)
-        self._owned = first * mode_count, last * mode_count
-        self._to_owners = Halo.of_numbers(ranks, starts * mode_count, np.arange(*self._owned))
-        self._halo = Halo.of_numbers(ranks, rows.column_ranges, rows.ghosts)
-
-        # Number the aggregates that this rank's rows touch, in their global order.
-        self._of_row = np.repeat(aggregates.of_node, size)
-        inside, own_start = self._of_row != OUTSIDE, starts[ranks.rank]
-        of_ghost = self._halo.fetch(np.where(inside, self._of_row + own_start, OUTSIDE))
-        foreign = np.unique(of_ghost[of_ghost != OUTSIDE])
-        before = int(np.searchsorted(foreign, own_start))
-        self._first_own = before
-        self._numbers = np.insert(foreign, before, own_start + np.arange(aggregates.count))
-        self._of_owned = np.where(inside, self._of_row + before, OUTSIDE).astype(np.int32)
-        found = np.searchsorted(self._numbers, of_ghost)
-        self._of_ghost = np.where(of_ghost != OUTSIDE, found, OUTSIDE).astype(np.int32)
-
-        indptr = np.zeros(len(aggregates.of_node) + 1, np.int64)
-        graph = aggregates.graph
-        touched = np.empty(len(graph.values) + len(rows.ghost.values) + len(indptr), np.int32)
-        _find_pattern(
-            (*graph, np.ascontiguousarray(self._of_owned[::size])),
-            (rows.ghost.indptr[::size].copy(), rows.ghost.indices, self._of_ghost),
-            tuning.least_share,
-            np.zeros(len(self._numbers) + 1),
-            indptr,
-            touched,
-        )
-        self._pattern = indptr, touched[: indptr[-1]].copy()
-        is_owned = (first <= self._numbers) & (self._numbers < last)
-        owned_blocks = int(np.count_nonzero(is_owned[self._pattern[1]]))
-        blocks = owned_blocks, int(indptr[-1]) - owned_blocks
-        self._entry_counts = [count * size * mode_count for count in blocks]
-
-    def prolongator(
-        self, operator: AssembledOperator, modes: np.ndarray, weights: np.ndarray
-    ) -> tuple[PETSc.Mat, np.ndarray]:
-        """P, and the coarse modes that it maps to `modes`. T is orthonormal in `weights`."""
-        rows, count = operator.rows, self.mode_count
-        modes = modes * operator.coupled[:, None]
-        tentative = modes.copy()
-        factors = np.zeros((self._aggregates, count, count), modes.dtype)
-        _orthonormalise(self._of_row, weights, EPSILON**0.6, tentative, factors)
-        owned, ghost = (
-            CSR(
-                np.zeros(operator.count + 1, PETSc.IntType),
-                np.empty(entries, PETSc.IntType),
-                np.empty(entries, PETSc.ScalarType),
-            )
-            for entries in self._entry_counts
-        )
-        longest = int(np.diff(self._pattern[0]).max(initial=0))
-        _smooth(
-            (*rows.owned, self._of_owned, modes),
-            (*rows.ghost, self._of_ghost, self._halo.fetch(tentative)),
-            (factors, self._first_own),
-            self._damping * operator.coupled / operator.row_sums,
-            (0,) * count,
-            (operator.node_size, *self._pattern, self._numbers, *self._owned),
-            (np.full(len(self._numbers) + 1, -1), np.zeros(longest * count, modes.dtype)),
-            tuple(owned),
-            tuple(ghost),
-        )
-        matrix = matrix_from_parts(operator.ranks, self._owned[1] - self._owned[0], owned, ghost)
-        coarse_modes = factors.reshape(-1, count)
-        if operator.ranks.size > 1:
-            coarse_modes = self._to_owners.fetch(coarse_modes)
-        return matrix, coarse_modes
+    blocks: CSR
+    height: int
+    width: int
+    columns: Numbering
 
 
-def _gathered_range(starts: np.ndarray, rank: int, coarse_size: int) -> tuple[int, int]:
-    """The aggregates that a rank owns on the coarse level.
+class _Tentative(NamedTuple):
+    """T = modes·R⁻¹, with an upper triangular factor R for each aggregate."""
 
-    Neighbouring ranks pool a small level on the first of them. This is only P's column layout:
-    PETSc's product then delivers the coarse matrix there.
+    of_node: np.ndarray
+    modes: np.ndarray
+    factors: np.ndarray
+    inverse_pivots: np.ndarray  # 0 for a mode that depends on the earlier ones
+
+
+def smoothed_aggregation(
+    level: Level, modes: np.ndarray, weights: np.ndarray, tuning: Tuning
+) -> tuple[Prolongator, np.ndarray]:
+    """P, and the coarse modes that it maps to `modes`. T is orthonormal in `weights`.
+
+    The modes are columns, and are zeroed in the rows that are not coupled. Collective.
     """
+    nodes, height, width = level.nodes, level.rows.size, modes.shape[1]
+    columns, of_node, indptr, indices = _aggregates_and_pattern(level, width, tuning)
+    modes[np.flatnonzero(~level.coupled)] = 0
+
+    grams = np.zeros((columns.known, width, width), modes.dtype)
+    _add_grams(of_node, height, modes, weights, grams)
+    columns.in_place(width * width).add_to_owners(grams.ravel())
+    columns.in_place(width * width).fill(grams.ravel())
+    factors, inverse_pivots = _cholesky(grams)
+
+    known_modes = nodes.extended(modes.ravel(), height * width)
+    tentative = _Tentative(of_node, known_modes, factors.ravel(), inverse_pivots.ravel())
+    blocks = CSR(indptr, indices, np.empty(len(indices) * height * width, modes.dtype))
+    damping = tuning.damping * level.coupled / level.row_sums
+    slots = np.full(columns.known + 1, -1)
+    _smooth(shape_of(height, width), level.rows.parts, tentative, damping, slots, blocks)
+    return Prolongator(blocks, height, width, columns), factors[: columns.owned].reshape(-1, width)
+
+
+def _aggregates_and_pattern(
+    level: Level, width: int, tuning: Tuning
+) -> tuple[Numbering, np.ndarray, np.ndarray, np.ndarray]:
+    """The coarse nodes, the one that each fine node belongs to, and P's index arrays."""
+    aggregates, nodes = Aggregates(level, tuning), level.nodes
+    columns, of_node = Numbering(nodes.ranks, _pooled(aggregates.starts, width)), aggregates.of_node
+    if nodes.ranks.size > 1:
+        inside = of_node != OUTSIDE
+        columns, of_node[inside] = columns.including(of_node[inside])
+    graph, indptr = aggregates.graph, np.zeros(nodes.owned + 1, PETSc.IntType)
+    indices = np.empty(graph.indptr[-1] + len(indptr), PETSc.IntType)
+    pull = np.zeros(columns.known + 1, np.float32)
+    _find_pattern(graph, of_node, tuning.least_share, pull, indptr, indices)
+    return columns, of_node, indptr, indices[: indptr[-1]]
+
+
+def _pooled(starts: np.ndarray, width: int) -> np.ndarray:
+    """The ranges of the coarse nodes. Neighbouring ranks pool a small level on the first."""
     size = len(starts) - 1
-    group = -(-size // max(coarse_size // _LEAST_ROWS_ON_A_RANK, 1))
-    first, last = (min(-(-r // group) * group, size) for r in (rank, rank + 1))
-    return int(starts[first]), int(starts[last])
+    group = -(-size // max(int(starts[-1]) * width // _LEAST_ROWS_ON_A_RANK, 1))
+    return starts[np.minimum(-(-np.arange(size + 1) // group) * group, size)]
+
+
+def _cholesky(grams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each R with RᴴR = gram, and its inverse diagonal. A dependent mode gets a zero row."""
+    factors, inverse_pivots = np.zeros_like(grams), np.zeros(grams.shape[:2], PETSc.RealType)
+    for k in range(grams.shape[1]):
+        above = factors[:, :k]
+        row = grams[:, k, k:] - np.einsum("ai,aij->aj", above[:, :, k].conj(), above[:, :, k:])
+        is_new = row[:, 0].real > _DEPENDENT * grams[:, k, k].real
+        inverse_pivots[is_new, k] = 1 / np.sqrt(row[is_new, 0].real)
+        factors[:, k, k:] = row * inverse_pivots[:, k, None]
+    return factors, inverse_pivots
 
 
 @kernel
 def _find_pattern(
-    owned: tuple,
-    ghost: tuple,
+    graph: Graph,
+    of_node: np.ndarray,
     least_share: float,
     pull: np.ndarray,
-    node_indptr: np.ndarray,
-    touched: np.ndarray,
+    indptr: np.ndarray,
+    indices: np.ndarray,
 ) -> None:
-    """The sorted aggregates of each node: its own, those that pull it enough, and foreign ones.
+    """The aggregates of each node: first its own, then those that pull it enough.
 
     `pull` is shifted by one, to have a place for OUTSIDE.
     """
-    indptr, indices, values, of_node = owned
-    ghost_indptr, ghost_indices, of_ghost = ghost
-    end = 0
-    for node in range(len(of_node)):
-        start, home = end, of_node[node]
+    end = uint64(0)
+    for node in range(len(indptr) - 1):
+        home, first, last = of_node[node], graph.indptr[node], graph.indptr[node + 1]
         if home != OUTSIDE:
-            touched[end], total = home, 0.0
-            end += 1
-            for k in range(uint64(indptr[node]), uint64(indptr[node + 1])):
-                total += max(-values[k].real, 0.0)
-                pull[uint64(of_node[uint64(indices[k])] + 1)] -= values[k].real
-            pull[0] = pull[home + 1] = 0.0
-            for k in range(uint64(indptr[node]), uint64(indptr[node + 1])):
-                aggregate = of_node[uint64(indices[k])]
-                touched[uint64(end)] = aggregate
-                end += abs(pull[uint64(aggregate + 1)]) > least_share * total
-                pull[uint64(aggregate + 1)] = 0.0
-            for g in range(ghost_indptr[node], ghost_indptr[node + 1]):
-                aggregate = of_ghost[ghost_indices[g]]
-                if aggregate != OUTSIDE and pull[aggregate + 1] != node + 1:
-                    touched[end], pull[aggregate + 1] = aggregate, node + 1
-                    end += 1
-            for later in range(start + 1, end):
-                moving, place = touched[later], later
-                while place > start and touched[place - 1] > moving:
-                    touched[place] = touched[place - 1]
-                    place -= 1
-                touched[place] = moving
-        node_indptr[node + 1] = end
+            indices[end], total = home, np.float32(0)
+            end += uint64(1)
+            for k in range(uint64(first), uint64(last)):
+                total += max(graph.couplings[k], np.float32(0))
+                pull[uint64(of_node[uint64(graph.neighbours[k])] + 1)] += graph.couplings[k]
+            pull[0] = pull[home + 1] = 0
+            least = np.float32(least_share * total)
+            for k in range(uint64(first), uint64(last)):
+                indices[end] = aggregate = of_node[uint64(graph.neighbours[k])]
+                end += uint64(abs(pull[uint64(aggregate + 1)]) > least)
+                pull[uint64(aggregate + 1)] = 0
+        indptr[node + 1] = end
 
 
 @kernel
-def _orthonormalise(
-    of_row: np.ndarray, weights: np.ndarray, cut: float, modes: np.ndarray, factors: np.ndarray
+def _add_grams(
+    of_node: np.ndarray, size: int, modes: np.ndarray, weights: np.ndarray, grams: np.ndarray
 ) -> None:
-    """Modified Gram-Schmidt in every aggregate at once. Dependent modes become zero columns."""
-    count = modes.shape[1]
-    for k in range(count):
-        for row in range(len(of_row)):
-            if of_row[row] != OUTSIDE:
-                weighted = weights[row] * np.conj(modes[row, k])
-                for later in range(k, count):
-                    factors[of_row[row], k, later] += weighted * modes[row, later]
-        for aggregate in range(len(factors)):
-            left, removed = factors[aggregate, k, k].real, 0.0
-            for earlier in range(k):
-                removed += abs(factors[aggregate, earlier, k]) ** 2
-            inverse = 1 / np.sqrt(left) if left > cut * cut * removed else 0.0
-            for later in range(k, count):
-                factors[aggregate, k, later] *= inverse
-        for row in range(len(of_row)):
-            length = factors[of_row[row], k, k].real if of_row[row] != OUTSIDE else 0.0
-            modes[row, k] *= 1 / length if length > 0 else 0.0
-            if length > 0:
-                for later in range(k + 1, count):
-                    modes[row, later] -= modes[row, k] * factors[of_row[row], k, later]
+    """The upper triangles only."""
+    for node in range(len(weights) // size):
+        if of_node[node] != OUTSIDE:
+            aggregate = uint64(of_node[node])
+            for row in range(uint64(node * size), uint64((node + 1) * size)):
+                for k in range(uint64(modes.shape[1])):
+                    weighted = weights[row] * modes[row, k].conjugate()
+                    for later in range(k, uint64(modes.shape[1])):
+                        grams[aggregate, k, later] += weighted * modes[row, later]
 
 
 @kernel
 def _smooth(
-    owned: tuple,
-    ghost: tuple,
-    orthonormalisation: tuple,
+    shape: Any,
+    parts: tuple[CSR, CSR],
+    tentative: _Tentative,
     damping: np.ndarray,
-    mode_slots: tuple,
-    pattern: tuple,
-    scratch: tuple,
-    owned_part: tuple,
-    ghost_part: tuple,
+    slots: np.ndarray,
+    blocks: CSR,
 ) -> None:
-    """Fill the two parts of P. The length of `mode_slots` is the number of modes.
+    """Fill in the values of P. `slots` is shifted by one, to have a place for OUTSIDE.
 
     A neighbour whose aggregate the pattern leaves out counts for the node's own, so that P still
-    reproduces the modes. That is why the factors of `_orthonormalise` are divided out last.
+    reproduces the modes. That is why the factors are divided out last.
     """
-    indptr, indices, values, of_owned, modes = owned
-    ghost_indptr, ghost_indices, ghost_values, of_ghost, ghost_tentative = ghost
-    factors, first_own = orthonormalisation
-    size, node_indptr, touched, numbers, first_owned, last_owned = pattern
-    slot_of, sums = scratch
-    near_indptr, near_indices, near_values = owned_part
-    far_indptr, far_indices, far_values = ghost_part
-    count, near, far = len(mode_slots), 0, 0
-    for node in range(len(node_indptr) - 1):
-        start, length = node_indptr[node], node_indptr[node + 1] - node_indptr[node]
-        for slot in range(length):
-            slot_of[uint64(touched[start + slot] + 1)] = slot * count
-        for row in range(node * size, (node + 1) * size):
-            if length > 0:
-                factor, home = damping[row], slot_of[of_owned[row] + 1]
-                for k in range(uint64(indptr[row]), uint64(indptr[row + 1])):
-                    column = uint64(indices[k])
-                    at = slot_of[uint64(of_owned[column] + 1)]
-                    at, weight = home if at < 0 else at, factor * values[k]
-                    for mode in range(count):
-                        sums[uint64(at + mode)] -= weight * modes[column, mode]
-                for g in range(ghost_indptr[row], ghost_indptr[row + 1]):
-                    other = ghost_indices[g]
-                    if of_ghost[other] != OUTSIDE:
-                        for mode in range(count):
-                            term = factor * ghost_values[g] * ghost_tentative[other, mode]
-                            sums[slot_of[of_ghost[other] + 1] + mode] -= term
-                for mode in range(count):
-                    sums[uint64(home + mode)] += modes[uint64(row), mode]
-            for slot in range(length):
-                aggregate, at = touched[uint64(start + slot)], slot * count
-                own, number = uint64(aggregate - first_own), numbers[uint64(aggregate)] * count
-                for mode in range(count):
-                    entry, sums[uint64(at + mode)] = sums[uint64(at + mode)], 0.0
-                    if own < uint64(len(factors)):
-                        pivot = factors[own, mode, mode].real
-                        entry *= 1 / pivot if pivot > 0 else 0.0
-                        for later in range(mode + 1, count):
-                            sums[uint64(at + later)] -= entry * factors[own, mode, later]
-                    if first_owned <= number < last_owned:
-                        near_indices[uint64(near)] = number + mode - first_owned
-                        near_values[uint64(near)] = entry
-                        near += 1
-                    else:
-                        far_indices[far], far_values[far] = number + mode, entry
-                        far += 1
-            near_indptr[row + 1], far_indptr[row + 1] = near, far
-        for slot in range(length):
-            slot_of[uint64(touched[start + slot] + 1)] = -1
+    height, width = len(shape[0]), len(shape[1])
+    of_node, modes, factors, inverse_pivots = tentative
+    area, out, sizes = height * width, blocks.values, (shape[0], shape[0], shape[1])
+    for node in range(len(blocks.indptr) - 1):
+        home, end = blocks.indptr[node], blocks.indptr[node + 1]
+        if home == end:
+            continue
+        for entry in range(home, end):
+            slots[uint64(blocks.indices[uint64(entry)] + 1)] = entry
+            for at in range(area):
+                out[uint64(entry * area + at)] = 0
+        for indptr, indices, values in parts:
+            first, length = indptr[node], indptr[node + 1] - indptr[node]
+            for k in range(first, first + length):
+                other = indices[uint64(k)]
+                entry = max(slots[uint64(of_node[uint64(other)] + 1)], home)  # or an earlier row's
+                block = values, (first * (height - 1) + k) * height, length * height
+                add_product(sizes, (out, entry * area, width), block, (modes, other * area, width))
+        for entry in range(home, end):
+            aggregate = blocks.indices[uint64(entry)]
+            for i in range(height):
+                row, at = node * height + i, entry * area + i * width
+                for k in range(width):
+                    value = (entry == home) * modes[uint64(row * width + k)]
+                    value -= damping[uint64(row)] * out[uint64(at + k)]
+                    for earlier in range(k):
+                        factor = factors[uint64((aggregate * width + earlier) * width + k)]
+                        value -= out[uint64(at + earlier)] * factor
+                    out[uint64(at + k)] = value * inverse_pivots[uint64(aggregate * width + k)]

@@ -8,44 +8,41 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.owner import Owner
+from ..sweeps.halo import Numbering
 from ..system.fields import FirstOrder
 from ..system.operator import AssembledOperator
+from ..system.rows import CSR
+from .prolongator import Prolongator
 
 
-class VertexCoarsening(Owner):
-    """Stands in for a `Coarsening`."""
+def vertex_interpolation(
+    operator: AssembledOperator, build: Callable[[], FirstOrder]
+) -> tuple[Prolongator, np.ndarray]:
+    """P, and the coarse modes. Collective.
 
-    def __init__(self, build: Callable[[], FirstOrder], size: int) -> None:
-        interpolation, self._modes = build()
-        self.mode_count, self.coarse_size = size, interpolation.getSize()[1] * size
-        indptr, indices, values = self.own(interpolation).getValuesCSR()
-        lengths = np.repeat(np.diff(indptr), size)
-        starts = np.concatenate([[0], np.cumsum(lengths)]).astype(PETSc.IntType)
-        row = np.repeat(np.arange(len(lengths)), lengths)
-        source = indptr[row // size] + np.arange(len(row)) - starts[row]
-        self._csr = (
-            starts,
-            (indices[source] * size + row % size).astype(PETSc.IntType),
-            values[source],
-        )
-        self._sizes = [(local * size, total * size) for local, total in interpolation.getSizes()]
+    P's column for a Dirichlet vertex is zero, and the others have length 1 in the row sums.
+    """
+    (interpolation, modes), size, scratch = build(), operator.node_size, Owner()
+    scalar = CSR(*scratch.own(interpolation).getValuesCSR())
+    ranges = np.array(interpolation.getOwnershipRangesColumn(), np.int64)
+    columns, vertices = Numbering(operator.ranks, ranges).including(scalar.indices)
+    nodes, weights, halo = scalar.row_numbers(), scalar.values.real, columns.in_place()
 
-    def prolongator(
-        self, operator: AssembledOperator, modes: np.ndarray, weights: np.ndarray
-    ) -> tuple[PETSc.Mat, np.ndarray]:
-        """P has no column for a Dirichlet vertex, and the others have length 1 in `weights`."""
-        scratch, comm = Owner(), operator.ranks.petsc
-        matrix = PETSc.Mat().createAIJ(self._sizes, csr=self._csr, comm=comm)
-        squared = (*self._csr[:2], self._csr[2] ** 2)
-        squares = scratch.own(PETSc.Mat().createAIJ(self._sizes, csr=squared, comm=comm))
-        coarse, fine = map(scratch.own, matrix.createVecs())
-        fine.array[:] = ~operator.coupled & ~operator.empty
-        squares.multTranspose(fine, coarse)
-        is_free = coarse.array_r == 0
-        fine.array[:] = weights * operator.coupled
-        squares.multTranspose(fine, coarse)
-        lengths = np.sqrt(coarse.array_r.real) * is_free
-        coarse.array[:] = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
-        fine.array[:] = operator.coupled
-        matrix.diagonalScale(fine, coarse)
-        return matrix, self._modes * lengths[:, None]
+    def column_squares(row_weights: np.ndarray) -> np.ndarray:
+        terms = weights * weights * row_weights[nodes]
+        squares = np.bincount(vertices, terms, columns.known).astype(PETSc.RealType)
+        halo.add_to_owners(squares)
+        halo.fill(squares)
+        return squares
+
+    values = np.zeros((len(vertices), size, size), PETSc.ScalarType)
+    lengths = np.empty((columns.known, size), PETSc.RealType)
+    for i in range(size):
+        coupled, empty = operator.coupled[i::size], operator.empty[i::size]
+        is_free = column_squares(~coupled & ~empty) == 0
+        length = np.sqrt(column_squares(operator.row_sums[i::size] * coupled)) * is_free
+        inverse = np.divide(1, length, out=np.zeros_like(length), where=length > 0)
+        lengths[:, i], values[:, i, i] = length, weights * coupled[nodes] * inverse[vertices]
+    blocks = CSR(scalar.indptr, vertices, values.ravel())
+    coarse_modes = modes * lengths[: columns.owned].reshape(-1, 1)
+    return Prolongator(blocks, size, size, columns), coarse_modes

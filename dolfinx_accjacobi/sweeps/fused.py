@@ -16,11 +16,13 @@ from ..runtime import events
 from ..runtime.jit import kernel
 from ..runtime.owner import Owner
 from . import kernels
+from .kernels import Mix, Share, Vectors
 from .layout import aligned_zeros
 from .sliced import SlicedMatrix
 from .storage import Storage
 from .sweep import SINGLE, Solve, Step, Sums, Sweep
 
+RESIDUAL = Mix(product=-1.0, addend=1.0)
 _NO_WEIGHTS = np.zeros(0, PETSc.RealType)
 _HEADROOM = 24  # bits: a residual starts above the middle of single precision's range, and falls
 _LEAST_EXPONENT = -1000  # of a unit whose inverse is still finite
@@ -37,30 +39,34 @@ def precision_of(dtype: np.dtype) -> str:
     return "mixed" if dtype == SINGLE else "double"
 
 
-def multiply(
-    matrix: SlicedMatrix, sign: float, x: np.ndarray, addend: np.ndarray, out: np.ndarray
-) -> None:
-    """out = addend + sign·matrix·x, with the halo in flight during the interior slices."""
-    slicing = matrix.slicing
-    arguments = slicing.reach, sign, x, addend, out
-    slicing.halo.begin(x)
-    kernels.multiply(slicing.shape, matrix.arrays, slicing.interior, *arguments)
-    slicing.halo.end(x)
-    if len(slicing.interface):
-        kernels.multiply(slicing.shape, matrix.arrays, slicing.interface, *arguments)
+class Product:
+    """out = a `Mix` of matrix·x, b and x, with the halo in flight during the interior slices."""
+
+    def __init__(self, matrix: SlicedMatrix) -> None:
+        slicing = matrix.slicing
+        self.shape, self.halo = slicing.shape, slicing.halo
+        self.interior = Share(matrix.arrays, slicing.interior, slicing.reach)
+        self.interface = Share(matrix.arrays, slicing.interface, slicing.reach)
+
+    def __call__(self, mix: Mix, x: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
+        self.halo.begin(x)
+        kernels.multiply(self.shape, self.interior, mix, x, b, out)
+        self.halo.end(x)
+        if len(self.interface.slices):
+            kernels.multiply(self.shape, self.interface, mix, x, b, out)
 
 
 class _CompiledSweep(Sweep):
-    """The vectors that both compiled sweeps keep. `vector_size` leaves room for more ghosts."""
+    """The vectors that both compiled sweeps keep."""
 
     kernels = "fused"
 
-    def __init__(self, matrix: SlicedMatrix, vector_size: int = 0) -> None:
-        self.matrix, self.dtype = matrix, matrix.dtype
+    def __init__(self, matrix: SlicedMatrix) -> None:
+        self._product, self.dtype = Product(matrix), matrix.dtype
         self.precision = precision_of(matrix.dtype)
         self.layout, self.scale = matrix.slicing.layout, matrix.left
         self.rhs, self._velocity = (aligned_zeros(self.layout.size, self.dtype) for _ in range(2))
-        size = max(vector_size, matrix.slicing.vector_size)
+        size = matrix.slicing.vector_size
         self.correction, self._proposal = (aligned_zeros(size, self.dtype) for _ in range(2))
         self._unit = 1.0
         self._sums = np.zeros(4)
@@ -81,12 +87,12 @@ class _CompiledSweep(Sweep):
         self._sums.fill(0)
         self._push = step.push
         vectors = self.rhs, self.correction, self._velocity, self._proposal
-        self._step(tuple(step), vectors, self._weights if measure else _NO_WEIGHTS)
+        self._step(step, Vectors(*vectors, self._weights if measure else _NO_WEIGHTS, self._sums))
         if not measure:
             return None
         return Sums(*(term * self._unit * self._unit for term in self._sums.tolist()))
 
-    def _step(self, step: tuple, vectors: tuple, weights: np.ndarray) -> None:
+    def _step(self, step: Step, vectors: Vectors) -> None:
         raise NotImplementedError
 
     def accept(self, step: Step) -> None:
@@ -105,23 +111,22 @@ class _CompiledSweep(Sweep):
 class FusedSweep(_CompiledSweep):
     """A step in one pass over the rows, for the diagonal J = 1/s²."""
 
-    def _step(self, step: tuple, vectors: tuple, weights: np.ndarray) -> None:
-        slicing = self.matrix.slicing
-        arguments = slicing.reach, step, self._from_zero, vectors, weights, self._sums
+    def _step(self, step: Step, vectors: Vectors) -> None:
+        product, arguments = self._product, (step, self._from_zero, vectors)
         with events.PRODUCT:
             if not self._from_zero:
                 self._begin_halo()
-            kernels.sweep(slicing.shape, self.matrix.arrays, slicing.interior, *arguments)
+            kernels.sweep(product.shape, product.interior, *arguments)
             if not self._from_zero:
                 self._end_halo()
-            if len(slicing.interface):
-                kernels.sweep(slicing.shape, self.matrix.arrays, slicing.interface, *arguments)
+            if len(product.interface.slices):
+                kernels.sweep(product.shape, product.interface, *arguments)
 
     def _begin_halo(self) -> None:
-        self.matrix.slicing.halo.begin(self.correction)
+        self._product.halo.begin(self.correction)
 
     def _end_halo(self) -> None:
-        self.matrix.slicing.halo.end(self.correction)
+        self._product.halo.end(self.correction)
 
 
 class UnsynchronisedSweep(FusedSweep):
@@ -188,17 +193,16 @@ class SplitSweep(_CompiledSweep):
         super().__init__(matrix)
         self._inverse, self.precision = inverse, precision_of(inverse.rhs.dtype)
 
-    def _step(self, step: tuple, vectors: tuple, weights: np.ndarray) -> None:
+    def _step(self, step: Step, vectors: Vectors) -> None:
         residual = self._inverse.rhs
         if self._from_zero:
             residual[:] = self.rhs
         else:
             with events.PRODUCT:
-                multiply(self.matrix, -1.0, self.correction, self.rhs, residual)
+                self._product(RESIDUAL, self.correction, self.rhs, residual)
         with events.SOLVE_J:
             solved = self._inverse.solve()
-        size = self.layout.size
-        kernels.update(size, step, self._from_zero, residual, solved, vectors, weights, self._sums)
+        kernels.update(step, self._from_zero, residual, solved, vectors)
 
 
 @kernel

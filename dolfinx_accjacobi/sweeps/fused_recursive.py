@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..runtime import events
 from ..runtime.jit import kernel
-from .fused import PackedSolve, multiply, precision_of, unit_for
-from .lanes import convert, flush_tiny, load, splat, store, total
+from ..system.rows import CSR
+from ..system.vectors import uint64
+from .fused import PackedSolve, Product, precision_of, unit_for
+from .kernels import Mix
+from .lanes import convert, flush_tiny, load, prefetch, splat, store, total
 from .layout import LANES, aligned_zeros
 from .sliced import SlicedMatrix
+from .storage import Storage
 from .sweep import DOUBLE, Step, Sums, Sweep
 
-_NOTHING = np.zeros(0, DOUBLE)
+_BLOCKS_AHEAD = 64  # the rows of a panel are too short for the processor to prefetch by itself
+_PLAIN = Mix(product=1.0)
 
 
 class _Vectors(NamedTuple):
@@ -28,14 +33,37 @@ class _Vectors(NamedTuple):
     weights: np.ndarray
 
 
+class UnslicedMatrix:
+    """The scaled matrix, read from PETSc's own values, which must not change meanwhile.
+
+    With blocks the product is as fast as a sliced one, and spares the largest of all copies.
+    """
+
+    def __init__(self, storage: Storage) -> None:
+        self.slicing, self.left = storage.slicing, storage.operator.scale
+        self._rows = storage.operator.pattern.blocks
+        self._halo = self.slicing.nodes.in_place(self._rows.size)
+        self._natural = np.empty(self.slicing.nodes.known * self._rows.size, DOUBLE)
+
+    def __call__(self, x: np.ndarray, out: np.ndarray) -> None:
+        layout = self.slicing.layout
+        self._natural.fill(0)
+        layout.add(x, self.left, 1.0, self._natural)
+        self._halo.fill(self._natural)
+        _multiply_panels(
+            self.slicing.shape, self._rows.parts, self._natural, self.left, layout.positions, out
+        )
+
+
 class FusedRecursiveSweep(Sweep):
     """Only J⁻¹ may work in single precision: the recursion would keep the product's errors."""
 
     kernels = "fused"
     dtype = DOUBLE
 
-    def __init__(self, matrix: SlicedMatrix, inverse: PackedSolve) -> None:
-        self._matrix, self._inverse = matrix, inverse
+    def __init__(self, matrix: SlicedMatrix | UnslicedMatrix, inverse: PackedSolve) -> None:
+        self._product = Product(matrix) if isinstance(matrix, SlicedMatrix) else matrix
+        self._inverse = inverse
         self._layout, self._scale = matrix.slicing.layout, matrix.left
         self.precision = precision_of(inverse.rhs.dtype)
         sizes = dict.fromkeys(_Vectors._fields, self._layout.size)
@@ -62,7 +90,10 @@ class FusedRecursiveSweep(Sweep):
         with events.SOLVE_J:
             vectors.z[:size] = self._inverse.solve()[:size]
         with events.PRODUCT:
-            multiply(self._matrix, 1.0, vectors.z, _NOTHING, vectors.qz)
+            if isinstance(self._product, Product):
+                self._product(_PLAIN, vectors.z, vectors.z, vectors.qz)
+            else:
+                self._product(vectors.z, vectors.qz)
         energy, along, curvature, coupling = map(self._unscaled, _inner_products(vectors))
         residual, correction = map(self._unscaled, self._squares)
         return Sums(residual, energy, energy + step.carry * along, correction, curvature, coupling)
@@ -90,6 +121,36 @@ class Identity:
 
     def solve(self) -> np.ndarray:
         return self.rhs
+
+
+@kernel
+def _multiply_panels(
+    shape: Any,
+    parts: tuple[CSR, CSR],
+    x: np.ndarray,
+    scale: np.ndarray,
+    positions: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    size = len(shape)
+    for node in range(len(positions) // size):
+        row0 = row1 = row2 = 0.0
+        for indptr, indices, values in parts:
+            first, length = indptr[node], indptr[node + 1] - indptr[node]
+            stride = length * size
+            for k in range(first, first + length):
+                at, column = (first * (size - 1) + k) * size, indices[uint64(k)] * size
+                prefetch(values, (k + _BLOCKS_AHEAD) * size * size)
+                term0 = term1 = term2 = 0.0
+                for j in range(size):
+                    entry = x[uint64(column + j)]
+                    term0 += values[uint64(at + j)] * entry
+                    term1 += values[uint64(at + stride + j)] * entry
+                    if size > 2:
+                        term2 += values[uint64(at + 2 * stride + j)] * entry
+                row0, row1, row2 = row0 + term0, row1 + term1, row2 + term2
+        for i in range(size):
+            out[positions[node * size + i]] = scale[node * size + i] * (row0, row1, row2)[i]
 
 
 @kernel

@@ -1,30 +1,58 @@
 """The compiled inner loops, on vectors in a `Layout` and matrices in a `SlicedMatrix`.
 
-`shape` is a pair of tuples whose lengths are the height and width of a block. The compiler
-knows those lengths, and so removes every test of them.
+`shape` is a tuple whose length is the size of a block. The compiler knows that length, and so
+removes every test of it.
 """
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..runtime.jit import helper, kernel
 from .lanes import convert, flush_tiny, gather, load, prefetch, splat, store, total
 from .layout import LANES
-from .sliced import FIXED_POINT_ONE, WIDE
+from .sliced import FIXED_POINT_ONE, WIDE, Slices
+from .sweep import Step
 
 # The gathers keep the processor too busy to run ahead of memory by itself.
 _MATRIX_AHEAD = 512
 _VECTOR_AHEAD = 128
 
 
+class Share(NamedTuple):
+    """The slices that one call of a kernel works on."""
+
+    matrix: Slices
+    slices: np.ndarray
+    reach: int  # how far ahead of its own rows a slice reads the vector
+
+
+class Mix(NamedTuple):
+    """The weights in  out = product·A·x + addend·b + own·x."""
+
+    product: float
+    addend: float = 0.0
+    own: float = 0.0
+
+
+class Vectors(NamedTuple):
+    """Those of a step. Without `weights`, it leaves the `sums` alone."""
+
+    rhs: np.ndarray
+    y: np.ndarray
+    velocity: np.ndarray
+    y_next: np.ndarray
+    weights: np.ndarray
+    sums: np.ndarray
+
+
 @helper
 def _accumulate(
     shape: Any, values: Any, first: int, count: int, columns: Any, start: int, base: int, x: Any
 ) -> Any:
-    height, width = len(shape[0]), len(shape[1])
+    height = width = len(shape)
     row0 = row1 = row2 = splat(x, 0.0)
     for entry in range(count):
         where = (start + entry) * LANES
@@ -57,27 +85,20 @@ def _slice_product(shape: Any, matrix: Any, index: int, x: Any) -> Any:
 
 @kernel
 def multiply(
-    shape: Any,
-    matrix: Any,
-    slices: np.ndarray,
-    reach: int,
-    sign: float,
-    x: np.ndarray,
-    addend: np.ndarray,
-    out: np.ndarray,
+    shape: Any, share: Share, mix: Mix, x: np.ndarray, b: np.ndarray, out: np.ndarray
 ) -> None:
-    """out = addend + sign·A·x on these slices. An empty addend is zero."""
-    height = len(shape[0])
-    for index in slices:
-        products = _slice_product(shape, matrix, index, x)
-        for i in range(height):
-            at = (index * height + i) * LANES
-            prefetch(x, at + reach)
-            prefetch(addend, at + _VECTOR_AHEAD)
+    for index in share.slices:
+        products = _slice_product(shape, share.matrix, index, x)
+        for i in range(len(shape)):
+            at = (index * len(shape) + i) * LANES
+            prefetch(x, at + share.reach)
             prefetch(out, at + _VECTOR_AHEAD)
-            result = splat(x, sign) * products[i]
-            if len(addend):
-                result = result + load(addend, at)
+            result = splat(x, mix.product) * products[i]
+            if mix.own != 0:
+                result = result + splat(x, mix.own) * load(x, at)
+            if mix.addend != 0:
+                prefetch(b, at + _VECTOR_AHEAD)
+                result = result + splat(x, mix.addend) * load(b, at)
             store(out, at, flush_tiny(convert(out, result)))
 
 
@@ -104,20 +125,11 @@ def _tally(partial: Any, sums: Any, weight: Any, r: Any, z: Any, v: Any, y: Any)
 
 
 @kernel
-def sweep(
-    shape: Any,
-    matrix: Any,
-    slices: np.ndarray,
-    reach: int,
-    step: Any,
-    from_zero: bool,
-    vectors: Any,
-    weights: np.ndarray,
-    sums: np.ndarray,
-) -> None:
-    """Product, update and momentum for J = I in one pass; with `weights`, the sums too."""
-    rhs, y, velocity, y_next = vectors
-    height = len(shape[0])
+def sweep(shape: Any, share: Share, step: Step, from_zero: bool, vectors: Vectors) -> None:
+    """Product, update and momentum for J = I in one pass."""
+    matrix, slices, reach = share
+    rhs, y, velocity, y_next, weights, sums = vectors
+    height = len(shape)
     zero = splat(y, 0.0)
     partial = (splat(sums, 0.0), splat(sums, 0.0), splat(sums, 0.0), splat(sums, 0.0))
     for index in slices:
@@ -139,19 +151,12 @@ def sweep(
 
 @kernel
 def update(
-    size: int,
-    step: Any,
-    from_zero: bool,
-    residual: np.ndarray,
-    solved: np.ndarray,
-    vectors: Any,
-    weights: np.ndarray,
-    sums: np.ndarray,
+    step: Step, from_zero: bool, residual: np.ndarray, solved: np.ndarray, vectors: Vectors
 ) -> None:
     """The rest of `sweep`, for a J that has turned `residual` into `solved` in between."""
-    _, y, velocity, y_next = vectors
+    rhs, y, velocity, y_next, weights, sums = vectors
     partial = (splat(sums, 0.0), splat(sums, 0.0), splat(sums, 0.0), splat(sums, 0.0))
-    for at in range(0, size, LANES):
+    for at in range(0, len(rhs), LANES):
         z = convert(y, load(solved, at))
         old = splat(y, 0.0) if from_zero else load(y, at)
         v = _advance(at, z, step, old, velocity, y_next)

@@ -15,30 +15,37 @@ from ..system.vectors import uint64
 LANES = 16  # numbers that the kernels treat as one
 CACHE_LINE = 64  # bytes
 _WINDOW = 2048  # nodes: few enough that their neighbours stay in cache
+_LONGEST_KEY = 1023  # longer rows are too rare to be worth sorting among themselves
 _TOLERATED_PADDING = 1.5  # beyond it, sorting all nodes saves more than locality does
 
 
 class Layout:
-    """Where each unknown lives. `lengths` and `on_interface` have one entry for each node."""
+    """Where each unknown lives. `lengths` and `on_interface` have one entry for each node.
+
+    `order` holds the node at each place, and `widths` the longest row of each slice.
+    """
 
     def __init__(self, block: int, lengths: np.ndarray, on_interface: np.ndarray) -> None:
         self.block = block
         self.slices = -(-len(lengths) // LANES)
         self.size = self.slices * LANES * block
         # Interface nodes go last in their window, so that few slices wait for the halo.
-        keys = np.minimum(lengths, 2**15 - 2).astype(np.uint16)
-        keys[on_interface] |= 2**15
+        keys = np.minimum(lengths, _LONGEST_KEY).astype(np.uint16)
+        keys[on_interface] += _LONGEST_KEY + 1
+        self.order = np.empty(len(lengths), np.uint32)
         for window in (_WINDOW, max(_WINDOW, self.slices * LANES)):
-            self.window, self.places = window, _sorted_places(keys, window)
-            self.padded_entries = LANES * int(self.widest(lengths).sum())
+            _sort_windows(keys, window, np.empty(2 * _LONGEST_KEY + 3, np.int64), self.order)
+            self.window, self.widths = window, self.largest(lengths)
+            self.padded_entries = LANES * int(self.widths.sum())
             if self.padded_entries <= _TOLERATED_PADDING * lengths.sum():
                 break  # else the lengths are as irregular as a social network's: sort them all
-        self.positions = positions_of(self.places, block)
+        self.positions = np.empty(len(lengths) * block, np.uint32)
+        _place(self.order, block, self.positions)
 
-    def widest(self, per_node: np.ndarray) -> np.ndarray:
-        """The largest of some non-negative numbers in each slice."""
-        largest = np.zeros(self.slices, np.int64)
-        _slice_maxima(self.places, per_node.astype(np.int64, copy=False), largest)
+    def largest(self, per_node: np.ndarray) -> np.ndarray:
+        """The largest of some numbers in each slice."""
+        largest = np.empty(self.slices, np.int64)
+        _slice_maxima(self.order, per_node, largest)
         return largest
 
     def pack(self, natural: np.ndarray, scale: np.ndarray, unit: float, packed: np.ndarray) -> None:
@@ -50,37 +57,56 @@ class Layout:
         _add_unpacked(self.positions, packed, scale, unit, natural)
 
 
-def positions_of(places: np.ndarray, block: int) -> np.ndarray:
-    """The positions of the unknowns of the nodes at these places in the sorted order."""
-    if block == 1:
-        return places
-    first = places // LANES * (LANES * block) + places % LANES
-    return (first[:, None] + LANES * np.arange(block, dtype=places.dtype)).ravel()
+def positions_in_order(nodes: int, block: int) -> np.ndarray:
+    """The positions of the unknowns of nodes that are not sorted."""
+    positions = np.empty(nodes * block, np.uint32)
+    _place(np.arange(nodes, dtype=np.uint32), block, positions)
+    return positions
 
 
-def aligned_zeros(count: int, dtype: np.dtype) -> np.ndarray:
-    """Zeros that start on a cache line, so that no load of LANES numbers straddles two."""
-    raw = np.empty(count * dtype.itemsize + CACHE_LINE, np.uint8)  # np.zeros gets no huge pages
-    raw.fill(0)
+def aligned_empty(count: int, dtype: np.dtype) -> np.ndarray:
+    """An array that starts on a cache line, so that no load of LANES numbers straddles two."""
+    raw = np.empty(count * dtype.itemsize + CACHE_LINE, np.uint8)
     start = -raw.ctypes.data % CACHE_LINE
     return raw[start : start + count * dtype.itemsize].view(dtype)
 
 
-def _sorted_places(keys: np.ndarray, window: int) -> np.ndarray:
-    padded = np.full(-(-len(keys) // window) * window, 2**16 - 1, np.uint16)
-    padded[: len(keys)] = keys
-    order = np.argsort(padded.reshape(-1, window), axis=1, kind="stable")
-    order += np.arange(0, len(padded), window)[:, None]
-    places = np.empty(len(padded), np.uint32)
-    places[order.ravel()] = np.arange(len(padded), dtype=np.uint32)
-    return places[: len(keys)]
+def aligned_zeros(count: int, dtype: np.dtype) -> np.ndarray:
+    zeros = aligned_empty(count, dtype)  # np.zeros gets no huge pages
+    zeros.view(np.uint8).fill(0)
+    return zeros
 
 
 @kernel
-def _slice_maxima(places: np.ndarray, per_node: np.ndarray, largest: np.ndarray) -> None:
-    for node in range(len(places)):
-        index = places[node] // uint64(LANES)
-        largest[index] = max(largest[index], per_node[node])
+def _sort_windows(keys: np.ndarray, window: int, starts: np.ndarray, order: np.ndarray) -> None:
+    """A stable counting sort."""
+    for first in range(0, len(keys), window):
+        last = min(first + window, len(keys))
+        for key in range(len(starts)):
+            starts[key] = 0
+        for node in range(first, last):
+            starts[keys[node] + 1] += 1
+        for key in range(1, len(starts)):
+            starts[key] += starts[key - 1]
+        for node in range(first, last):
+            order[first + starts[keys[node]]] = node
+            starts[keys[node]] += 1
+
+
+@kernel
+def _place(order: np.ndarray, block: int, positions: np.ndarray) -> None:
+    for place in range(len(order)):
+        for i in range(block):
+            positions[order[place] * block + i] = (place // LANES * block + i) * LANES + place % LANES
+
+
+@kernel
+def _slice_maxima(order: np.ndarray, per_node: np.ndarray, largest: np.ndarray) -> None:
+    for index in range(len(largest)):
+        most = per_node[order[index * LANES]]
+        for place in range(index * LANES, min((index + 1) * LANES, len(order))):
+            most = max(most, per_node[order[uint64(place)]])
+        largest[index] = most
 
 
 @kernel

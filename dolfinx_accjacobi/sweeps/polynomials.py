@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator
 
 from .sweep import Step
@@ -29,3 +30,14 @@ def smoothing_steps(count: int) -> list[Step]:
     """Steps that together are a positive definite operator."""
     lower = _SMOOTHING_END / count if count <= _FEW_STEPS else _RESOLVED_END / count**2
     return list(itertools.islice(chebyshev_steps(lower), count))
+
+
+def relaxation_weights(count: int, lower: float, upper: float) -> list[float]:
+    """The ω of plain steps y += ω·(b − Qy) that make Chebyshev's polynomial for [lower, upper].
+
+    It lies between −1 and 1 as far as lower + upper. Short steps alternate with long ones, which
+    keeps rounding errors from growing.
+    """
+    angles = (math.pi * (k + 0.5) / count for k in range(count))
+    weights = [2 / (upper + lower + (upper - lower) * math.cos(angle)) for angle in angles]
+    return [weights[-1 - k // 2] if k % 2 else weights[k // 2] for k in range(count)]

@@ -2,47 +2,148 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.jit import kernel
 from ..runtime.ranks import Ranks
-from .rows import CSR, Rows
+from .rows import CSR, BlockRows, Rows, offsets, spread
 from .vectors import uint64
 
 _ODD_NUMBER = 0x5851F42D4C957F2D  # mixes the bits of a hash
+_SPARSEST_BLOCKS = 1.9  # places for each nonzero, beyond which blocks cost more than they save
+
+
+class Extents(NamedTuple):
+    """Of each row of nodes."""
+
+    lengths: np.ndarray  # its blocks that count
+    lowest: np.ndarray  # its first and last column
+    highest: np.ndarray
 
 
 class Pattern:
-    """`fingerprint` differs between matrices unless they have their nonzeros in the same places."""
+    """`fingerprint` differs between matrices unless they have their nonzeros in the same places.
+
+    `blocks` is the matrix as the sweeps take it, and `extents` belongs to that. Collective.
+    """
 
     def __init__(self, rows: Rows, ranks: Ranks, node_size: int) -> None:
-        self.nonzeros = np.zeros(rows.count, np.int32)
+        self._rows, self._node_size = rows, node_size
+        self._nodes = _viewed_as_blocks(rows, node_size)
+        broken, stored, nonzeros = ranks.sum(
+            self._nodes is None, rows.stored, rows.estimated_nonzeros()
+        )
+        # Blocks of a vector Laplacian or mass matrix are mostly zeros.
+        if self._nodes is None or broken or stored > _SPARSEST_BLOCKS * nonzeros:
+            self.blocks = _with_parts(rows, 1, rows.owned, rows.ghost, rows.ghosts)
+        else:
+            self.blocks = sweepable(self._nodes)
+        self.extents, digest = survey(self.blocks)
         self.fingerprint: tuple[object, ...] = (
             rows.stored,
             node_size,
-            _count_and_hash(rows.owned, rows.floors, self.nonzeros),
-            _count_and_hash(rows.ghost, rows.floors, self.nonzeros) if len(rows.ghosts) else 0,
+            self.blocks.size,
+            digest,
             rows.ghosts.tobytes(),
             rows.column_ranges.tobytes(),
         )
-        self.entries = ranks.sum(int(self.nonzeros.sum()))[0]
+        self.entries = ranks.sum(int(self.extents.lengths.sum()) * self.blocks.size**2)[0]
+
+    def nodes(self) -> BlockRows:
+        """The matrix in blocks of the node size: a view, or a copy if some blocks lack entries."""
+        return self._nodes or _completed_to_blocks(self._rows, self._node_size)
+
+
+def sweepable(rows: BlockRows) -> BlockRows:
+    """In the largest blocks that the sweeps are compiled for."""
+    return rows.split(next(size for size in (3, 2, 1) if rows.size % size == 0))
+
+
+def survey(rows: BlockRows) -> tuple[Extents, int]:
+    """The extents, and a hash of the places of the entries that count."""
+    extents = Extents(*(np.empty(rows.node_count, PETSc.IntType) for _ in Extents._fields))
+    return extents, _survey(rows.parts, rows.size == 1, rows.floors, extents)
+
+
+def _with_parts(rows: Rows, size: int, owned: CSR, ghost: CSR, ghosts: np.ndarray) -> BlockRows:
+    ghost = ghost._replace(indices=ghost.indices + PETSc.IntType(rows.count // size))
+    ranges = rows.column_ranges.astype(np.int64) // size
+    return BlockRows(size, (owned, ghost), rows.floors, ranges, ghosts.astype(np.int64))
+
+
+def _viewed_as_blocks(rows: Rows, size: int) -> BlockRows | None:
+    if size == 1:
+        return _with_parts(rows, 1, rows.owned, rows.ghost, rows.ghosts)
+    ghosts, parts = rows.ghosts[::size] // size, []
+    if not np.array_equal(spread(ghosts, size), rows.ghosts):
+        return None
+    for part in (rows.owned, rows.ghost):
+        columns = np.empty(len(part.indices) // size**2, PETSc.IntType)
+        if not _read_node_columns(part, size, columns):
+            return None
+        parts.append(CSR(part.indptr[::size] // size**2, columns, part.values))
+    return _with_parts(rows, size, parts[0], parts[1], ghosts)
+
+
+def _completed_to_blocks(rows: Rows, size: int) -> BlockRows:
+    ghosts, ghost_node = np.unique(rows.ghosts // size, return_inverse=True)
+    ghost_columns = (ghost_node * size + rows.ghosts % size)[rows.ghost.indices]
+    nodes, parts = rows.count // size, []
+    width = max(nodes, len(ghosts), 1)
+    for part, column in ((rows.owned, rows.owned.indices), (rows.ghost, ghost_columns)):
+        node, within = np.divmod(part.row_numbers(), size)
+        keys, block = np.unique(node * width + column // size, return_inverse=True)
+        lengths = np.bincount(keys // width, minlength=nodes)
+        indptr, values = offsets(lengths), np.zeros(len(keys) * size**2, part.values.dtype)
+        before = indptr[node].astype(np.int64) * (size - 1) + within * lengths[node] + block
+        values[before * size + column % size] = part.values
+        parts.append(CSR(indptr, (keys % width).astype(PETSc.IntType), values))
+    return _with_parts(rows, size, parts[0], parts[1], ghosts)
 
 
 @kernel
-def _count_and_hash(part: CSR, floors: np.ndarray, nonzeros: np.ndarray) -> np.uint64:
-    indptr, indices, values = part
-    pattern = uint64(0)
-    for row in range(len(nonzeros)):
-        count = 0
-        for k in range(uint64(indptr[row]), uint64(indptr[row + 1])):
-            counts = abs(values[k]) > floors[row]
-            count += counts
-            mixed = ((k << uint64(32)) + uint64(2 * indices[k] + counts)) * uint64(_ODD_NUMBER)
-            pattern += mixed ^ (mixed >> uint64(29))
-        pattern = pattern * uint64(_ODD_NUMBER) + uint64(indptr[row + 1])
-        nonzeros[row] += count
-    return pattern
+def _read_node_columns(part: CSR, size: int, columns: np.ndarray) -> bool:
+    """False unless every block is full. The rows are sorted."""
+    indptr, indices, _ = part
+    end = 0
+    for row in range(0, len(indptr) - 1, size):
+        first, length, faults = indptr[row], indptr[row + 1] - indptr[row], 0
+        for other in range(row + 1, row + size):
+            if indptr[other + 1] - indptr[other] != length or length % size:
+                return False
+            shift = uint64(indptr[other] - first)
+            for k in range(uint64(first), uint64(first + length)):
+                faults |= indices[k] ^ indices[k + shift]
+        for at in range(first, first + length, size):
+            node = np.int64(uint64(indices[at]) // uint64(size))
+            faults |= (indices[at] - node * size) | (indices[at + size - 1] - indices[at] - size + 1)
+            columns[end] = node
+            end += 1
+        if faults:
+            return False
+    return True
+
+
+@kernel
+def _survey(
+    parts: tuple[CSR, CSR], drops_zeros: bool, floors: np.ndarray, extents: Extents
+) -> np.uint64:
+    digest = uint64(0)
+    for node in range(len(extents.lengths)):
+        length, lowest, highest, mixed = 0, node, node, uint64(0)
+        for indptr, indices, values in parts:
+            for k in range(uint64(indptr[node]), uint64(indptr[node + 1])):
+                column, counts = indices[k], not drops_zeros or abs(values[k]) > floors[node]
+                length += counts
+                lowest, highest = min(lowest, column), max(highest, column)
+                term = ((k << uint64(32)) + uint64(2 * column + counts)) * uint64(_ODD_NUMBER)
+                mixed += term ^ (term >> uint64(29))
+            digest = digest * uint64(_ODD_NUMBER) + mixed + uint64(indptr[node + 1])
+        extents.lengths[node], extents.lowest[node], extents.highest[node] = length, lowest, highest
+    return digest
 
 
 def without_zeros(part: CSR, floors: np.ndarray, shift: np.ndarray | None = None) -> CSR:
@@ -51,21 +152,14 @@ def without_zeros(part: CSR, floors: np.ndarray, shift: np.ndarray | None = None
     room = len(part.values) + len(shift) + 1  # pages that stay untouched cost nothing
     indptr = np.zeros_like(part.indptr)
     indices, values = np.empty(room, PETSc.IntType), np.empty(room, PETSc.ScalarType)
-    _compact(*part, floors, shift, indptr, indices, values)
+    _compact(part, floors, shift, CSR(indptr, indices, values))
     return CSR(indptr, indices[: indptr[-1]], values[: indptr[-1]])
 
 
 @kernel
-def _compact(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    values: np.ndarray,
-    floors: np.ndarray,
-    shift: np.ndarray,
-    new_indptr: np.ndarray,
-    new_indices: np.ndarray,
-    new_values: np.ndarray,
-) -> None:
+def _compact(part: CSR, floors: np.ndarray, shift: np.ndarray, compact: CSR) -> None:
+    indptr, indices, values = part
+    new_indptr, new_indices, new_values = compact
     end = uint64(0)
     for row in range(len(indptr) - 1):
         shift_due = len(shift) > 0

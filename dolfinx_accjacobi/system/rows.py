@@ -1,4 +1,4 @@
-"""A rank's rows of a PETSc matrix as arrays, and matrices made from such arrays."""
+"""A rank's rows of a PETSc matrix as arrays, entry by entry or block by block."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..runtime import native
-from ..runtime.ranks import Ranks
 
 KEEPS_ZEROS = -1.0  # a floor below every entry
 _ROWS_AT_ONCE = 4096  # so that temporary arrays stay in cache
@@ -70,8 +69,60 @@ class Rows:
         return self.ghost.indptr[1:] != self.ghost.indptr[:-1]
 
 
-def matrix_from_parts(ranks: Ranks, columns: int, owned: CSR, ghost: CSR) -> PETSc.Mat:
-    """An AIJ matrix on these arrays. `ghost` has global column numbers; rows are sorted."""
-    sizes = (len(owned.indptr) - 1, None), (columns, None)
-    arrays = tuple(owned) if ranks.size == 1 else (tuple(owned), tuple(ghost))
-    return PETSc.Mat().createAIJWithArrays(sizes, arrays, comm=ranks.petsc)
+class BlockRows(NamedTuple):
+    """A rank's rows as dense blocks between nodes of `size` unknowns.
+
+    The index arrays of the two `parts` count blocks and nodes; the owned nodes come first, and
+    then the ghosts. The values of a node's blocks lie side by side, as one dense panel. That is
+    how AIJ holds a matrix with full blocks, so its values serve without a copy.
+    """
+
+    size: int
+    parts: tuple[CSR, CSR]
+    floors: np.ndarray  # of each row; a block of one entry no larger than this counts as zero
+    ranges: np.ndarray  # of the nodes that each rank owns
+    ghosts: np.ndarray  # their global numbers
+
+    @property
+    def node_count(self) -> int:
+        return len(self.parts[0].indptr) - 1
+
+    def split(self, size: int) -> BlockRows:
+        """The same values as smaller blocks. `size` divides the present one."""
+        pieces = self.size // size
+        if pieces == 1:
+            return self
+        first, second = (_split_part(part, pieces) for part in self.parts)
+        ghosts = spread(self.ghosts, pieces)
+        return BlockRows(size, (first, second), self.floors, self.ranges * pieces, ghosts)
+
+
+def _split_part(part: CSR, pieces: int) -> CSR:
+    lengths = np.repeat(np.diff(part.indptr) * pieces, pieces)
+    sources = runs(np.repeat(part.indptr[:-1] * pieces, pieces), lengths)
+    return CSR(offsets(lengths), spread(part.indices, pieces)[sources], part.values)
+
+
+def spread(nodes: np.ndarray, size: int) -> np.ndarray:
+    """The numbers of the unknowns of these nodes."""
+    if size == 1:
+        return nodes
+    return (nodes[:, None] * size + np.arange(size, dtype=nodes.dtype)).ravel()
+
+
+def offsets(lengths: np.ndarray) -> np.ndarray:
+    """The `indptr` of rows with these lengths."""
+    indptr = np.zeros(len(lengths) + 1, PETSc.IntType)
+    np.cumsum(lengths, out=indptr[1:])
+    return indptr
+
+
+def runs(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """The ranges with these starts and lengths, one after another."""
+    indptr = offsets(lengths)
+    return np.repeat(starts - indptr[:-1], lengths) + np.arange(indptr[-1], dtype=indptr.dtype)
+
+
+def empty_part(rows: int) -> CSR:
+    indptr = np.zeros(rows + 1, PETSc.IntType)
+    return CSR(indptr, np.zeros(0, PETSc.IntType), np.zeros(0, PETSc.ScalarType))

@@ -1,0 +1,96 @@
+"""Products of small dense blocks, for kernels.
+
+A block is a triple: an array, the index of its first entry, and the stride between its rows.
+Sizes are passed as the lengths of tuples, which the compiler knows: it then unrolls a product
+into vector instructions. Unusual sizes are the lengths of arrays, and share one slower version.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from ..system.vectors import IS_COMPLEX
+
+# Unknowns of a node, and modes: scalars, vectors, and rigid body motions in 2D and 3D.
+_COMPILED_SHAPES = {(1, 1), (2, 2), (2, 3), (3, 3), (3, 6), (6, 6)}
+_CONTRACT = ("contract",)
+
+
+def shape_of(height: int, width: int) -> tuple[Any, Any]:
+    """Two objects with these lengths."""
+    if (height, width) in _COMPILED_SHAPES and (width == 1 or not IS_COMPLEX):
+        return (0,) * height, (0,) * width
+    return np.empty(height, np.bool_), np.empty(width, np.bool_)
+
+
+@intrinsic
+def add_product(_typer: Any, sizes: Any, out: Any, left: Any, right: Any) -> Any:
+    """out += left·right. `sizes` has the rows of `out`, those of `right`, and their columns."""
+    return types.void(sizes, out, left, right), _emitter(adjoint=False)
+
+
+@intrinsic
+def add_adjoint_product(_typer: Any, sizes: Any, out: Any, left: Any, right: Any) -> Any:
+    """out += leftᴴ·right."""
+    return types.void(sizes, out, left, right), _emitter(adjoint=True)
+
+
+def _emitter(adjoint: bool) -> Any:
+    def in_loops(sizes: Any, out: Any, left: Any, right: Any) -> None:
+        for i in range(len(sizes[0])):
+            for k in range(len(sizes[1])):
+                if adjoint:
+                    factor = left[0][np.uint64(left[1] + k * left[2] + i)].conjugate()
+                else:
+                    factor = left[0][np.uint64(left[1] + i * left[2] + k)]
+                for j in range(len(sizes[2])):
+                    term = factor * right[0][np.uint64(right[1] + k * right[2] + j)]
+                    out[0][np.uint64(out[1] + i * out[2] + j)] += term
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        sizes, dtype = signature.args[0], signature.args[1][0].dtype
+        if isinstance(dtype, types.Float) and all(isinstance(s, types.BaseTuple) for s in sizes):
+            pairs = zip(signature.args[1:], args[1:], strict=True)
+            blocks = [_Block(context, builder, *pair) for pair in pairs]
+            _emit_unrolled(builder, [len(size) for size in sizes], blocks, adjoint)
+        else:
+            context.compile_internal(builder, in_loops, signature, args)
+        return context.get_dummy_value()
+
+    return emit
+
+
+class _Block:
+    def __init__(self, context: Any, builder: Any, kind: Any, triple: Any) -> None:
+        array, start, stride = cgutils.unpack_tuple(builder, triple, 3)
+        data = context.make_array(kind[0])(context, builder, array).data
+        self.element = context.get_value_type(kind[0].dtype)
+        self._first = builder.gep(data, [context.cast(builder, start, kind[1], types.intp)])
+        self._builder, self._stride = builder, context.cast(builder, stride, kind[2], types.intp)
+
+    def address(self, row: int, column: int, kind: Any) -> Any:
+        builder, word = self._builder, self._stride.type
+        offset = builder.add(builder.mul(self._stride, word(row)), word(column))
+        return builder.bitcast(builder.gep(self._first, [offset]), kind.as_pointer())
+
+
+def _emit_unrolled(builder: Any, sizes: list[int], blocks: list[_Block], adjoint: bool) -> None:
+    (height, inner, width), (out, left, right) = sizes, blocks
+    vector, word = ir.VectorType(out.element, width), ir.IntType(32)
+    nothing, everywhere = vector(ir.Undefined), ir.VectorType(word, width)([0] * width)
+    rows = [builder.load(right.address(k, 0, vector), align=4) for k in range(inner)]
+    for i in range(height):
+        total = builder.load(target := out.address(i, 0, vector), align=4)
+        for k, row in enumerate(rows):
+            factor = builder.load(left.address(*((k, i) if adjoint else (i, k)), out.element))
+            first_lane = builder.insert_element(nothing, factor, word(0))
+            factors = builder.shuffle_vector(first_lane, nothing, everywhere)
+            term = builder.fmul(factors, row, flags=_CONTRACT)
+            total = builder.fadd(total, term, flags=_CONTRACT)
+        builder.store(total, target, align=4)

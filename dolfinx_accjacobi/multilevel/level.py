@@ -1,0 +1,82 @@
+"""One level of the hierarchy: its matrix in blocks, and the sizes of its rows."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..runtime.jit import kernel
+from ..runtime.ranks import Ranks
+from ..sweeps.halo import Numbering
+from ..system.operator import AssembledOperator
+from ..system.rows import CSR, BlockRows, empty_part
+from ..system.vectors import EPSILON, uint64
+
+# The tentative prolongators are orthonormal, so coarse eigenvalues are Rayleigh quotients of the
+# scaled fine matrix whatever the units, and one threshold tells the null space from the rest.
+NEGLIGIBLE = 200 * EPSILON
+_ROUNDING = 2 * EPSILON  # of a row's sum: what entries that cancel in a product leave behind
+
+
+@dataclass(eq=False)
+class Level:
+    """`row_sums` are positive. A row is `coupled` unless the smoother solves it by itself."""
+
+    rows: BlockRows
+    nodes: Numbering
+    diagonal: np.ndarray
+    row_sums: np.ndarray
+    coupled: np.ndarray
+    entries: float  # on all ranks
+
+    @property
+    def count(self) -> int:
+        return len(self.row_sums)
+
+    @property
+    def global_count(self) -> int:
+        return int(self.nodes.ranges[-1]) * self.rows.size
+
+    @functools.cached_property
+    def scale(self) -> np.ndarray:
+        """The symmetric scaling that turns the absolute row sums into the identity."""
+        return 1 / np.sqrt(self.row_sums)
+
+
+def finest_level(operator: AssembledOperator) -> Level:
+    rows, entries = operator.pattern.nodes(), operator.pattern.entries
+    nodes = Numbering(operator.ranks, rows.ranges, rows.ghosts)
+    level = Level(rows, nodes, operator.diagonal, operator.row_sums, operator.coupled, entries)
+    level.scale = operator.scale
+    return level
+
+
+def coarse_level(ranks: Ranks, part: CSR, size: int, nodes: Numbering, unit: float) -> Level:
+    """`unit` is the Rayleigh quotient that stands for 1. Collective."""
+    diagonal, sums = np.zeros((2, nodes.owned * size), PETSc.RealType)
+    _measure_rows(part, size, diagonal, sums)
+    parts = part, empty_part(nodes.owned)
+    rows = BlockRows(size, parts, _ROUNDING * sums, nodes.ranges, nodes.ghosts)
+    noise = diagonal <= NEGLIGIBLE * unit  # which a smoother must not invert
+    coupled = (sums > np.abs(diagonal)) & ~noise
+    sums = np.where(noise, np.maximum(sums, unit), sums)
+    return Level(rows, nodes, diagonal, sums, coupled, ranks.sum(len(part.values))[0])
+
+
+@kernel
+def _measure_rows(part: CSR, size: int, diagonal: np.ndarray, sums: np.ndarray) -> None:
+    indptr, indices, values = part
+    for node in range(len(indptr) - 1):
+        first, length, own = indptr[node], indptr[node + 1] - indptr[node], -1
+        for k in range(length):
+            own = k if indices[uint64(first + k)] == node else own
+        for i in range(size):
+            start, total = (first * size + i * length) * size, 0.0
+            for at in range(uint64(start), uint64(start + length * size)):
+                total += abs(values[at])
+            sums[node * size + i] = total
+            if own >= 0:
+                diagonal[node * size + i] = values[start + own * size + i].real
