@@ -20,7 +20,8 @@ from .runtime import cache
 from .runtime.compile_clock import CLOCK, compile_seconds
 
 _BLOCK_SIZES = (1, 2, 3)  # larger blocks are stored as these
-_MODE_COUNTS = (4, 5, 6)  # their coarse levels have blocks of 2, 1 and 3, like rigid body modes
+# For each block size: rigid body modes, and counts that have no kernels of their own.
+_MODE_COUNTS = {1: (2,), 2: (3, 4), 3: (5, 6)}
 _SMALL_SIDE = 20  # nodes
 _THREE_LEVEL_SIDE = 64
 _FEW_ITERATIONS = 3  # a kernel is compiled at its first call
@@ -47,7 +48,7 @@ def _compile_for(block: int) -> None:
             _run_every_interface(small, options)
             if cache.failures():
                 return
-        for count in (0, *_MODE_COUNTS):
+        for count in (0, *_MODE_COUNTS[block]):
             large.setNearNullSpace(_modes(large, count) if count else PETSc.NullSpace())
             _run_every_interface(large, Options(metric="multilevel", precision=precision))
     # Long runs restart, leave single precision and change their metric.

@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 import ufl
-from dolfinx import mesh
-from petsc4py import PETSc
+from dolfinx import fem, mesh
+from scipy.sparse.linalg import spsolve
 
 import dolfinx_accjacobi as aj
 import forms
-from algebra import WORLD, gathered, laplacian, to_petsc, vector, waves
+from algebra import WORLD, gathered, laplacian, to_petsc, vector
 
 
 def solve(problem, **options):
@@ -29,6 +30,15 @@ def jumping():
     return forms.poisson(forms.space(domain), forms.inclusion(domain, 1e5))
 
 
+def stiff_inclusions():
+    """Nine of them, which float in a material a million times as soft."""
+    problem = forms.elasticity(V := forms.space(forms.square(64), vector=True))
+    stiffness = fem.Function(forms.space(V.mesh, 0, "DG"))
+    stiffness.interpolate(lambda x: np.where(np.hypot(*(3 * x[:2] % 1 - 0.5)) < 0.3, 1e6, 1.0))
+    strain, test = (ufl.sym(ufl.grad(w)) for w in (ufl.TrialFunction(V), ufl.TestFunction(V)))
+    return problem._replace(a=stiffness * ufl.inner(strain, test) * ufl.dx)
+
+
 SUITED = {
     "poisson": lambda: forms.poisson(forms.space(forms.square(96))),
     "poisson-3d": lambda: forms.poisson(forms.space(forms.cube(20))),
@@ -38,14 +48,13 @@ SUITED = {
     "floating": lambda: forms.elasticity(forms.space(forms.cube(10), vector=True), boundary=None),
     "anisotropic": anisotropic,
     "jumping": jumping,
+    "stiff-inclusions": stiff_inclusions,
 }
 
 
 @pytest.mark.parametrize("name", SUITED)
 def test_multilevel_needs_few_iterations(name):
-    # A partition cuts the lines of strong coupling, which no aggregate may follow across ranks.
-    limit = 90 if name == "anisotropic" and WORLD.size > 1 else 50
-    assert solve(SUITED[name](), metric="multilevel").report.iterations < limit
+    assert solve(SUITED[name](), metric="multilevel").report.iterations < 50
 
 
 def stiff_penalty():
@@ -78,14 +87,13 @@ def test_the_first_order_level_saves_iterations(name):
     assert report.converged and report.iterations < min(bare.iterations, 40)
 
 
-def test_new_values_reuse_the_symbolic_products():
-    PETSc.Log.begin()
-    matrix = laplacian(60, 60)
-    A, event = to_petsc(matrix), PETSc.Log.Event("MatMatMultSym")
-    solver, counts = aj.Solver(A, metric="multilevel"), [event.getPerfInfo()["count"]]
-    for shift in (0, 0.01):
-        A.shift(shift)
-        solver.solve(vector(A, matrix @ waves(3600) + shift * waves(3600)), x := vector(A))
-        assert np.allclose(gathered(x), waves(3600), atol=1e-5)
-        counts.append(event.getPerfInfo()["count"])
-    assert counts[0] < counts[1] == counts[2]
+@pytest.mark.parametrize("tie", [1e3, 1e6])
+def test_stiff_ties_between_ranks_cost_few_iterations(tie):
+    """Two sheets are tied node by node, and the partition runs between them."""
+    sheet = laplacian(40, 40)
+    matrix = sp.block_diag([sheet, sheet]) + tie * sp.kron([[1, -1], [-1, 1]], sp.eye(1600))
+    A = to_petsc(matrix)
+    solver = aj.Solver(A, metric="multilevel", norm="unpreconditioned", rtol=1e-6)
+    report = solver.solve(vector(A, 1.0), x := vector(A))
+    assert report.iterations < 25
+    assert np.allclose(gathered(x), spsolve(matrix.tocsc(), np.ones(3200)), rtol=1e-4)

@@ -1,4 +1,4 @@
-"""J⁻¹ = one symmetric V-cycle of smoothed aggregation.
+"""J⁻¹ = one symmetric multigrid cycle of smoothed aggregation.
 
 The smoothers contract and the coarse matrices are Galerkin products, so the cycle's error
 operator I − J⁻¹Q has its spectrum in [0, 1], which is to say that J − Q is semidefinite.
@@ -16,7 +16,9 @@ from ..sweeps.sweep import DOUBLE, SINGLE, Solve, Sweep
 from ..sweeps.vecmat import VecMatSweep
 from .metric import VECMAT_SLOWDOWN, Metric, Setting, compiled_sweep
 
-_LEAST_FOR_FIXED_POINT = 1e-6
+# Rounding the smoothers' matrices by δ adds about δ² to the energy of a coarse correction. For 16
+# bits, that stays below a hundredth of this eigenvalue.
+_LEAST_FOR_16_BITS = 2e-7
 
 
 class MultilevelMetric(Metric):
@@ -36,7 +38,9 @@ class MultilevelMetric(Metric):
         self._cycle: Cycle
         if setting.compiled:
             if fine.layout.block == 1:
-                fine.sliced(DOUBLE)  # the iteration's own, which a narrower one is cheaply made from
+                fine.sliced(
+                    DOUBLE
+                )  # the iteration's own, which a narrower one is cheaply made from
             self._cycle = CompiledCycle(self.hierarchy, fine, self._value_type())
         else:
             self._cycle = VecMatCycle(self.hierarchy)
@@ -45,7 +49,7 @@ class MultilevelMetric(Metric):
     def _value_type(self) -> np.dtype:
         if not self.setting.in_single:
             return DOUBLE
-        return FIXED_POINT if self.hierarchy.least_eigenvalue() > _LEAST_FOR_FIXED_POINT else SINGLE
+        return FIXED_POINT if self.hierarchy.least_eigenvalue > _LEAST_FOR_16_BITS else SINGLE
 
     @property
     def solve(self) -> Solve:

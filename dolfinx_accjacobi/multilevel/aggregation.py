@@ -12,7 +12,7 @@ from ..system.rows import CSR
 from ..system.vectors import uint64
 from .dense import shape_of
 from .level import Level
-from .tuning import Tuning
+from .tuning import Coarsening
 
 OUTSIDE = -1  # a node in no aggregate
 
@@ -34,7 +34,7 @@ class Aggregates:
     `starts` tells how many aggregates the ranks before each one have founded.
     """
 
-    def __init__(self, level: Level, tuning: Tuning) -> None:
+    def __init__(self, level: Level, tuning: Coarsening) -> None:
         nodes, ranks = level.nodes, level.nodes.ranks
         self.graph = graph = _graph_of(level, tuning.threshold)
         halo, owned = nodes.in_place(), nodes.owned

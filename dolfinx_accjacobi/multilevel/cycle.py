@@ -11,9 +11,9 @@ from ..runtime.owner import Owner
 from ..sweeps.fused import RESIDUAL, Product, largest_product, unit_for
 from ..sweeps.kernels import Mix
 from ..sweeps.layout import aligned_zeros
-from ..sweeps.polynomials import relaxation_weights
 from ..sweeps.sliced import SlicedMatrix, Slicing, layout_for
 from ..sweeps.storage import Storage
+from ..sweeps.sweep import DOUBLE
 from ..system.pattern import survey, sweepable
 from .export import coarse_matrix, prolongator_matrix
 from .hierarchy import Hierarchy
@@ -21,6 +21,10 @@ from .level import Level
 from .transfer import Transfer
 
 _CALL_WORK = 10_000  # Python's share of a sweep on a coarse level, in matrix entries
+# Aggregation loses accuracy with every level. A second visit wins it back, and pays while it
+# costs less than this many sweeps on the level above.
+_SECOND_VISIT_WORK = 1.5
+_TRANSFER_WORK = 1  # of a restriction and a prolongation together, in sweeps
 _PRODUCT_WORK = 3  # of the iteration's own product and updates in double precision, in sweeps
 
 
@@ -29,19 +33,23 @@ class Cycle(Owner, ABC):
 
     def __init__(self, hierarchy: Hierarchy) -> None:
         self._hierarchy, fine = hierarchy, hierarchy.operator
-        self._weights = [relaxation_weights(t.sweeps, t.lower, t.upper) for t in hierarchy.tunings]
-        self.work, visits = _PRODUCT_WORK * fine.work, 1
-        for depth, tuning in enumerate(hierarchy.tunings):
-            entries = hierarchy.levels[depth].entries / fine.ranks.size
-            # The two transfers together cost about a sweep.
-            sweeps = tuning.sweeps - 1 + tuning.visits * (tuning.sweeps + 2)
-            self.work += visits * sweeps * (entries + _CALL_WORK if depth else fine.work)
-            visits *= tuning.visits
+        self._weights = [smoothing.weights() for smoothing in hierarchy.smoothings]
+        works = [fine.work] + [
+            level.entries / fine.ranks.size + _CALL_WORK for level in hierarchy.levels[1:]
+        ]
+        self._visits, work = [1] * len(self._weights), 0.0
+        for depth in reversed(range(len(self._weights))):
+            sweeps = len(self._weights[depth])
+            visit = (sweeps + 1 + _TRANSFER_WORK) * works[depth] + work
+            if depth and visit < _SECOND_VISIT_WORK * works[depth - 1]:
+                self._visits[depth] = 2
+            work = (sweeps - 1) * works[depth] + self._visits[depth] * visit
+        self.work = work + _PRODUCT_WORK * fine.work
 
     def _descend(self, depth: int = 0) -> None:
         hierarchy, weights = self._hierarchy, self._weights[depth]
         self._relax_from_zero(depth, weights)
-        for _ in range(hierarchy.tunings[depth].visits):
+        for _ in range(self._visits[depth]):
             if depth < len(hierarchy.prolongators):
                 self._correct(depth)
             self._relax(depth, weights)
@@ -126,8 +134,10 @@ class CompiledCycle(Cycle):
     def __init__(self, hierarchy: Hierarchy, finest: Storage, dtype: np.dtype) -> None:
         super().__init__(hierarchy)
         levels = hierarchy.levels
+        # A second visit refines against its level's matrix, and would converge to its rounding.
         matrices = [finest.sliced(dtype)]
-        matrices += [_sliced(level, dtype) for level in levels[1 : len(hierarchy.tunings)]]
+        for level, visits in zip(levels[1:], self._visits[1:], strict=False):
+            matrices.append(_sliced(level, dtype if visits == 1 else DOUBLE))
         self._stages = [_PackedStage(matrix) for matrix in matrices]
         self._transfers = [
             Transfer(prolongator, matrix.slicing.layout, matrix.left, coarse.scale, matrix.dtype)

@@ -14,7 +14,7 @@ from ..system.operator import AssembledOperator
 from .galerkin import galerkin_product
 from .level import NEGLIGIBLE, Level, finest_level
 from .prolongator import Prolongator, smoothed_aggregation
-from .tuning import Tuning, tuning_for
+from .tuning import Smoothing, tuning_for
 from .vertices import vertex_interpolation
 
 _DIRECT_SIZE = 150  # unknowns, whose eigenvectors take about as long as one more level would
@@ -65,57 +65,59 @@ class Hierarchy:
     ) -> None:
         self.operator, self.levels = fine, [finest_level(fine)]
         self.prolongators: list[Prolongator] = []
-        self.tunings: list[Tuning] = []  # for each level that is smoothed
+        self.smoothings: list[Smoothing] = []  # for each level that is smoothed
         modes = [] if near_nullspace is None else basis_arrays(near_nullspace, fine.count)
         samples = [mode[:: fine.count // _MODE_SAMPLES + 1].tobytes() for mode in modes]
         self._origin = _Origin(fine.row_sums, fine.coupled, samples, first_order)
         unit = earlier._growth(fine, self._origin) if earlier else None
         if earlier and unit:
-            self._origin, self.tunings = earlier._origin, earlier.tunings
+            self._origin, self.smoothings = earlier._origin, earlier.smoothings
             for prolongator in earlier.prolongators:
                 self._descend(prolongator, unit)
         else:
             unit = 1.0
             self._coarsen(modes, first_order)
-        self._unit = unit
-        is_solved = len(self.tunings) < len(self.levels)
+        is_solved = len(self.smoothings) < len(self.levels)
         self.direct = PseudoInverse(self.levels[-1], unit) if is_solved else None
+        self.least_eigenvalue = self._least_eigenvalue(unit)
 
-    def least_eigenvalue(self) -> float:
+    def _least_eigenvalue(self, unit: float) -> float:
         """Roughly the scaled matrix's least outside its null space; 0 if unknown. Collective."""
         if self.direct is None:
             return 0.0
         least = self.direct.least_eigenvalue
         for level in self.levels[1:]:  # a stiff inclusion may have become a single node
             diagonal = level.diagonal
-            least = diagonal.min(initial=least, where=diagonal > NEGLIGIBLE * self._unit)
-        return -self.operator.ranks.max(-least)[0] / self._unit
+            least = diagonal.min(initial=least, where=diagonal > NEGLIGIBLE * unit)
+        return -self.operator.ranks.max(-least)[0] / unit
 
     def _coarsen(
         self, columns: list[np.ndarray], first_order: Callable[[], FirstOrder] | None
     ) -> None:
         fine = self.operator
-        modes, weights = np.zeros((0, len(columns) or fine.node_size)), fine.row_sums
-        while True:
-            level, depth = self.levels[-1], len(self.prolongators)
-            if depth and level.global_count <= _DIRECT_SIZE and self._is_on_one_rank(level):
-                return
-            tuning = tuning_for(self.levels, modes.shape[1], first_order is not None)
-            self.tunings.append(tuning)
-            if first_order and depth == 0:
-                prolongator, modes = vertex_interpolation(fine, first_order)
-            else:
-                modes = modes if depth else _as_table(columns, fine)
-                prolongator, modes = smoothed_aggregation(level, modes, weights, tuning)
-            size = prolongator.columns.ranges[-1] * prolongator.width
-            if size == 0 or size > max(_SLOWEST_COARSENING * level.global_count, _DIRECT_SIZE):
+        if first_order:
+            prolongator, modes = vertex_interpolation(fine, first_order)
+            if self._is_worth_having(prolongator):
+                self._descend(prolongator, 1.0)
+        has_vertices = bool(self.prolongators)
+        modes = modes if has_vertices else _as_table(columns, fine)
+        tuning = tuning_for(self.levels[-1], modes.shape[1])
+        coarsening = tuning.first
+        if has_vertices:
+            self.smoothings.append(tuning.above_vertices)
+        while not self.prolongators or self.levels[-1].global_count > _DIRECT_SIZE:
+            level, is_coarse = self.levels[-1], bool(self.prolongators)
+            self.smoothings.append(tuning.coarse if is_coarse else tuning.fine)
+            weights = np.ones_like(level.row_sums) if is_coarse else level.row_sums
+            prolongator, modes = smoothed_aggregation(level, modes, weights, coarsening)
+            if not self._is_worth_having(prolongator):
                 return
             self._descend(prolongator, 1.0)
-            weights = np.ones(len(modes), weights.dtype)
+            coarsening = tuning.later
 
-    @staticmethod
-    def _is_on_one_rank(level: Level) -> bool:
-        return np.count_nonzero(np.diff(level.nodes.ranges)) == 1
+    def _is_worth_having(self, prolongator: Prolongator) -> bool:
+        size = prolongator.columns.ranges[-1] * prolongator.width
+        return 0 < size <= max(_SLOWEST_COARSENING * self.levels[-1].global_count, _DIRECT_SIZE)
 
     def _descend(self, prolongator: Prolongator, unit: float) -> None:
         self.prolongators.append(prolongator)

@@ -57,26 +57,40 @@ def finest_level(operator: AssembledOperator) -> Level:
 def coarse_level(ranks: Ranks, part: CSR, size: int, nodes: Numbering, unit: float) -> Level:
     """`unit` is the Rayleigh quotient that stands for 1. Collective."""
     diagonal, sums = np.zeros((2, nodes.owned * size), PETSc.RealType)
-    _measure_rows(part, size, diagonal, sums)
+    _read_diagonal(part, size, diagonal)
+    noise = diagonal <= NEGLIGIBLE * unit  # which a smoother must not invert
+    roots = np.sqrt(np.where(noise, unit, diagonal))
+    _sum_rows(part, size, nodes.extended(1 / roots, size), sums)
+    sums *= roots
     parts = part, empty_part(nodes.owned)
     rows = BlockRows(size, parts, _ROUNDING * sums, nodes.ranges, nodes.ghosts)
-    noise = diagonal <= NEGLIGIBLE * unit  # which a smoother must not invert
-    coupled = (sums > np.abs(diagonal)) & ~noise
+    coupled = (sums > (1 + _ROUNDING) * diagonal) & ~noise
     sums = np.where(noise, np.maximum(sums, unit), sums)
     return Level(rows, nodes, diagonal, sums, coupled, ranks.sum(len(part.values))[0])
 
 
 @kernel
-def _measure_rows(part: CSR, size: int, diagonal: np.ndarray, sums: np.ndarray) -> None:
+def _read_diagonal(part: CSR, size: int, diagonal: np.ndarray) -> None:
     indptr, indices, values = part
     for node in range(len(indptr) - 1):
-        first, length, own = indptr[node], indptr[node + 1] - indptr[node], -1
-        for k in range(length):
-            own = k if indices[uint64(first + k)] == node else own
-        for i in range(size):
-            start, total = (first * size + i * length) * size, 0.0
-            for at in range(uint64(start), uint64(start + length * size)):
-                total += abs(values[at])
-            sums[node * size + i] = total
-            if own >= 0:
-                diagonal[node * size + i] = values[start + own * size + i].real
+        first, length = indptr[node], indptr[node + 1] - indptr[node]
+        for k in range(first, first + length):
+            if indices[uint64(k)] == node:
+                for i in range(size):
+                    at = (first * (size - 1) + i * length + k) * size + i
+                    diagonal[node * size + i] = values[at].real
+                break
+
+
+@kernel
+def _sum_rows(part: CSR, size: int, weights: np.ndarray, sums: np.ndarray) -> None:
+    """sums = |part|·weights."""
+    indptr, indices, values = part
+    at = uint64(0)
+    for row in range(len(sums)):
+        total = 0.0
+        for k in range(uint64(indptr[row // size]), uint64(indptr[row // size + 1])):
+            for j in range(size):
+                total += abs(values[at]) * weights[uint64(indices[k] * size + j)]
+                at += uint64(1)
+        sums[row] = total

@@ -14,7 +14,7 @@ from ..system.vectors import EPSILON, uint64
 from .aggregation import OUTSIDE, Aggregates, Graph
 from .dense import add_product, shape_of
 from .level import Level
-from .tuning import Tuning
+from .tuning import Coarsening
 
 _LEAST_ROWS_ON_A_RANK = 500  # fewer take less time than their halo
 _DEPENDENT = 500 * EPSILON  # a mode that keeps less of its square in an aggregate is rounding
@@ -39,15 +39,15 @@ class _Tentative(NamedTuple):
 
 
 def smoothed_aggregation(
-    level: Level, modes: np.ndarray, weights: np.ndarray, tuning: Tuning
+    level: Level, modes: np.ndarray, weights: np.ndarray, tuning: Coarsening
 ) -> tuple[Prolongator, np.ndarray]:
     """P, and the coarse modes that it maps to `modes`. T is orthonormal in `weights`.
 
     The modes are columns, and are zeroed in the rows that are not coupled. Collective.
     """
     nodes, height, width = level.nodes, level.rows.size, modes.shape[1]
-    columns, of_node, indptr, indices = _aggregates_and_pattern(level, width, tuning)
     modes[np.flatnonzero(~level.coupled)] = 0
+    columns, of_node, indptr, indices = _aggregates_and_pattern(level, modes, tuning)
 
     grams = np.zeros((columns.known, width, width), modes.dtype)
     _add_grams(of_node, height, modes, weights, grams)
@@ -65,22 +65,34 @@ def smoothed_aggregation(
 
 
 def _aggregates_and_pattern(
-    level: Level, width: int, tuning: Tuning
+    level: Level, modes: np.ndarray, tuning: Coarsening
 ) -> tuple[Numbering, np.ndarray, np.ndarray, np.ndarray]:
     """The coarse nodes, the one that each fine node belongs to, and P's index arrays."""
-    aggregates, nodes = Aggregates(level, tuning), level.nodes
-    columns, of_node = Numbering(nodes.ranks, _pooled(aggregates.starts, width)), aggregates.of_node
+    aggregates, nodes, width = Aggregates(level, tuning), level.nodes, modes.shape[1]
+    columns, of_node = Numbering(nodes.ranks, pooled(aggregates.starts, width)), aggregates.of_node
     if nodes.ranks.size > 1:
         inside = of_node != OUTSIDE
         columns, of_node[inside] = columns.including(of_node[inside])
     graph, indptr = aggregates.graph, np.zeros(nodes.owned + 1, PETSc.IntType)
     indices = np.empty(graph.indptr[-1] + len(indptr), PETSc.IntType)
     pull = np.zeros(columns.known + 1, np.float32)
-    _find_pattern(graph, of_node, tuning.least_share, pull, indptr, indices)
+    heft = nodes.extended(_heft(level, modes))
+    _find_pattern(graph, of_node, heft, tuning.least_share, pull, indptr, indices)
     return columns, of_node, indptr, indices[: indptr[-1]]
 
 
-def _pooled(starts: np.ndarray, width: int) -> np.ndarray:
+def _heft(level: Level, modes: np.ndarray) -> np.ndarray:
+    """The size of the modes at each node, in the scaling of the couplings. Collective.
+
+    A stiff node's scaled coupling to a soft neighbour is weak, and yet it drags that one along.
+    """
+    squares = np.einsum("ij,ij->i", modes, modes.conj()).real * np.maximum(level.diagonal, 0)
+    squares = np.einsum("ij->i", squares.reshape(-1, level.rows.size))
+    (largest,) = level.nodes.ranks.max(squares.max(initial=0))
+    return np.sqrt(squares / (largest or 1)).astype(np.float32)
+
+
+def pooled(starts: np.ndarray, width: int) -> np.ndarray:
     """The ranges of the coarse nodes. Neighbouring ranks pool a small level on the first."""
     size = len(starts) - 1
     group = -(-size // max(int(starts[-1]) * width // _LEAST_ROWS_ON_A_RANK, 1))
@@ -103,6 +115,7 @@ def _cholesky(grams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _find_pattern(
     graph: Graph,
     of_node: np.ndarray,
+    heft: np.ndarray,
     least_share: float,
     pull: np.ndarray,
     indptr: np.ndarray,
@@ -119,8 +132,10 @@ def _find_pattern(
             indices[end], total = home, np.float32(0)
             end += uint64(1)
             for k in range(uint64(first), uint64(last)):
-                total += max(graph.couplings[k], np.float32(0))
-                pull[uint64(of_node[uint64(graph.neighbours[k])] + 1)] += graph.couplings[k]
+                other = uint64(graph.neighbours[k])
+                coupling = graph.couplings[k] * heft[other]
+                total += max(coupling, np.float32(0))
+                pull[uint64(of_node[other] + 1)] += coupling
             pull[0] = pull[home + 1] = 0
             least = np.float32(least_share * total)
             for k in range(uint64(first), uint64(last)):

@@ -80,7 +80,9 @@ def _list_blocks(shape: Any, source: CSR, node_size: int, scaling: _Scaling, out
                     left = 1 / scaling.fine[uint64(row + i)]
                     for j in range(width):
                         at = block * uint64(height * width) + uint64(i * width + j)
-                        out.values[at] = source.values[at] * left * scaling.coarse[uint64(column + j)]
+                        out.values[at] = (
+                            source.values[at] * left * scaling.coarse[uint64(column + j)]
+                        )
                 block += uint64(1)
 
 

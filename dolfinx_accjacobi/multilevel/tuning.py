@@ -1,29 +1,84 @@
-"""How hard each level is coarsened and smoothed. The numbers minimise the benchmark's times."""
+"""How hard each level is coarsened and smoothed.
+
+The numbers minimise the benchmark's work with conjugate momentum, set-up included.
+"""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
+from ..sweeps.polynomials import TOP, relaxation_weights
 from .level import Level
 
+_MOST_FLAT_NEIGHBOURS = 10  # of a node with itself, in a first-order mesh of two dimensions
+_CONTRACTS_TO = 1.03  # the smoother reduces every error up to here, with the spectrum below 1
 
-class Tuning(NamedTuple):
+
+class Coarsening(NamedTuple):
     threshold: float  # a coupling is strong above this share of its nodes' strongest
     wide: bool  # aggregates take two rings of neighbours, not one
     least_share: float  # of a node's couplings that an aggregate needs to enter its row of P
     damping: float  # of the step that smooths P
-    sweeps: int  # before and after the coarse correction
-    lower: float = 0.0
-    upper: float = 1.002
-    visits: int = 1
 
 
-def tuning_for(levels: list[Level], mode_count: int, has_vertices: bool) -> Tuning:
-    level, depth = levels[-1], max(len(levels) - 1 - has_vertices, 0)
-    if mode_count > levels[0].rows.size:
-        t = Tuning(0.2, False, 0.08, 2.0, 3) if depth else Tuning(0.2, True, 0.17, 2.0, 2)
-    elif depth:
-        t = Tuning(0.3, False, 0.04, 1.6, 3)
-    else:
-        t = Tuning(0.3, True, 0.1, 1.6, 3 if level.entries > 20 * level.global_count else 2)
-    return t._replace(lower=0.22 / t.sweeps)
+class Smoothing(NamedTuple):
+    sweeps: int  # before and after the coarse correction; at least two
+    lower: float  # the polynomial is smallest from here, divided by the sweeps,
+    upper: float  # to here, which is lower where row sums overstate the spectrum
+
+    def weights(self) -> list[float]:
+        lower = self.lower / self.sweeps
+        return relaxation_weights(self.sweeps, lower, max(self.upper, _CONTRACTS_TO - lower))
+
+
+class Tuning(NamedTuple):
+    """The first Galerkin product is most of the set-up, so its prolongator is kept sparse."""
+
+    first: Coarsening
+    later: Coarsening
+    above_vertices: Smoothing  # on a level of higher order
+    fine: Smoothing
+    coarse: Smoothing
+
+
+# A threshold lies above ¼, the share of a stretched quadrilateral's diagonal couplings. One ring
+# of neighbours coarsens fast enough only in two dimensions, where it also follows an anisotropy.
+_SCALAR_2D = Tuning(
+    first=Coarsening(threshold=0.42, wide=False, least_share=0.14, damping=1.6),
+    later=Coarsening(threshold=0.45, wide=False, least_share=0.04, damping=1.6),
+    above_vertices=Smoothing(sweeps=2, lower=0.35, upper=TOP),
+    fine=Smoothing(sweeps=2, lower=0.35, upper=TOP),
+    coarse=Smoothing(sweeps=2, lower=0.35, upper=TOP),
+)
+_SCALAR_3D = Tuning(
+    first=Coarsening(threshold=0.35, wide=True, least_share=0.12, damping=1.45),
+    later=Coarsening(threshold=0.3, wide=False, least_share=0.04, damping=1.6),
+    above_vertices=Smoothing(sweeps=3, lower=0.35, upper=0.9),
+    fine=Smoothing(sweeps=2, lower=0.35, upper=TOP),
+    coarse=Smoothing(sweeps=3, lower=0.35, upper=TOP),
+)
+# Row sums overstate elasticity's spectrum, which more damping makes up for.
+_ELASTIC_2D = Tuning(
+    first=Coarsening(threshold=0.3, wide=False, least_share=0.12, damping=2.3),
+    later=Coarsening(threshold=0.2, wide=False, least_share=0.08, damping=2.0),
+    above_vertices=Smoothing(sweeps=2, lower=0.25, upper=TOP),
+    fine=Smoothing(sweeps=2, lower=0.25, upper=TOP),
+    coarse=Smoothing(sweeps=3, lower=0.25, upper=TOP),
+)
+_ELASTIC_3D = Tuning(
+    first=Coarsening(threshold=0.35, wide=True, least_share=0.2, damping=2.4),
+    later=Coarsening(threshold=0.2, wide=False, least_share=0.06, damping=2.0),
+    above_vertices=Smoothing(sweeps=3, lower=0.25, upper=0.9),
+    fine=Smoothing(sweeps=2, lower=0.22, upper=0.9),
+    coarse=Smoothing(sweeps=3, lower=0.22, upper=0.9),
+)
+
+
+def tuning_for(first_order: Level, mode_count: int) -> Tuning:
+    """For the level of the vertices, or else the finest. Collective."""
+    rows, nodes = first_order.rows, first_order.nodes
+    (blocks,) = nodes.ranks.sum(sum(len(part.indices) for part in rows.parts))
+    is_flat = blocks <= _MOST_FLAT_NEIGHBOURS * nodes.ranges[-1]
+    if mode_count > rows.size:  # there are rotations
+        return _ELASTIC_2D if is_flat else _ELASTIC_3D
+    return _SCALAR_2D if is_flat else _SCALAR_3D

@@ -8,11 +8,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.owner import Owner
-from ..sweeps.halo import Numbering
+from ..sweeps.halo import Halo, Numbering
 from ..system.fields import FirstOrder
 from ..system.operator import AssembledOperator
 from ..system.rows import CSR
-from .prolongator import Prolongator
+from .prolongator import Prolongator, pooled
 
 
 def vertex_interpolation(
@@ -25,7 +25,12 @@ def vertex_interpolation(
     (interpolation, modes), size, scratch = build(), operator.node_size, Owner()
     scalar = CSR(*scratch.own(interpolation).getValuesCSR())
     ranges = np.array(interpolation.getOwnershipRangesColumn(), np.int64)
-    columns, vertices = Numbering(operator.ranks, ranges).including(scalar.indices)
+    columns, vertices = Numbering(operator.ranks, pooled(ranges, size)).including(scalar.indices)
+    if not np.array_equal(columns.ranges, ranges):
+        owned = np.arange(columns.first, columns.first + columns.owned)
+        by_vertex = modes.reshape(-1, size, modes.shape[1])
+        modes = Halo.of_numbers(operator.ranks, ranges, owned).fetch(by_vertex)
+        modes = modes.reshape(-1, modes.shape[2])
     nodes, weights, halo = scalar.row_numbers(), scalar.values.real, columns.in_place()
 
     def column_squares(row_weights: np.ndarray) -> np.ndarray:

@@ -127,15 +127,29 @@ def convert(_typer: Any, like: Any, lanes: Any) -> Any:
     return Lanes(like.dtype)(like, lanes), emit
 
 
+def _zeroed_within(builder: Any, lanes: Any, bounds: Any) -> Any:
+    below = builder.fcmp_ordered("<=", lanes, bounds)
+    above = builder.fcmp_ordered(">=", lanes, builder.fneg(bounds))
+    return builder.select(builder.and_(below, above), lanes.type([0.0] * LANES), lanes)
+
+
+@intrinsic
+def flush_within(_typer: Any, lanes: Any, bounds: Any) -> Any:
+    """Zero the lanes that are no larger than their bounds."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return _zeroed_within(builder, *args)
+
+    return lanes(lanes, lanes), emit
+
+
 @intrinsic
 def flush_tiny(_typer: Any, lanes: Any) -> Any:
     """Zero the lanes that are about to become subnormal, which some processors are slow at."""
 
     def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
         tiny = 2.0**-100 if lanes.dtype.bitwidth == 32 else 2.0**-900
-        below = builder.fcmp_ordered("<", args[0], args[0].type([tiny] * LANES))
-        above = builder.fcmp_ordered(">", args[0], args[0].type([-tiny] * LANES))
-        return builder.select(builder.and_(below, above), args[0].type([0.0] * LANES), args[0])
+        return _zeroed_within(builder, args[0], args[0].type([tiny] * LANES))
 
     return lanes(lanes), emit
 

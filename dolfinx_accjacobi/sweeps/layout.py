@@ -97,7 +97,9 @@ def _sort_windows(keys: np.ndarray, window: int, starts: np.ndarray, order: np.n
 def _place(order: np.ndarray, block: int, positions: np.ndarray) -> None:
     for place in range(len(order)):
         for i in range(block):
-            positions[order[place] * block + i] = (place // LANES * block + i) * LANES + place % LANES
+            positions[order[place] * block + i] = (
+                place // LANES * block + i
+            ) * LANES + place % LANES
 
 
 @kernel

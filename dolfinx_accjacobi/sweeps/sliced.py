@@ -148,7 +148,9 @@ def _fill(
                             left = rows.factor * scale[uint64(node * size + i)]
                             for j in range(size):
                                 values[uint64(place + (i * size + j) * LANES)] = (
-                                    source[uint64(row + j)] * left * scale[uint64(column * size + j)]
+                                    source[uint64(row + j)]
+                                    * left
+                                    * scale[uint64(column * size + j)]
                                 )
                     if base == WIDE:
                         far[uint64(slot)] = positions[uint64(column)]

@@ -119,7 +119,9 @@ def _read_node_columns(part: CSR, size: int, columns: np.ndarray) -> bool:
                 faults |= indices[k] ^ indices[k + shift]
         for at in range(first, first + length, size):
             node = np.int64(uint64(indices[at]) // uint64(size))
-            faults |= (indices[at] - node * size) | (indices[at + size - 1] - indices[at] - size + 1)
+            faults |= (indices[at] - node * size) | (
+                indices[at + size - 1] - indices[at] - size + 1
+            )
             columns[end] = node
             end += 1
         if faults:

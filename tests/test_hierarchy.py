@@ -1,0 +1,149 @@
+"""The levels of the multilevel metric, against PETSc's products and dense algebra."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+import dolfinx_accjacobi as aj
+import forms
+from algebra import (
+    IS_COMPLEX,
+    WORLD,
+    dense,
+    dense_operator,
+    gathered,
+    graph_laplacian,
+    laplacian,
+    needs_real,
+    to_petsc,
+    vector,
+    waves,
+)
+from dolfinx_accjacobi.metrics.metric import Setting
+from dolfinx_accjacobi.metrics.vcycle import MultilevelMetric
+from dolfinx_accjacobi.multilevel.export import coarse_matrix, prolongator_matrix
+from dolfinx_accjacobi.runtime.ranks import Ranks
+from dolfinx_accjacobi.sweeps.storage import Storage
+from dolfinx_accjacobi.system.fields import space_of
+from dolfinx_accjacobi.system.matrices import make_operator
+
+
+def metric_of(A, previous=None, **options):
+    operator = make_operator(A, Ranks(A), None, previous and previous.operator)
+    modes = A.getNearNullSpace() if A.getNearNullSpace().handle else None
+    setting = Setting(
+        operator, Storage(operator), space_of(A), aj.Options(**options), near_nullspace=modes
+    )
+    return MultilevelMetric(setting, previous)
+
+
+def on_space(build, V, **keywords):
+    A = build(V, **keywords).assembled()[0]
+    aj.attach_space(A, V)
+    return A, V
+
+
+def elastic(domain, degree=1, **keywords):
+    return on_space(forms.elasticity, forms.space(domain, degree, vector=True), **keywords)
+
+
+def twisted():
+    phases = sp.diags(np.exp(0.01j * np.arange(900.0)))
+    return to_petsc(phases.conj() @ laplacian(30, 30) @ phases), None
+
+
+def blocks(block):
+    matrix = sp.kron(laplacian(20, 20), sp.csr_matrix(block), format="csr")
+    return to_petsc(matrix, block=len(block)), None
+
+
+MATRICES = {
+    "poisson": lambda: on_space(forms.poisson, forms.space(forms.square(80))),
+    "quadratic": lambda: on_space(forms.poisson, forms.space(forms.cube(6), 2)),
+    "elasticity-2d": lambda: elastic(forms.square(20), 2),
+    "elasticity-3d": lambda: elastic(forms.cube(10)),
+    "graph": lambda: (to_petsc(graph_laplacian(1500, 4000, seed=2) + sp.eye(1500)), None),
+    "incomplete-blocks": lambda: blocks([[2, 1, 0], [1, 2, 0], [0, 0, 1]]),
+    "blocks-of-five": lambda: blocks(np.eye(5) + 0.1),
+    "last-rank-only": lambda: (to_petsc(laplacian(40, 40), [0] * WORLD.size + [1600]), None),
+    **({"hermitian": twisted} if IS_COMPLEX else {}),
+}
+
+
+def assert_galerkin(A, hierarchy):
+    """Level by level, from A itself."""
+    assert hierarchy.prolongators
+    expected = A
+    for prolongator, level in zip(hierarchy.prolongators, hierarchy.levels[1:], strict=True):
+        P = prolongator_matrix(prolongator)
+        adjoint = P.transpose(PETSc.Mat())
+        adjoint.conjugate()
+        expected = adjoint.matMult(expected.matMult(P))
+        difference = coarse_matrix(level)
+        difference.axpy(-1.0, expected)
+        assert difference.norm() < 1e-12 * expected.norm()
+
+
+@pytest.mark.parametrize("name", MATRICES)
+def test_coarse_matrices_are_galerkin_products(name):
+    A, _keep = MATRICES[name]()
+    assert_galerkin(A, metric_of(A).hierarchy)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize(("domain", "motions"), [(forms.square, 3), (forms.cube, 6)])
+def test_rigid_motions_reach_the_coarsest_level(domain, motions, degree):
+    A, _keep = elastic(domain((24 if motions == 3 else 8) // degree), degree, boundary=None)
+    levels = metric_of(A).hierarchy.levels
+    coarsest = dense(coarse_matrix(levels[-1]))
+    assert np.count_nonzero(np.linalg.eigvalsh(coarsest) < 1e-13) == motions
+
+
+@pytest.mark.parametrize(("spread", "is_kept"), [(1.5, True), (100, False)])
+@pytest.mark.parametrize("factor", [1, 1e-20])
+def test_new_values_keep_the_prolongators_while_they_suit(spread, is_kept, factor):
+    steps = sp.diags([-1.0, 1.0], [0, -1], (41, 40))
+    gradient = sp.vstack([sp.kron(steps, sp.eye(40)), sp.kron(sp.eye(40), steps)])
+    A = to_petsc(gradient.T @ gradient)
+    first = metric_of(A)
+    weights = factor * spread ** np.tile(np.linspace(0, 1, 1640), 2)
+    B = to_petsc(matrix := gradient.T @ sp.diags(weights) @ gradient)
+    second = metric_of(B, first)
+    assert (second.hierarchy.prolongators[0] is first.hierarchy.prolongators[0]) == is_kept
+    assert_galerkin(B, second.hierarchy)
+
+    solver = aj.Solver(A, metric="multilevel")
+    solver.solve(vector(A, 1.0), vector(A))
+    B.copy(A)
+    report = solver.solve(vector(A, matrix @ np.ones(1600)), x := vector(A))
+    assert report.iterations < 20 and np.allclose(gathered(x), 1, atol=1e-5)
+
+
+def test_new_modes_get_new_prolongators():
+    A, V = elastic(forms.square(16))
+    first = metric_of(A)
+    V.mesh.geometry.x[:, 0] **= 2
+    A.setNearNullSpace(aj.rigid_body_modes(V))
+    assert metric_of(A, first).hierarchy.prolongators[0] is not first.hierarchy.prolongators[0]
+
+
+@needs_real
+@pytest.mark.parametrize("name", MATRICES)
+@pytest.mark.parametrize(("precision", "tolerance"), [("double", 1e-11), ("mixed", 5e-3)])
+def test_the_compiled_cycle_is_the_one_on_petsc_matrices(name, precision, tolerance):
+    A, _keep = MATRICES[name]()
+    r, results = vector(A, 1 + waves(A.getSize()[0])), []
+    for kernels in ("fused", "petsc"):
+        metric_of(A, kernels=kernels, precision=precision).solve(r, z := vector(A))
+        results.append(gathered(z))
+    assert np.abs(results[0] - results[1]).max() < tolerance * np.abs(results[1]).max()
+
+
+@needs_real
+def test_sixteen_bits_keep_j_symmetric_and_above_q():
+    A, _keep = elastic(forms.square(14))
+    inverse = dense_operator(A, metric_of(A, kernels="fused").solve)
+    assert np.abs(inverse - inverse.T).max() < 1e-5 * np.abs(inverse).max()
+    root = np.linalg.cholesky((inverse + inverse.T) / 2)
+    assert np.linalg.eigvalsh(root.T @ dense(A) @ root).max() < 1.001
