@@ -114,18 +114,22 @@ def _couple(
 
 @kernel
 def _seed(graph: Graph, limit: int, wide: bool, of_node: np.ndarray, end: int) -> int:
-    """Found aggregate `end` and on, at nodes whose strong neighbours below `limit` are all free."""
+    """Found aggregate `end` and on, at nodes whose strong neighbours below `limit` are all free.
+
+    A node with most of them beyond `limit` would get a sliver, and waits to join their aggregate.
+    """
     indptr, neighbours, couplings, bars = graph
     for node in range(len(indptr) - 1):
         if of_node[node] != OUTSIDE:
             continue
-        strong_ones, taken = 0, 0
+        strong_ones, within, taken = 0, 0, 0
         for k in range(uint64(indptr[node]), uint64(indptr[node + 1])):
             other = neighbours[k]
-            strong = (couplings[k] > bars[node] * bars[uint64(other)]) & (other < limit)
+            strong = couplings[k] > bars[node] * bars[uint64(other)]
             strong_ones += strong
-            taken += strong & (of_node[uint64(other)] != OUTSIDE)
-        if strong_ones == 0 or taken > 0:
+            within += strong & (other < limit)
+            taken += strong & (other < limit) & (of_node[uint64(other)] != OUTSIDE)
+        if strong_ones == 0 or taken > 0 or 2 * within < strong_ones:
             continue
         of_node[node] = end
         for k in range(uint64(indptr[node]), uint64(indptr[node + 1])):

@@ -29,6 +29,11 @@ class Prolongator(NamedTuple):
     columns: Numbering
 
 
+class _Pattern(NamedTuple):
+    indptr: np.ndarray
+    indices: np.ndarray
+
+
 class _Tentative(NamedTuple):
     """T = modes·R⁻¹, with an upper triangular factor R for each aggregate."""
 
@@ -47,13 +52,22 @@ def smoothed_aggregation(
     """
     nodes, height, width = level.nodes, level.rows.size, modes.shape[1]
     modes[np.flatnonzero(~level.coupled)] = 0
-    columns, of_node, indptr, indices = _aggregates_and_pattern(level, modes, tuning)
+    aggregates = Aggregates(level, tuning)
+    columns, of_node = Numbering(nodes.ranks, pooled(aggregates.starts, width)), aggregates.of_node
+    if nodes.ranks.size > 1:
+        inside = of_node != OUTSIDE
+        columns, of_node[inside] = columns.including(of_node[inside])
 
     grams = np.zeros((columns.known, width, width), modes.dtype)
     _add_grams(of_node, height, modes, weights, grams)
     columns.in_place(width * width).add_to_owners(grams.ravel())
     columns.in_place(width * width).fill(grams.ravel())
     factors, inverse_pivots = _cholesky(grams)
+
+    # An aggregate that lacks a mode cannot stand in for its neighbours, so it leaves none out.
+    least_shares = tuning.least_share * inverse_pivots.all(axis=1)
+    indptr, indices = _pattern(aggregates.graph, of_node, _heft(level, modes), least_shares)
+    del aggregates  # the graph is as large as the matrix
 
     known_modes = nodes.extended(modes.ravel(), height * width)
     tentative = _Tentative(of_node, known_modes, factors.ravel(), inverse_pivots.ravel())
@@ -64,21 +78,14 @@ def smoothed_aggregation(
     return Prolongator(blocks, height, width, columns), factors[: columns.owned].reshape(-1, width)
 
 
-def _aggregates_and_pattern(
-    level: Level, modes: np.ndarray, tuning: Coarsening
-) -> tuple[Numbering, np.ndarray, np.ndarray, np.ndarray]:
-    """The coarse nodes, the one that each fine node belongs to, and P's index arrays."""
-    aggregates, nodes, width = Aggregates(level, tuning), level.nodes, modes.shape[1]
-    columns, of_node = Numbering(nodes.ranks, pooled(aggregates.starts, width)), aggregates.of_node
-    if nodes.ranks.size > 1:
-        inside = of_node != OUTSIDE
-        columns, of_node[inside] = columns.including(of_node[inside])
-    graph, indptr = aggregates.graph, np.zeros(nodes.owned + 1, PETSc.IntType)
+def _pattern(
+    graph: Graph, of_node: np.ndarray, heft: np.ndarray, least_shares: np.ndarray
+) -> _Pattern:
+    indptr = np.zeros_like(graph.indptr)
     indices = np.empty(graph.indptr[-1] + len(indptr), PETSc.IntType)
-    pull = np.zeros(columns.known + 1, np.float32)
-    heft = nodes.extended(_heft(level, modes))
-    _find_pattern(graph, of_node, heft, tuning.least_share, pull, indptr, indices)
-    return columns, of_node, indptr, indices[: indptr[-1]]
+    pull = np.zeros(len(least_shares) + 1, np.float32)
+    _find_pattern(graph, of_node, heft, least_shares, pull, _Pattern(indptr, indices))
+    return _Pattern(indptr, indices[: indptr[-1]])
 
 
 def _heft(level: Level, modes: np.ndarray) -> np.ndarray:
@@ -89,7 +96,7 @@ def _heft(level: Level, modes: np.ndarray) -> np.ndarray:
     squares = np.einsum("ij,ij->i", modes, modes.conj()).real * np.maximum(level.diagonal, 0)
     squares = np.einsum("ij->i", squares.reshape(-1, level.rows.size))
     (largest,) = level.nodes.ranks.max(squares.max(initial=0))
-    return np.sqrt(squares / (largest or 1)).astype(np.float32)
+    return level.nodes.extended(np.sqrt(squares / (largest or 1)).astype(np.float32))
 
 
 def pooled(starts: np.ndarray, width: int) -> np.ndarray:
@@ -116,16 +123,15 @@ def _find_pattern(
     graph: Graph,
     of_node: np.ndarray,
     heft: np.ndarray,
-    least_share: float,
+    least_shares: np.ndarray,
     pull: np.ndarray,
-    indptr: np.ndarray,
-    indices: np.ndarray,
+    pattern: _Pattern,
 ) -> None:
     """The aggregates of each node: first its own, then those that pull it enough.
 
     `pull` is shifted by one, to have a place for OUTSIDE.
     """
-    end = uint64(0)
+    (indptr, indices), end = pattern, uint64(0)
     for node in range(len(indptr) - 1):
         home, first, last = of_node[node], graph.indptr[node], graph.indptr[node + 1]
         if home != OUTSIDE:
@@ -137,7 +143,7 @@ def _find_pattern(
                 total += max(coupling, np.float32(0))
                 pull[uint64(of_node[other] + 1)] += coupling
             pull[0] = pull[home + 1] = 0
-            least = np.float32(least_share * total)
+            least = np.float32(least_shares[home] * total)
             for k in range(uint64(first), uint64(last)):
                 indices[end] = aggregate = of_node[uint64(graph.neighbours[k])]
                 end += uint64(abs(pull[uint64(aggregate + 1)]) > least)
