@@ -18,12 +18,14 @@ from petsc4py import PETSc
 from . import KSP, PC, Options, Solver
 from .runtime import cache
 from .runtime.compile_clock import CLOCK, compile_seconds
+from .system.fields import SPACE_ATTRIBUTE, FirstOrder, space_of
 
 _BLOCK_SIZES = (1, 2, 3)  # larger blocks are stored as these
 # For each block size: rigid body modes, and counts that have no kernels of their own.
 _MODE_COUNTS = {1: (2,), 2: (3, 4), 3: (5, 6)}
 _SMALL_SIDE = 20  # nodes
 _THREE_LEVEL_SIDE = 64
+_FAINT = 1e-8  # a support that leaves a matrix too ill-conditioned for 16-bit smoothers
 _FEW_ITERATIONS = 3  # a kernel is compiled at its first call
 
 
@@ -51,6 +53,8 @@ def _compile_for(block: int) -> None:
         for count in (0, *_MODE_COUNTS[block]):
             large.setNearNullSpace(_modes(large, count) if count else PETSc.NullSpace())
             _run_every_interface(large, Options(metric="multilevel", precision=precision))
+    for matrix in (_with_first_order(small.copy()), _grid_matrix(_SMALL_SIDE, block, _FAINT)):
+        _solve(matrix, Options(metric="multilevel"))
     # Long runs restart, leave single precision and change their metric.
     for metric, momentum in itertools.product(("auto", "diagonal"), _words("momentum")):
         _solve(small, Options(metric=metric, momentum=momentum, rtol=0, max_it=500))
@@ -110,18 +114,35 @@ def _vectors(matrix: PETSc.Mat) -> tuple[PETSc.Vec, PETSc.Vec]:
     return x, b
 
 
-def _grid_matrix(side: int, block: int) -> PETSc.Mat:
+def _grid_matrix(side: int, block: int, support: float = 1.0) -> PETSc.Mat:
     """A Laplacian with full blocks. Like a structured mesh's, it has stored zeros."""
-    stencil = np.array([[0, -1, 0], [-1, 4, -1], [0, -1, 0]])
+    stencil = np.array([[0, -1, -1], [-1, 6, -1], [-1, -1, 0]])
     x, y, i, dx, dy, j = np.indices((side, side, block, 3, 3, block))
     to_x, to_y = x + dx - 1, y + dy - 1
     inside = (np.minimum(to_x, to_y) >= 0) & (np.maximum(to_x, to_y) < side)
     indptr = np.append(0, inside.sum(axis=(3, 4, 5)).cumsum()).astype(PETSc.IntType)
     indices = ((to_x * side + to_y) * block + j)[inside].astype(PETSc.IntType)
-    values = (stencil[dx, dy] * (0.25 + (i == j)))[inside].astype(PETSc.ScalarType)
+    missing = (stencil[dx, dy] * ~inside).sum(axis=(3, 4), keepdims=True)
+    entries = stencil[dx, dy] + (1 - support) * missing * (stencil[dx, dy] > 0)
+    values = (entries * (0.25 + (i == j)))[inside].astype(PETSc.ScalarType)
     csr = indptr, indices, values
     matrix = PETSc.Mat().createAIJ(len(indptr) - 1, block, csr=csr, comm=PETSc.COMM_SELF)
     matrix.assemble()
+    return matrix
+
+
+def _with_first_order(matrix: PETSc.Mat) -> PETSc.Mat:
+    """As `attach_space` leaves it, with a vertex for every other node."""
+    space, block = space_of(matrix), matrix.getBlockSize()
+    nodes = np.arange(matrix.getSize()[0] // block + 1, dtype=PETSc.IntType)
+
+    def first_order() -> FirstOrder:
+        sizes = len(nodes) - 1, len(nodes) // 2
+        csr = nodes, nodes[:-1] // 2, np.ones(sizes[0], PETSc.ScalarType)
+        modes = np.tile(np.eye(block, dtype=PETSc.ScalarType), (sizes[1], 1))
+        return FirstOrder(PETSc.Mat().createAIJ(sizes, csr=csr, comm=PETSc.COMM_SELF), modes)
+
+    matrix.setAttr(SPACE_ATTRIBUTE, dataclasses.replace(space, first_order=first_order))
     return matrix
 
 

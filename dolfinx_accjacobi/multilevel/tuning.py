@@ -66,7 +66,7 @@ _ELASTIC_2D = Tuning(
     coarse=Smoothing(sweeps=3, lower=0.25, upper=TOP),
 )
 _ELASTIC_3D = Tuning(
-    first=Coarsening(threshold=0.35, wide=True, least_share=0.2, damping=2.4),
+    first=Coarsening(threshold=0.27, wide=True, least_share=0.2, damping=2.4),
     later=Coarsening(threshold=0.2, wide=False, least_share=0.06, damping=2.0),
     above_vertices=Smoothing(sweeps=3, lower=0.25, upper=0.9),
     fine=Smoothing(sweeps=2, lower=0.22, upper=0.9),

@@ -7,11 +7,13 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
+from ..runtime.jit import kernel
 from ..runtime.owner import Owner
 from ..sweeps.halo import Halo, Numbering
 from ..system.fields import FirstOrder
 from ..system.operator import AssembledOperator
 from ..system.rows import CSR
+from ..system.vectors import uint64
 from .prolongator import Prolongator, pooled
 
 
@@ -31,23 +33,44 @@ def vertex_interpolation(
         by_vertex = modes.reshape(-1, size, modes.shape[1])
         modes = Halo.of_numbers(operator.ranks, ranges, owned).fetch(by_vertex)
         modes = modes.reshape(-1, modes.shape[2])
-    nodes, weights, halo = scalar.row_numbers(), scalar.values.real, columns.in_place()
+    weights, halo = scalar._replace(indices=vertices), columns.in_place(size)
 
     def column_squares(row_weights: np.ndarray) -> np.ndarray:
-        terms = weights * weights * row_weights[nodes]
-        squares = np.bincount(vertices, terms, columns.known).astype(PETSc.RealType)
+        squares = np.zeros(columns.known * size, PETSc.RealType)
+        _add_squares(weights, size, row_weights, squares)
         halo.add_to_owners(squares)
         halo.fill(squares)
         return squares
 
-    values = np.zeros((len(vertices), size, size), PETSc.ScalarType)
-    lengths = np.empty((columns.known, size), PETSc.RealType)
+    is_free = column_squares(operator.row_sums * (~operator.coupled & ~operator.empty)) == 0
+    lengths = np.sqrt(column_squares(operator.row_sums * operator.coupled)) * is_free
+    inverse = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
+    values = np.zeros(len(vertices) * size * size, PETSc.ScalarType)
+    _fill_diagonals(weights, size, operator.coupled, inverse, values)
+    prolongator = Prolongator(weights._replace(values=values), size, size, columns)
+    return prolongator, modes * lengths[: columns.owned * size, None]
+
+
+@kernel
+def _add_squares(weights: CSR, size: int, row_weights: np.ndarray, squares: np.ndarray) -> None:
     for i in range(size):
-        coupled, empty = operator.coupled[i::size], operator.empty[i::size]
-        is_free = column_squares(~coupled & ~empty) == 0
-        length = np.sqrt(column_squares(operator.row_sums[i::size] * coupled)) * is_free
-        inverse = np.divide(1, length, out=np.zeros_like(length), where=length > 0)
-        lengths[:, i], values[:, i, i] = length, weights * coupled[nodes] * inverse[vertices]
-    blocks = CSR(scalar.indptr, vertices, values.ravel())
-    coarse_modes = modes * lengths[: columns.owned].reshape(-1, 1)
-    return Prolongator(blocks, size, size, columns), coarse_modes
+        for node in range(len(weights.indptr) - 1):
+            row_weight = row_weights[node * size + i]
+            if row_weight != 0:
+                for k in range(uint64(weights.indptr[node]), uint64(weights.indptr[node + 1])):
+                    column = uint64(weights.indices[k] * size + i)
+                    squares[column] += row_weight * weights.values[k].real ** 2
+
+
+@kernel
+def _fill_diagonals(
+    weights: CSR, size: int, left: np.ndarray, right: np.ndarray, values: np.ndarray
+) -> None:
+    """The blocks of diag(left)·(weights ⊗ I)·diag(right)."""
+    for i in range(size):
+        for node in range(len(weights.indptr) - 1):
+            if left[node * size + i]:
+                for k in range(weights.indptr[node], weights.indptr[node + 1]):
+                    column = uint64(weights.indices[uint64(k)] * size + i)
+                    at = uint64((k * size + i) * size + i)
+                    values[at] = weights.values[uint64(k)] * right[column]
