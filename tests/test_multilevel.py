@@ -30,15 +30,6 @@ def jumping():
     return forms.poisson(forms.space(domain), forms.inclusion(domain, 1e5))
 
 
-def stiff_inclusions():
-    """Nine of them, which float in a material a million times as soft."""
-    problem = forms.elasticity(V := forms.space(forms.square(64), vector=True))
-    stiffness = fem.Function(forms.space(V.mesh, 0, "DG"))
-    stiffness.interpolate(lambda x: np.where(np.hypot(*(3 * x[:2] % 1 - 0.5)) < 0.3, 1e6, 1.0))
-    strain, test = (ufl.sym(ufl.grad(w)) for w in (ufl.TrialFunction(V), ufl.TestFunction(V)))
-    return problem._replace(a=stiffness * ufl.inner(strain, test) * ufl.dx)
-
-
 SUITED = {
     "poisson": lambda: forms.poisson(forms.space(forms.square(96))),
     "poisson-3d": lambda: forms.poisson(forms.space(forms.cube(20))),
@@ -48,7 +39,6 @@ SUITED = {
     "floating": lambda: forms.elasticity(forms.space(forms.cube(10), vector=True), boundary=None),
     "anisotropic": anisotropic,
     "jumping": jumping,
-    "stiff-inclusions": stiff_inclusions,
 }
 
 
@@ -97,3 +87,13 @@ def test_stiff_ties_between_ranks_cost_few_iterations(tie):
     report = solver.solve(vector(A, 1.0), x := vector(A))
     assert report.iterations < 25
     assert np.allclose(gathered(x), spsolve(matrix.tocsc(), np.ones(3200)), rtol=1e-4)
+
+
+def test_stiff_inclusions_cost_few_iterations():
+    """Nine of them, which float in a material a million times as soft."""
+    problem = forms.elasticity(V := forms.space(forms.square(64), vector=True))
+    stiffness = fem.Function(forms.space(V.mesh, 0, "DG"))
+    stiffness.interpolate(lambda x: np.where(np.hypot(*(3 * x[:2] % 1 - 0.5)) < 0.3, 1e6, 1.0))
+    strain, test = (ufl.sym(ufl.grad(w)) for w in (ufl.TrialFunction(V), ufl.TestFunction(V)))
+    problem = problem._replace(a=stiffness * ufl.inner(strain, test) * ufl.dx)
+    assert solve(problem, metric="multilevel").report.iterations < 20
