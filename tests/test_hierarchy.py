@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from petsc4py import PETSc
+from scipy.sparse.linalg import LinearOperator, eigs
 
 import dolfinx_accjacobi as aj
 import forms
@@ -137,6 +138,10 @@ def test_the_compiled_cycle_is_the_one_on_petsc_matrices(name, precision, tolera
     for kernels in ("fused", "petsc"):
         metric_of(A, kernels=kernels, precision=precision).solve(r, z := vector(A))
         results.append(gathered(z))
+    if precision == "mixed":  # which shortens the step, to make room for its rounding
+        shortening = np.vdot(results[1], results[0]) / np.vdot(results[1], results[1])
+        assert 0.9 < shortening < 1 + tolerance
+        results[0] /= shortening
     assert np.abs(results[0] - results[1]).max() < tolerance * np.abs(results[1]).max()
 
 
@@ -146,4 +151,19 @@ def test_sixteen_bits_keep_j_symmetric_and_above_q():
     inverse = dense_operator(A, metric_of(A, kernels="fused").solve)
     assert np.abs(inverse - inverse.T).max() < 1e-5 * np.abs(inverse).max()
     root = np.linalg.cholesky((inverse + inverse.T) / 2)
-    assert np.linalg.eigvalsh(root.T @ dense(A) @ root).max() < 1.001
+    assert np.linalg.eigvalsh(root.T @ dense(A) @ root).max() <= 1
+
+
+@needs_real
+def test_rounding_does_not_lift_an_ill_conditioned_spectrum_above_one():
+    A, _keep = on_space(forms.poisson, forms.space(forms.square(48), 3))
+    solve, image, z = metric_of(A, kernels="fused").solve, vector(A), vector(A)
+
+    def product(x):
+        A.mult(vector(A, x), image)
+        solve(image, z)
+        return gathered(z)
+
+    size = A.getSize()[0]
+    operator = LinearOperator((size, size), product, dtype=float)
+    assert 0.8 < abs(eigs(operator, 1, v0=waves(size), tol=1e-2)[0][0]) <= 1

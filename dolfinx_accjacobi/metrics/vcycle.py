@@ -16,8 +16,7 @@ from ..sweeps.sweep import DOUBLE, SINGLE, Solve, Sweep
 from ..sweeps.vecmat import VecMatSweep
 from .metric import VECMAT_SLOWDOWN, Metric, Setting, compiled_sweep
 
-# Rounding the smoothers' matrices by δ adds about δ² to the energy of a coarse correction. For 16
-# bits, that stays below a hundredth of this eigenvalue.
+# The scaled matrix's least eigenvalue, down to which 16-bit smoothers cost no iterations.
 _LEAST_FOR_16_BITS = 2e-7
 
 

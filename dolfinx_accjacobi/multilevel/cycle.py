@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..runtime.owner import Owner
 from ..sweeps.fused import RESIDUAL, Product, largest_product, unit_for
 from ..sweeps.kernels import Mix
 from ..sweeps.layout import aligned_zeros
-from ..sweeps.sliced import SlicedMatrix, Slicing, layout_for
+from ..sweeps.sliced import FIXED_POINT, FIXED_POINT_ONE, SlicedMatrix, Slicing, layout_for
 from ..sweeps.storage import Storage
 from ..sweeps.sweep import DOUBLE
 from ..system.pattern import survey, sweepable
@@ -24,6 +25,7 @@ _CALL_WORK = 10_000  # Python's share of a sweep on a coarse level, in matrix en
 # Aggregation loses accuracy with every level. A second visit wins it back, and pays while it
 # costs less than this many sweeps on the level above.
 _SECOND_VISIT_WORK = 1.5
+_ROUNDING_MARGIN = 2  # `_overshoot` without it matches the worst that the benchmark shows
 _TRANSFER_WORK = 1  # of a restriction and a prolongation together, in sweeps
 _PRODUCT_WORK = 3  # of the iteration's own product and updates in double precision, in sweeps
 
@@ -52,7 +54,7 @@ class Cycle(Owner, ABC):
         for _ in range(self._visits[depth]):
             if depth < len(hierarchy.prolongators):
                 self._correct(depth)
-            self._relax(depth, weights)
+            self._relax(depth, weights, is_last=depth == 0)
 
     @abstractmethod
     def apply(self, r: PETSc.Vec, z: PETSc.Vec) -> None: ...
@@ -61,7 +63,7 @@ class Cycle(Owner, ABC):
     def _relax_from_zero(self, depth: int, weights: list[float]) -> None: ...
 
     @abstractmethod
-    def _relax(self, depth: int, weights: list[float]) -> None: ...
+    def _relax(self, depth: int, weights: list[float], is_last: bool = False) -> None: ...
 
     @abstractmethod
     def _correct(self, depth: int) -> None:
@@ -103,7 +105,7 @@ class VecMatCycle(Cycle):
         stage.step(weights[0], stage.rhs)
         self._relax(depth, weights[1:])
 
-    def _relax(self, depth: int, weights: list[float]) -> None:
+    def _relax(self, depth: int, weights: list[float], is_last: bool = False) -> None:
         stage = self._stages[depth]
         for weight in weights:
             stage.step(weight, stage.residual())
@@ -146,6 +148,7 @@ class CompiledCycle(Cycle):
             )
         ]
         self._positions = [stage.layout.positions.astype(np.intp) for stage in self._stages[1:]]
+        self._shortening = 1 / (1 + _overshoot(hierarchy, dtype))
         self.rhs = self._stages[0].rhs[: finest.layout.size]
 
     def solve(self) -> np.ndarray:
@@ -165,10 +168,12 @@ class CompiledCycle(Cycle):
         stage.product(both, stage.rhs, stage.rhs, stage.y)
         self._relax(depth, others)
 
-    def _relax(self, depth: int, weights: list[float]) -> None:
+    def _relax(self, depth: int, weights: list[float], is_last: bool = False) -> None:
         stage = self._stages[depth]
-        for weight in weights:
-            stage.product(Mix(-weight, weight, 1.0), stage.y, stage.rhs, stage.spare)
+        for number, weight in enumerate(weights, 1):
+            factor = self._shortening if is_last and number == len(weights) else 1.0
+            mix = Mix(-factor * weight, factor * weight, factor)
+            stage.product(mix, stage.y, stage.rhs, stage.spare)
             stage.y, stage.spare = stage.spare, stage.y
 
     def _correct(self, depth: int) -> None:
@@ -185,6 +190,19 @@ class CompiledCycle(Cycle):
             self._descend(depth + 1)
             transfer.coarse[:] = coarse.y[positions]
         transfer.prolong(fine.y)
+
+
+def _overshoot(hierarchy: Hierarchy, dtype: np.dtype) -> float:
+    """An estimate of how far rounding lifts the spectrum of the cycle times Q above 1.
+
+    The sweeps turn a coarse correction of energy λ into noise of the size of a row's rounding.
+    """
+    if dtype == DOUBLE or not hierarchy.least_eigenvalue:
+        return 0.0
+    finest = hierarchy.levels[0]
+    of_entry = 1 / FIXED_POINT_ONE if dtype == FIXED_POINT else float(np.finfo(dtype).eps)
+    of_row = of_entry * math.sqrt(finest.entries / finest.global_count)
+    return min(_ROUNDING_MARGIN * of_row / math.sqrt(hierarchy.least_eigenvalue), 1.0)
 
 
 def _sliced(level: Level, dtype: np.dtype) -> SlicedMatrix:
