@@ -7,45 +7,70 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
+from ..runtime.jit import kernel
 from ..runtime.owner import Owner
+from ..sweeps.halo import Halo, Numbering
 from ..system.fields import FirstOrder
 from ..system.operator import AssembledOperator
+from ..system.rows import CSR
+from ..system.vectors import uint64
+from .prolongator import Prolongator, pooled
 
 
-class VertexCoarsening(Owner):
-    """Stands in for a `Coarsening`."""
+def vertex_interpolation(
+    operator: AssembledOperator, build: Callable[[], FirstOrder]
+) -> tuple[Prolongator, np.ndarray]:
+    """P, and the coarse modes. Collective.
 
-    def __init__(self, build: Callable[[], FirstOrder], size: int) -> None:
-        interpolation, self._modes = build()
-        self.mode_count, self.coarse_size = size, interpolation.getSize()[1] * size
-        indptr, indices, values = self.own(interpolation).getValuesCSR()
-        lengths = np.repeat(np.diff(indptr), size)
-        starts = np.concatenate([[0], np.cumsum(lengths)]).astype(PETSc.IntType)
-        row = np.repeat(np.arange(len(lengths)), lengths)
-        source = indptr[row // size] + np.arange(len(row)) - starts[row]
-        self._csr = (
-            starts,
-            (indices[source] * size + row % size).astype(PETSc.IntType),
-            values[source],
-        )
-        self._sizes = [(local * size, total * size) for local, total in interpolation.getSizes()]
+    P's column for a Dirichlet vertex is zero, and the others have length 1 in the row sums.
+    """
+    (interpolation, modes), size, scratch = build(), operator.node_size, Owner()
+    scalar = CSR(*scratch.own(interpolation).getValuesCSR())
+    ranges = np.array(interpolation.getOwnershipRangesColumn(), np.int64)
+    columns, vertices = Numbering(operator.ranks, pooled(ranges, size)).including(scalar.indices)
+    if not np.array_equal(columns.ranges, ranges):
+        owned = np.arange(columns.first, columns.first + columns.owned)
+        by_vertex = modes.reshape(-1, size, modes.shape[1])
+        modes = Halo.of_numbers(operator.ranks, ranges, owned).fetch(by_vertex)
+        modes = modes.reshape(-1, modes.shape[2])
+    weights, halo = scalar._replace(indices=vertices), columns.in_place(size)
 
-    def prolongator(
-        self, operator: AssembledOperator, modes: np.ndarray, weights: np.ndarray
-    ) -> tuple[PETSc.Mat, np.ndarray]:
-        """P has no column for a Dirichlet vertex, and the others have length 1 in `weights`."""
-        scratch, comm = Owner(), operator.ranks.petsc
-        matrix = PETSc.Mat().createAIJ(self._sizes, csr=self._csr, comm=comm)
-        squared = (*self._csr[:2], self._csr[2] ** 2)
-        squares = scratch.own(PETSc.Mat().createAIJ(self._sizes, csr=squared, comm=comm))
-        coarse, fine = map(scratch.own, matrix.createVecs())
-        fine.array[:] = ~operator.coupled & ~operator.empty
-        squares.multTranspose(fine, coarse)
-        is_free = coarse.array_r == 0
-        fine.array[:] = weights * operator.coupled
-        squares.multTranspose(fine, coarse)
-        lengths = np.sqrt(coarse.array_r.real) * is_free
-        coarse.array[:] = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
-        fine.array[:] = operator.coupled
-        matrix.diagonalScale(fine, coarse)
-        return matrix, self._modes * lengths[:, None]
+    def column_squares(row_weights: np.ndarray) -> np.ndarray:
+        squares = np.zeros(columns.known * size, PETSc.RealType)
+        _add_squares(weights, size, row_weights, squares)
+        halo.add_to_owners(squares)
+        halo.fill(squares)
+        return squares
+
+    is_free = column_squares(operator.row_sums * (~operator.coupled & ~operator.empty)) == 0
+    lengths = np.sqrt(column_squares(operator.row_sums * operator.coupled)) * is_free
+    inverse = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
+    values = np.zeros(len(vertices) * size * size, PETSc.ScalarType)
+    _fill_diagonals(weights, size, operator.coupled, inverse, values)
+    prolongator = Prolongator(weights._replace(values=values), size, size, columns)
+    return prolongator, modes * lengths[: columns.owned * size, None]
+
+
+@kernel
+def _add_squares(weights: CSR, size: int, row_weights: np.ndarray, squares: np.ndarray) -> None:
+    for i in range(size):
+        for node in range(len(weights.indptr) - 1):
+            row_weight = row_weights[node * size + i]
+            if row_weight != 0:
+                for k in range(uint64(weights.indptr[node]), uint64(weights.indptr[node + 1])):
+                    column = uint64(weights.indices[k] * size + i)
+                    squares[column] += row_weight * weights.values[k].real ** 2
+
+
+@kernel
+def _fill_diagonals(
+    weights: CSR, size: int, left: np.ndarray, right: np.ndarray, values: np.ndarray
+) -> None:
+    """The blocks of diag(left)·(weights ⊗ I)·diag(right)."""
+    for i in range(size):
+        for node in range(len(weights.indptr) - 1):
+            if left[node * size + i]:
+                for k in range(weights.indptr[node], weights.indptr[node + 1]):
+                    column = uint64(weights.indices[uint64(k)] * size + i)
+                    at = uint64((k * size + i) * size + i)
+                    values[at] = weights.values[uint64(k)] * right[column]

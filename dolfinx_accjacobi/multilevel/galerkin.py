@@ -1,0 +1,109 @@
+"""The coarse matrix Pᴴ·Q·P, one row of nodes at a time, so that no half product is stored.
+
+Each rank multiplies with its own rows of Q. What it finds for another rank's coarse rows it sends
+there, to be added in as that rank forms them.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..runtime.jit import kernel
+from ..sweeps.halo import Numbering
+from ..system.rows import CSR, empty_part, offsets
+from ..system.vectors import IS_COMPLEX, uint64
+from .dense import shape_of
+from .level import Level, coarse_level
+from .prolongator import Prolongator
+from .triple_product import Factors, Received, block_rows, new_scratch, scalar_rows
+
+
+def galerkin_product(level: Level, prolongator: Prolongator, unit: float) -> Level:
+    """Collective. See `coarse_level` for `unit`."""
+    ranks, own = level.nodes.ranks, prolongator.blocks
+    shape, touched = shape_of(prolongator.height, prolongator.width), prolongator.columns.known
+    by_column = CSR(
+        offsets(np.bincount(own.indices, minlength=touched)),
+        np.empty_like(own.indices),
+        np.empty_like(own.indices),
+    )
+    _transpose(own, by_column.indptr.copy(), by_column)
+    known, columns = _with_ghost_rows(level.nodes, prolongator)
+    factors = Factors(level.rows.parts, level.rows.floors, known, by_column)
+    received = Received(np.zeros(touched + 1, PETSc.IntType), np.zeros(0, np.int64), empty_part(0))
+    if ranks.size > 1:
+        foreign = _rows(shape, factors, received, range(columns.owned, touched), columns)
+        received, columns = _exchange(foreign, columns, prolongator.width)
+    part = _rows(shape, factors, received, range(columns.owned), columns)
+    if ranks.size > 1:  # some ghosts served only the rows that were sent away
+        numbers = columns.global_numbers(part.indices)
+        columns, part.indices[:] = Numbering(ranks, columns.ranges).including(numbers)
+    return coarse_level(ranks, part, prolongator.width, columns, unit)
+
+
+def _with_ghost_rows(nodes: Numbering, prolongator: Prolongator) -> tuple[CSR, Numbering]:
+    own, height, width, columns = prolongator
+    if nodes.ranks.size == 1:
+        return own, columns
+    indptr, halo = nodes.halo.of_rows(own.indptr)
+    columns, indices = columns.including(halo.fetch(columns.global_numbers(own.indices)))
+    values = halo.widened(height * width).fetch(own.values)
+    pairs = zip(own, (indptr[1:] + own.indptr[-1], indices, values), strict=True)
+    return CSR(*map(np.concatenate, pairs)), columns
+
+
+def _exchange(foreign: CSR, columns: Numbering, size: int) -> tuple[Received, Numbering]:
+    """Send the rows of the first ghosts to their owners."""
+    ranks, lengths = columns.ranks, np.diff(foreign.indptr)
+    rows, numbers = columns.ghosts[: len(lengths)], columns.global_numbers(foreign.indices)
+    bounds = np.searchsorted(rows, columns.ranges)  # these ghosts are sorted
+    ends = foreign.indptr[bounds].astype(np.int64)
+    pieces = (
+        np.split(rows, bounds[1:-1]),
+        np.split(lengths, bounds[1:-1]),
+        np.split(numbers, ends[1:-1]),
+        np.split(foreign.values, ends[1:-1] * size**2),
+    )
+    parcels = ranks.mpi.alltoall(list(zip(*pieces, strict=True)))
+    rows, lengths, numbers, values = map(np.concatenate, zip(*parcels, strict=True))
+    columns, indices = columns.including(numbers)
+    starts = offsets(np.bincount(rows - columns.first, minlength=columns.owned))
+    panels = CSR(offsets(lengths), indices, values)
+    return Received(starts, np.argsort(rows, kind="stable"), panels), columns
+
+
+def _rows(shape: Any, factors: Factors, received: Received, rows: range, columns: Numbering) -> CSR:
+    """These rows of the product. Their size is not known, but untouched pages cost nothing."""
+    height, width = map(len, shape)
+    scratch = new_scratch(len(factors.prolongator.indptr) - 1, columns.known, height, width)
+    is_scalar = height == width == 1 and not IS_COMPLEX
+    multiply = scalar_rows if is_scalar else functools.partial(block_rows, shape)
+    indptr, done = np.zeros(len(rows) + 1, PETSc.IntType), 0
+    room = sum(len(part.values) for part in factors.parts) // width**2 + columns.known
+    out = empty_part(0)
+    while True:
+        earlier = out
+        out = CSR(
+            indptr, np.empty(room, PETSc.IntType), np.empty(room * width**2, out.values.dtype)
+        )
+        out.indices[: len(earlier.indices)] = earlier.indices
+        out.values[: len(earlier.values)] = earlier.values
+        done = multiply(factors, received, scratch, rows.start, done, out)
+        if done == len(rows):
+            end = int(indptr[-1])
+            return CSR(indptr, out.indices[:end], out.values[: end * width**2])
+        room *= 2
+
+
+@kernel
+def _transpose(matrix: CSR, ends: np.ndarray, by_column: CSR) -> None:
+    for node in range(len(matrix.indptr) - 1):
+        for entry in range(uint64(matrix.indptr[node]), uint64(matrix.indptr[node + 1])):
+            column = uint64(matrix.indices[entry])
+            by_column.indices[uint64(ends[column])] = node
+            by_column.values[uint64(ends[column])] = entry
+            ends[column] += 1
