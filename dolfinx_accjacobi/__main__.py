@@ -1,6 +1,6 @@
 """`python -m dolfinx_accjacobi compile` fills the cache of kernels, by solving small systems.
 
-It goes through the public interface, so that it compiles what solves call and as they call it.
+The public interface makes sure that it compiles what solves call, and as they call it.
 """
 
 from __future__ import annotations
@@ -18,7 +18,9 @@ from petsc4py import PETSc
 from . import KSP, PC, Options, Solver
 from .runtime import cache
 from .runtime.compile_clock import CLOCK, compile_seconds
+from .sweeps.symmetric import BorderedMatrix
 from .system.fields import SPACE_ATTRIBUTE, FirstOrder, space_of
+from .system.vectors import IS_COMPLEX
 
 _BLOCK_SIZES = (1, 2, 3)  # larger blocks are stored as these
 # For each block size: rigid body modes, and counts that have no kernels of their own.
@@ -35,6 +37,8 @@ def main() -> None:
     commands.add_parser("compile", help="compile all kernels for this processor, and cache them")
     parser.parse_args()
     CLOCK.omit_notice()
+    if not IS_COMPLEX:  # only a solve on several ranks has an interface
+        BorderedMatrix(np.eye(1)).multiply(np.ones(2), np.ones(2), np.ones(2))
     for block in _BLOCK_SIZES:
         print(f"Kernels for block size {block}", flush=True)
         _compile_for(block)
@@ -100,7 +104,7 @@ def _solve(matrix: PETSc.Mat, options: Options) -> None:
 
 def _completed(options: Options) -> Options:
     changes: dict[str, Any] = {}
-    if PETSc.ScalarType is PETSc.RealType:
+    if not IS_COMPLEX:
         changes["kernels"] = "fused"  # which matrices this small would not get by themselves
     if options.metric == "pc":
         changes["metric"] = PETSc.PC().create(PETSc.COMM_SELF)

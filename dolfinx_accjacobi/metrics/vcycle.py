@@ -31,16 +31,13 @@ class MultilevelMetric(Metric):
         # A nest, or a matrix without its block size, has other nodes than the space.
         fits = setting.space.component_count == fine.operator.node_size
         first_order = setting.space.first_order if fits else None
-        self.has_first_order = first_order is not None
         if earlier is None or earlier.operator is not fine.operator:  # else only the precision
             earlier = Hierarchy(fine.operator, setting.near_nullspace, first_order, earlier)
         self.hierarchy: Hierarchy = earlier
         self._cycle: Cycle
         if setting.compiled:
-            if fine.layout.block == 1:
-                fine.sliced(
-                    DOUBLE
-                )  # the iteration's own, which a narrower one is cheaply made from
+            if fine.layout.block == 1:  # the iteration needs it, and it is cheaply narrowed
+                fine.sliced(DOUBLE)
             self._cycle = CompiledCycle(self.hierarchy, fine, self._value_type())
         else:
             self._cycle = VecMatCycle(self.hierarchy)

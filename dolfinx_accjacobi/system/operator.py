@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from ..runtime.owner import Owner
 from ..runtime.ranks import Ranks
 from .pattern import Pattern
-from .rows import KEEPS_ZEROS, Rows
+from .rows import Rows
 from .vectors import EPSILON
 
 CALL_WORK = 30_000  # Python's share of a sweep, in matrix entries
@@ -72,11 +72,7 @@ class Operator(Owner):
 
 
 class AssembledOperator(Operator):
-    """An AIJ matrix. `previous` is the operator of its earlier values.
-
-    A coarse level gives `negligible`, the diagonal below which a row is rounding noise. It also
-    keeps its zeros: they cancel by chance, and new values would change the pattern.
-    """
+    """An AIJ matrix. `previous` is the operator of its earlier values."""
 
     diagonal: np.ndarray
 
@@ -86,18 +82,14 @@ class AssembledOperator(Operator):
         ranks: Ranks,
         node_size: int,
         previous: AssembledOperator | None = None,
-        negligible: float | None = None,
     ) -> None:
-        self.rows = rows = Rows(matrix, _ROUNDING if negligible is None else KEEPS_ZEROS)
+        self.rows = rows = Rows(matrix, _ROUNDING)
         on_diagonal = matrix.getDiagonal()
         diagonal, sums = on_diagonal.array_r.real.copy(), rows.sums
         on_diagonal.destroy()
-        coupled = sums > np.abs(diagonal)  # unlike a Dirichlet row
-        if negligible is not None:
-            noise = diagonal <= negligible  # which a smoother must not invert
-            sums, coupled = np.where(noise, np.maximum(sums, 1), sums), coupled & ~noise
         super().__init__(matrix, ranks, sums, rows.estimated_nonzeros(), diagonal)
-        self.coupled, self.node_size = coupled, node_size
+        self.coupled = sums > np.abs(diagonal)  # unlike a Dirichlet row
+        self.node_size = node_size
         known = previous is not None and "pattern" in vars(previous)
         self._earlier_fingerprint = previous.pattern.fingerprint if previous and known else None
 

@@ -146,37 +146,3 @@ def _survey(
             digest = digest * uint64(_ODD_NUMBER) + mixed + uint64(indptr[node + 1])
         extents.lengths[node], extents.lowest[node], extents.highest[node] = length, lowest, highest
     return digest
-
-
-def without_zeros(part: CSR, floors: np.ndarray, shift: np.ndarray | None = None) -> CSR:
-    """A copy without stored zeros. With `shift`, every row has a diagonal entry, raised by it."""
-    shift = np.zeros(0, PETSc.RealType) if shift is None else shift.astype(PETSc.RealType)
-    room = len(part.values) + len(shift) + 1  # pages that stay untouched cost nothing
-    indptr = np.zeros_like(part.indptr)
-    indices, values = np.empty(room, PETSc.IntType), np.empty(room, PETSc.ScalarType)
-    _compact(part, floors, shift, CSR(indptr, indices, values))
-    return CSR(indptr, indices[: indptr[-1]], values[: indptr[-1]])
-
-
-@kernel
-def _compact(part: CSR, floors: np.ndarray, shift: np.ndarray, compact: CSR) -> None:
-    indptr, indices, values = part
-    new_indptr, new_indices, new_values = compact
-    end = uint64(0)
-    for row in range(len(indptr) - 1):
-        shift_due = len(shift) > 0
-        for k in range(uint64(indptr[row]), uint64(indptr[row + 1])):
-            column = indices[k]
-            if shift_due and column >= row:
-                shift_due = False
-                new_indices[end] = row
-                new_values[end] = shift[row] + (values[k] if column == row else 0)
-                end += uint64(1)
-                if column == row:
-                    continue
-            new_indices[end], new_values[end] = column, values[k]
-            end += uint64(abs(values[k]) > floors[row])
-        if shift_due:
-            new_indices[end], new_values[end] = row, shift[row]
-            end += uint64(1)
-        new_indptr[row + 1] = end

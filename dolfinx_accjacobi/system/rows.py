@@ -10,7 +10,6 @@ from petsc4py import PETSc
 
 from ..runtime import native
 
-KEEPS_ZEROS = -1.0  # a floor below every entry
 _ROWS_AT_ONCE = 4096  # so that temporary arrays stay in cache
 _SAMPLING_STRIDE = 211  # a prime, which no row length divides
 
@@ -42,7 +41,7 @@ class Rows:
     def __init__(self, matrix: PETSc.Mat, floor: float = 0.0) -> None:
         owned, ghost, self.ghosts = native.aij_arrays(matrix)
         self.owned, self.ghost = CSR(*owned), CSR(*ghost)
-        self.count, self.column_count = matrix.getLocalSize()
+        self.count = matrix.getLocalSize()[0]
         self.column_ranges = np.array(matrix.getOwnershipRangesColumn())
         self.stored = len(self.owned.values) + len(self.ghost.values)
         self._floor = floor
@@ -56,9 +55,7 @@ class Rows:
 
     @functools.cached_property
     def floors(self) -> np.ndarray:
-        if self._floor > 0:
-            return self._floor * self.sums
-        return np.full(self.count, self._floor, PETSc.RealType)
+        return self._floor * self.sums
 
     def estimated_nonzeros(self) -> float:
         sample = self.owned.values[:: _SAMPLING_STRIDE if self.stored > _ROWS_AT_ONCE else 1]
