@@ -96,4 +96,5 @@ def test_stiff_inclusions_cost_few_iterations():
     stiffness.interpolate(lambda x: np.where(np.hypot(*(3 * x[:2] % 1 - 0.5)) < 0.3, 1e6, 1.0))
     strain, test = (ufl.sym(ufl.grad(w)) for w in (ufl.TrialFunction(V), ufl.TestFunction(V)))
     problem = problem._replace(a=stiffness * ufl.inner(strain, test) * ufl.dx)
-    assert solve(problem, metric="multilevel").report.iterations < 20
+    report = solve(problem, metric="multilevel").report  # which goes on to the rounding floor
+    assert next(k for k, norm in report.history if norm < 1e-10 * report.rhs_norm) < 20

@@ -10,7 +10,7 @@ from ..system.operator import AssembledOperator
 from . import costs
 from .choice import START_UP
 from .local_solvers import LOCAL_SOLVERS, Cholesky, LocalSolver
-from .metric import Ground, Metric, NotSemidefinite, Setting
+from .metric import Ground, Metric, NotSemidefinite, Setting, compiled_sweep
 
 
 class BlockMetric(Metric):
@@ -29,6 +29,8 @@ class BlockMetric(Metric):
             costs.warn_unless_it_fits(entries, operator.ranks, "local_solver")
         self._shift = self._coupling_shift(operator)
         earlier = previous._local if isinstance(previous, BlockMetric) else None
+        if self.local_solver == "multilevel" and setting.compiled:
+            _ = operator.pattern  # collective, unlike the block's set-up that reads it
         with operator.ranks.together():
             shift = self._shift + operator.empty * operator.row_sums
             self._local: LocalSolver = kind(setting, shift, earlier)
@@ -68,6 +70,8 @@ class BlockMetric(Metric):
         return self._local.solve
 
     def _new_sweep(self, recursive: bool) -> Sweep:
+        if self._local.packed is not None:
+            return compiled_sweep(self.setting.stored(self.name), self._local.packed, recursive)
         if self.local_solver != "condensed":
             return super()._new_sweep(recursive)
         assert isinstance(self._local, Cholesky)

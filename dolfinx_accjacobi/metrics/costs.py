@@ -24,7 +24,8 @@ USUAL_DECAY = 18  # of log ‖r‖, to the default tolerance
 
 # In sweeps: building, and lowering log ‖r‖ by 1.
 _SLICING = 25
-_SCALAR_HIERARCHY, _VECTOR_HIERARCHY = (140, 7), (180, 10)
+_HIERARCHY, _CYCLES = 40, 5
+_HIERARCHY_NODE = 1000  # the work of aggregating a node, beside its entries'
 _HIERARCHY_CALLS = 8 * MILLISECOND
 _EASIEST_EIGENVALUE = 0.25  # that of a mass matrix over its row sums
 _BLOCK_STEPS = 0.3  # conjugate steps for a unit of decay, over the root of the block's diameter
@@ -64,8 +65,8 @@ class _Package(NamedTuple):
     solved_entry: float
 
 
-_PETSC = _Package(0.3 * MILLISECOND, 500, 100, 3.5, 10, 3.5)
-_MUMPS = _Package(1.5 * MILLISECOND, 2000, 40, 0.18, 220, 2.8)
+_PETSC = _Package(0.3 * MILLISECOND, 600, 130, 5.0, 15, 5.5)
+_MUMPS = _Package(1.5 * MILLISECOND, 2400, 75, 0.3, 330, 4.5)
 _MUMPS_SERIAL_SHARE = 0.6  # its analysis and its gathering of vectors run on one rank
 
 
@@ -123,9 +124,10 @@ def diagonal(operator: AssembledOperator, seen: Survey, is_compiled: bool) -> Fo
 
 
 def multilevel(operator: AssembledOperator, is_compiled: bool) -> Forecast:
-    setup, per_decay = _SCALAR_HIERARCHY if operator.node_size == 1 else _VECTOR_HIERARCHY
+    nodes = operator.matrix.getSize()[0] / operator.node_size / operator.ranks.size
+    setup = _HIERARCHY_CALLS + _HIERARCHY * operator.work + _HIERARCHY_NODE * nodes
     sweep = operator.work * (1 if is_compiled else VECMAT_SLOWDOWN)
-    return Forecast(_HIERARCHY_CALLS + setup * operator.work, 0.0, per_decay * sweep)
+    return Forecast(setup, 0.0, _CYCLES * sweep)
 
 
 def direct(operator: AssembledOperator, seen: Survey, solves: float) -> Forecast:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from typing import TYPE_CHECKING
 
 import numpy as np
 from petsc4py import PETSc
@@ -21,6 +22,9 @@ from . import costs
 from .cholesky import REGULARISATION, Factor, shifted
 from .metric import Metric, Setting
 
+if TYPE_CHECKING:
+    from ..sweeps.fused import PackedSolve
+
 SUB_PREFIX = "accjacobi_sub_"
 _TRIANGULAR_ENTRY = 6.0  # the work of an entry of the block in two triangular solves
 
@@ -29,6 +33,7 @@ class LocalSolver(Owner):
     """Applies the inverse of the block Qⁱⁱ + diag(shift), or of a matrix above it."""
 
     is_indefinite = is_exact = is_single = False
+    packed: PackedSolve | None = None  # the same solve on the compiled sweeps' own vectors
 
     def __init__(self, setting: Setting, shift: np.ndarray, earlier: LocalSolver | None) -> None:
         self._operator = operator = setting.assembled("a block")
@@ -136,14 +141,20 @@ class Multilevel(LocalSolver):
         operator = AssembledOperator(block, Ranks(block), size, before.operator if before else None)
         operator.own(block)
         modes = setting.near_nullspace
+        storage = Storage(operator, before)
+        # The shift restores the row sums, so the block also has the whole matrix's scaling.
+        is_packed = setting.compiled and storage.share_layout(setting.stored("a block"))
         local = dataclasses.replace(
             setting,
             operator=operator,
-            storage=Storage(operator, before),
+            storage=storage,
             space=space_of(block),
             near_nullspace=modes and self.own(own_copy(modes, operator)),
         )
-        self._cycle: Metric = MultilevelMetric(local, old)
+        self._cycle: Metric = (
+            metric := MultilevelMetric(local, old, is_light=setting.survey.interface > 0)
+        )
+        self.packed = metric.packed if is_packed else None
         self.work, self.is_single = self._cycle.work, local.in_single
         return self._cycle.solve
 

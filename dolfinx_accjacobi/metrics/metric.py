@@ -15,7 +15,6 @@ from ..errors import InvalidSystemError
 from ..options import Options
 from ..runtime.owner import Owner
 from ..sweeps.recursive import RecursiveSweep
-from ..sweeps.sliced import SlicedMatrix
 from ..sweeps.storage import Storage
 from ..sweeps.sweep import DOUBLE, Solve, Sweep
 from ..sweeps.vecmat import VecMatSweep
@@ -153,9 +152,7 @@ class Metric(Owner, ABC):
         from ..sweeps.fused import UnpackingSolve  # imports Numba
 
         storage = self.setting.stored(self.name)
-        return compiled_sweep(
-            storage.sliced(DOUBLE), UnpackingSolve(storage, self.solve), recursive
-        )
+        return compiled_sweep(storage, UnpackingSolve(storage, self.solve), recursive)
 
     def _petsc_sweep(self, recursive: bool) -> Sweep:
         return (RecursiveSweep if recursive else VecMatSweep)(self.operator, self.solve)
@@ -165,9 +162,11 @@ class Metric(Owner, ABC):
         return self.sweep()
 
 
-def compiled_sweep(matrix: SlicedMatrix, inverse: PackedSolve, recursive: bool) -> Sweep:
+def compiled_sweep(storage: Storage, inverse: PackedSolve, recursive: bool) -> Sweep:
     """The matrix is in double precision, because J⁻¹ may amplify the product's rounding."""
     from ..sweeps.fused import SplitSweep  # imports Numba
-    from ..sweeps.fused_recursive import FusedRecursiveSweep
+    from ..sweeps.fused_recursive import FusedRecursiveSweep, UnslicedMatrix
 
-    return (FusedRecursiveSweep if recursive else SplitSweep)(matrix, inverse)
+    if recursive and storage.layout.block > 1:
+        return FusedRecursiveSweep(UnslicedMatrix(storage), inverse)
+    return (FusedRecursiveSweep if recursive else SplitSweep)(storage.sliced(DOUBLE), inverse)

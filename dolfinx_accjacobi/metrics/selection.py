@@ -192,8 +192,10 @@ class Selection:
             self._built = {self._way: self._current}
         elif self._forecasts:
             spent = iterations * self._current.metric.work + self._current.metric.recovery_work
+            # What has slowed this iteration down would slow another as much.
+            hardness = max(spent / self._forecasts[self._way].solving(decay), 1.0)
             for way in self._untried():
-                instead = self._forecasts[way].solving(decay)
+                instead = self._forecasts[way].solving(decay) * (1 if way.factorises else hardness)
                 if way.metric == self.name == "diagonal":  # the same steps on other kernels
                     instead = spent / VECMAT_SLOWDOWN if way.loads_numba else math.inf
                 loss = spent - _WORTH_A_CHANGE * instead

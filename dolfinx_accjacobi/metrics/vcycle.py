@@ -10,7 +10,6 @@ import numpy as np
 
 from ..multilevel.cycle import CompiledCycle, Cycle, VecMatCycle
 from ..multilevel.hierarchy import Hierarchy
-from ..sweeps.fused_recursive import FusedRecursiveSweep, UnslicedMatrix
 from ..sweeps.sliced import FIXED_POINT
 from ..sweeps.sweep import DOUBLE, SINGLE, Solve, Sweep
 from ..sweeps.vecmat import VecMatSweep
@@ -24,7 +23,9 @@ _LEAST_FOR_16_BITS = 2e-7
 class MultilevelMetric(Metric):
     name = "multilevel"
 
-    def __init__(self, setting: Setting, previous: Metric | None = None) -> None:
+    def __init__(
+        self, setting: Setting, previous: Metric | None = None, is_light: bool = False
+    ) -> None:
         super().__init__(setting)
         earlier = previous.hierarchy if isinstance(previous, MultilevelMetric) else None
         self._fine = fine = setting.stored("metric='multilevel'")
@@ -35,12 +36,15 @@ class MultilevelMetric(Metric):
             earlier = Hierarchy(fine.operator, setting.near_nullspace, first_order, earlier)
         self.hierarchy: Hierarchy = earlier
         self._cycle: Cycle
+        self.packed: CompiledCycle | None = None
         if setting.compiled:
-            if fine.layout.block == 1:  # the iteration needs it, and it is cheaply narrowed
-                fine.sliced(DOUBLE)
-            self._cycle = CompiledCycle(self.hierarchy, fine, self._value_type())
+            if fine.layout.block == 1 and not is_light:
+                fine.sliced(DOUBLE)  # the iteration needs it, and it is cheaply narrowed
+            self._cycle = self.packed = CompiledCycle(
+                self.hierarchy, is_light, fine, self._value_type()
+            )
         else:
-            self._cycle = VecMatCycle(self.hierarchy)
+            self._cycle = VecMatCycle(self.hierarchy, is_light)
         self.work = self._cycle.work * (1 if setting.compiled else VECMAT_SLOWDOWN)
 
     def _value_type(self) -> np.dtype:
@@ -53,11 +57,9 @@ class MultilevelMetric(Metric):
         return self._cycle.apply
 
     def _new_sweep(self, recursive: bool) -> Sweep:
-        if not isinstance(self._cycle, CompiledCycle):
+        if self.packed is None:
             return self._petsc_sweep(recursive)
-        if recursive and self._fine.layout.block > 1:
-            return FusedRecursiveSweep(UnslicedMatrix(self._fine), self._cycle)
-        return compiled_sweep(self._fine.sliced(DOUBLE), self._cycle, recursive)
+        return compiled_sweep(self._fine, self.packed, recursive)
 
     def unsynchronised_sweep(self) -> Sweep:
         return VecMatSweep(self.operator, self.solve)  # `solve` finds its own unit

@@ -31,11 +31,17 @@ _PRODUCT_WORK = 3  # of the iteration's own product and updates in double precis
 
 
 class Cycle(Owner, ABC):
-    """Turns the finest level's right-hand side into its correction."""
+    """Turns the finest level's right-hand side into its correction.
 
-    def __init__(self, hierarchy: Hierarchy) -> None:
+    A light one is for a rank's block, where the interface and not the cycle sets the rate.
+    """
+
+    def __init__(self, hierarchy: Hierarchy, is_light: bool) -> None:
         self._hierarchy, fine = hierarchy, hierarchy.operator
-        self._weights = [smoothing.weights() for smoothing in hierarchy.smoothings]
+        self._weights = [
+            (smoothing._replace(sweeps=1) if is_light else smoothing).weights()
+            for smoothing in hierarchy.smoothings
+        ]
         works = [fine.work] + [
             level.entries / fine.ranks.size + _CALL_WORK for level in hierarchy.levels[1:]
         ]
@@ -43,7 +49,7 @@ class Cycle(Owner, ABC):
         for depth in reversed(range(len(self._weights))):
             sweeps = len(self._weights[depth])
             visit = (sweeps + 1 + _TRANSFER_WORK) * works[depth] + work
-            if depth and visit < _SECOND_VISIT_WORK * works[depth - 1]:
+            if depth and not is_light and visit < _SECOND_VISIT_WORK * works[depth - 1]:
                 self._visits[depth] = 2
             work = (sweeps - 1) * works[depth] + self._visits[depth] * visit
         self.work = work + _PRODUCT_WORK * fine.work
@@ -87,8 +93,8 @@ class _VecStage(Owner):
 
 
 class VecMatCycle(Cycle):
-    def __init__(self, hierarchy: Hierarchy) -> None:
-        super().__init__(hierarchy)
+    def __init__(self, hierarchy: Hierarchy, is_light: bool) -> None:
+        super().__init__(hierarchy, is_light)
         finest, *coarse = hierarchy.levels
         self._stages = [_VecStage(hierarchy.operator.matrix, finest)]
         self._stages += [_VecStage(self.own(coarse_matrix(level)), level) for level in coarse]
@@ -133,8 +139,10 @@ class CompiledCycle(Cycle):
     `dtype` is that of the matrices' values.
     """
 
-    def __init__(self, hierarchy: Hierarchy, finest: Storage, dtype: np.dtype) -> None:
-        super().__init__(hierarchy)
+    def __init__(
+        self, hierarchy: Hierarchy, is_light: bool, finest: Storage, dtype: np.dtype
+    ) -> None:
+        super().__init__(hierarchy, is_light)
         levels = hierarchy.levels
         # A second visit refines against its level's matrix, and would converge to its rounding.
         matrices = [finest.sliced(dtype)]
@@ -163,7 +171,11 @@ class CompiledCycle(Cycle):
         layout.add(self.solve(), fine.scale, unit, z.array)
 
     def _relax_from_zero(self, depth: int, weights: list[float]) -> None:
-        stage, (first, second, *others) = self._stages[depth], weights
+        stage = self._stages[depth]
+        if len(weights) == 1:
+            np.multiply(stage.rhs, weights[0], out=stage.y)
+            return
+        first, second, *others = weights
         both = Mix(product=-first * second, own=first + second)
         stage.product(both, stage.rhs, stage.rhs, stage.y)
         self._relax(depth, others)

@@ -20,7 +20,7 @@ from .vertices import vertex_interpolation
 _DIRECT_SIZE = 150  # unknowns, whose eigenvectors take about as long as one more level would
 _SLOWEST_COARSENING = 0.9  # a level that keeps more of the unknowns is not worth having
 _STALE_SPREAD = 4  # rows that change this unevenly call for new prolongators
-_MODE_SAMPLES = 1000  # of each mode, which tell whether the mesh has moved
+_SAMPLES = 1000  # of the columns and of each mode, which tell whether the mesh is the same
 
 
 class PseudoInverse:
@@ -45,7 +45,7 @@ class _Origin(NamedTuple):
 
     row_sums: np.ndarray
     coupled: np.ndarray
-    modes: list[bytes]
+    outline: list[object]  # the layout, and samples of the pattern and the modes
     first_order: Callable[[], FirstOrder] | None
 
 
@@ -67,8 +67,7 @@ class Hierarchy:
         self.prolongators: list[Prolongator] = []
         self.smoothings: list[Smoothing] = []  # for each level that is smoothed
         modes = [] if near_nullspace is None else basis_arrays(near_nullspace, fine.count)
-        samples = [mode[:: fine.count // _MODE_SAMPLES + 1].tobytes() for mode in modes]
-        self._origin = _Origin(fine.row_sums, fine.coupled, samples, first_order)
+        self._origin = _Origin(fine.row_sums, fine.coupled, _outline(fine, modes), first_order)
         unit = earlier._growth(fine, self._origin) if earlier else None
         if earlier and unit:
             self._origin, self.smoothings = earlier._origin, earlier.smoothings
@@ -125,15 +124,22 @@ class Hierarchy:
 
     def _growth(self, fine: AssembledOperator, origin: _Origin) -> float | None:
         """The most that a row has grown by, if the prolongators still suit `fine`."""
-        if not (fine.same_pattern and self.prolongators):
+        if not self.prolongators:
             return None
         old = self._origin
-        differs = origin.modes != old.modes or origin.first_order != old.first_order
+        differs = origin.outline != old.outline or origin.first_order != old.first_order
         if fine.ranks.any(differs or not np.array_equal(origin.coupled, old.coupled)):
             return None
         ratios = (origin.row_sums / old.row_sums)[old.coupled]
         largest, negated = fine.ranks.max(ratios.max(initial=0), -ratios.min(initial=np.inf))
         return largest if largest < _STALE_SPREAD * -negated else None
+
+
+def _outline(operator: AssembledOperator, modes: list[np.ndarray]) -> list[object]:
+    """Entries that cancel on a uniform mesh may come and go: P does not depend on them."""
+    rows = operator.rows
+    samples = [array[:: len(array) // _SAMPLES + 1] for array in (rows.owned.indices, *modes)]
+    return [rows.stored, operator.node_size, *(a.tobytes() for a in (rows.column_ranges, *samples))]
 
 
 def _as_table(columns: list[np.ndarray], operator: AssembledOperator) -> np.ndarray:

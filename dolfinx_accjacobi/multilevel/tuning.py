@@ -22,7 +22,7 @@ class Coarsening(NamedTuple):
 
 
 class Smoothing(NamedTuple):
-    sweeps: int  # before and after the coarse correction; at least two
+    sweeps: int  # before and after the coarse correction
     lower: float  # the polynomial is smallest from here, divided by the sweeps,
     upper: float  # to here, which is lower where row sums overstate the spectrum
 

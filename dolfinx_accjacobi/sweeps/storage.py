@@ -34,6 +34,17 @@ class Storage:
         pattern = self.operator.pattern
         return Slicing(self.operator.ranks, pattern.blocks, pattern.extents, self.layout)
 
+    def share_layout(self, whole: Storage) -> bool:
+        """Order a rank's block as its part of the whole matrix, if their nodes are alike."""
+        is_alike = self.operator.pattern.blocks.size == whole.layout.block
+        # The slices must be wide enough for the block's rows.
+        lengths = self.operator.pattern.extents.lengths
+        if fits := is_alike and bool((lengths <= whole.operator.pattern.extents.lengths).all()):
+            if vars(self).get("layout") is not whole.layout:
+                vars(self).pop("slicing", None)
+            self.layout = whole.layout
+        return fits
+
     def slices_well(self) -> bool:
         """False if a few very long rows, as in a star graph, would be mostly padding."""
         allowed = _WORST_PADDING * self.operator.pattern.extents.lengths.sum() + _HARMLESS_PADDING
