@@ -22,6 +22,20 @@ def pytest_configure(config):
     gc.disable()
 
 
+def pytest_collection_modifyitems(config, items):
+    """Both entries share one engine, so in parallel they share out the configurations' runs."""
+    spared = {2: "ThroughSolver", 3: "ThroughKSP"}.get(_REFEREE.size)
+
+    def is_spared(item):
+        parameters = item.callspec.params if hasattr(item, "callspec") else {}
+        return (
+            "options" in parameters and getattr(parameters.get("entry"), "__name__", "") == spared
+        )
+
+    config.hook.pytest_deselected(items=list(filter(is_spared, items)))
+    items[:] = [item for item in items if not is_spared(item)]
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item, call):
     """A rank that fails alone ends the run, where the others would wait for it for ever."""

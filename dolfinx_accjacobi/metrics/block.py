@@ -34,17 +34,19 @@ class BlockMetric(Metric):
         with operator.ranks.together():
             shift = self._shift + operator.empty * operator.row_sums
             self._local: LocalSolver = kind(setting, shift, earlier)
-        work, is_indefinite, is_inexact, is_single = operator.ranks.max(
+        work, is_indefinite, is_inexact, is_single, is_unpacked = operator.ranks.max(
             self._local.work,
             self._local.is_indefinite,
             not self._local.is_exact,
             self._local.is_single,
+            self._local.packed is None,
         )
         if is_indefinite:
             raise NotSemidefinite
         self.work += work
         self.is_exact = not (is_inexact or seen.interface)
         self.is_single = bool(is_single)
+        self._packed = None if is_unpacked else self._local.packed  # all ranks' sweeps are alike
         self.is_worth_compiling = not factorises
         if self.local_solver == "pc":
             self.ground = Ground.ESTIMATE
@@ -70,8 +72,8 @@ class BlockMetric(Metric):
         return self._local.solve
 
     def _new_sweep(self, recursive: bool) -> Sweep:
-        if self._local.packed is not None:
-            return compiled_sweep(self.setting.stored(self.name), self._local.packed, recursive)
+        if self._packed is not None:
+            return compiled_sweep(self.setting.stored(self.name), self._packed, recursive)
         if self.local_solver != "condensed":
             return super()._new_sweep(recursive)
         assert isinstance(self._local, Cholesky)

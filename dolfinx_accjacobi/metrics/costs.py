@@ -25,8 +25,9 @@ USUAL_DECAY = 18  # of log ‖r‖, to the default tolerance
 # In sweeps: building, and lowering log ‖r‖ by 1.
 _SLICING = 25
 _HIERARCHY, _CYCLES = 40, 5
+# Python's share of the same two. Halos double it.
+_HIERARCHY_CALLS, _CYCLES_CALLS = 8 * MILLISECOND, 0.3 * MILLISECOND
 _HIERARCHY_NODE = 1000  # the work of aggregating a node, beside its entries'
-_HIERARCHY_CALLS = 8 * MILLISECOND
 _EASIEST_EIGENVALUE = 0.25  # that of a mass matrix over its row sums
 _BLOCK_STEPS = 0.3  # conjugate steps for a unit of decay, over the root of the block's diameter
 _VECTOR_BLOCK_PENALTY = 2.5  # bending crosses an interface more slowly than diffusion does
@@ -125,9 +126,10 @@ def diagonal(operator: AssembledOperator, seen: Survey, is_compiled: bool) -> Fo
 
 def multilevel(operator: AssembledOperator, is_compiled: bool) -> Forecast:
     nodes = operator.matrix.getSize()[0] / operator.node_size / operator.ranks.size
-    setup = _HIERARCHY_CALLS + _HIERARCHY * operator.work + _HIERARCHY_NODE * nodes
+    calls = min(operator.ranks.size, 2)
+    setup = calls * _HIERARCHY_CALLS + _HIERARCHY * operator.work + _HIERARCHY_NODE * nodes
     sweep = operator.work * (1 if is_compiled else VECMAT_SLOWDOWN)
-    return Forecast(setup, 0.0, _CYCLES * sweep)
+    return Forecast(setup, 0.0, calls * _CYCLES_CALLS + _CYCLES * sweep)
 
 
 def direct(operator: AssembledOperator, seen: Survey, solves: float) -> Forecast:
