@@ -23,10 +23,7 @@ lint: .venv/ready
 	.venv/bin/mypy
 
 # $(call tests,python,mpiexec)
-define tests
-	for n in $(RANKS); do $(2) -n $$n $(1) -m pytest -q -m "not launches" || exit; done
-	$(1) -m pytest -q -m launches
-endef
+tests = sh scripts/run_tests.sh "$(1)" "$(2)" $(RANKS)
 
 test: lint
 	$(call tests,.venv/bin/python,.venv/bin/mpiexec)

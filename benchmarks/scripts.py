@@ -27,6 +27,7 @@ SCRIPTS = {
     "3d-10k": ("poisson", 3, 21),
     "3d-300k": ("poisson", 3, 66),
     "heat": ("heat", 2, 199),
+    "heat-160k": ("heat", 2, 399),
 }
 SOLVERS = "mumps", "cg+gamg", "cg+icc"
 _HEADER = ["script", "unknowns", "ranks", "petsc_options", "runs", "ours s", "DOLFINx's s"]
@@ -109,7 +110,7 @@ def measure(arguments: argparse.Namespace, output: Path) -> list[str]:
     """Goes on after a script that crashes, and returns those."""
     failures, choices = [], (arguments.ranks, arguments.scripts, arguments.solvers)
     for ranks, script, solver in itertools.product(*choices):
-        if solver == "cg+icc" and script != "heat":
+        if solver == "cg+icc" and SCRIPTS[script][0] != "heat":
             continue
         try:
             record = compare(script, solver, ranks, arguments)

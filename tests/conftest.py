@@ -22,18 +22,24 @@ def pytest_configure(config):
     gc.disable()
 
 
+def pytest_addoption(parser):
+    parser.addoption("--exhaustive", action="store_true", help="spare no parallel combination")
+
+
 def pytest_collection_modifyitems(config, items):
-    """Both entries share one engine, so in parallel they share out the configurations' runs."""
-    spared = {2: "ThroughSolver", 3: "ThroughKSP"}.get(_REFEREE.size)
+    """One rank runs every system by every configuration through both entries.
 
-    def is_spared(item):
-        parameters = item.callspec.params if hasattr(item, "callspec") else {}
-        return (
-            "options" in parameters and getattr(parameters.get("entry"), "__name__", "") == spared
-        )
-
-    config.hook.pytest_deselected(items=list(filter(is_spared, items)))
-    items[:] = [item for item in items if not is_spared(item)]
+    The entries share one engine, so two ranks take the KSP and three the Solver. Three may share
+    cores, so they take every third combination, and each system meets other configurations.
+    """
+    if _REFEREE.size not in (2, 3) or config.option.exhaustive:
+        return
+    combined = [item for item in items if {"entry", "options"} <= set(item.fixturenames)]
+    entry, stride = ("ThroughKSP", 1) if _REFEREE.size == 2 else ("ThroughSolver", 3)
+    kept = [item for item in combined if item.callspec.params["entry"].__name__ == entry]
+    spared = set(combined) - set(kept[::stride])
+    config.hook.pytest_deselected(items=list(spared))
+    items[:] = [item for item in items if item not in spared]
 
 
 @pytest.hookimpl(wrapper=True)

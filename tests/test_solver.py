@@ -111,6 +111,7 @@ def test_chebyshev_comes_near_the_rate_of_the_known_spectrum():
 
 
 @needs_real
+@pytest.mark.skipif(WORLD.size > 2, reason="a million halo exchanges are slow on shared cores")
 def test_single_precision_gives_way_when_it_stalls():
     signs = np.sign(waves(40))  # a constant solution would need no iteration
     matrix = laplacian(40, neumann=True) * np.pi + 1e-8 * sp.eye(40)

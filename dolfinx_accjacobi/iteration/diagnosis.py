@@ -63,9 +63,14 @@ class Diagnosis(Owner):
         self._is_mixed = sweep.precision == "mixed" or metric.is_single
         self._lowest_noisy = math.inf  # the sweep's least norm that was near the floor
         self._least, self._floor_at_least = residual.truth[:2]
+        if momentum.needs_every_sum and self._has_seen_floor():
+            self._lowest_noisy = self._least
         self._anchor: PETSc.Vec | None = None  # x at the last audit
         self._energy_limit = 0.0
         self._strikes = 0
+
+    def _has_seen_floor(self) -> bool:
+        return self._least <= AT_FLOOR * self._floor_at_least
 
     def explain_growth(self, sums: Sums, norm: float, floor: float) -> Ending | None:
         """No residual polynomial exceeds 1 on [0, upper], so growth means an eigenvalue outside."""
@@ -149,6 +154,12 @@ class Diagnosis(Owner):
         if abs(quotient) < SINGULAR:
             drifts = truth.norm > _NEAR_FLOOR * truth.floor or share > _DRIFTING
             return Reason.INCONSISTENT if drifts else Reason.STAGNATED
+        if (
+            self._momentum.needs_every_sum
+            and truth.norm > AT_FLOOR * truth.floor
+            and self._has_seen_floor()
+        ):
+            return Remedy.OTHER_MOMENTUM  # rounding errors have led it away again
         sweep_is_off = estimate < PROGRESS * truth.norm
         if self._is_mixed and truth.norm > truth.floor:
             blurred = quotient < _BEYOND_SINGLE and self._sweep.dtype == SINGLE

@@ -12,6 +12,8 @@ from .choice import START_UP
 from .local_solvers import LOCAL_SOLVERS, Cholesky, LocalSolver
 from .metric import Ground, Metric, NotSemidefinite, Setting, compiled_sweep
 
+_SOLVES = 3  # that the choice is made for: it is never revised, so a close one goes to the factor
+
 
 class BlockMetric(Metric):
     """J − Q is the shift minus the couplings between ranks, which the shift dominates."""
@@ -60,7 +62,10 @@ class BlockMetric(Metric):
         if setting.options.local_solver != "auto":
             return setting.options.local_solver
         forecasts = costs.local_solvers(operator, setting.survey, setting.is_conjugate)
-        totals = {name: forecast.total(costs.USUAL_DECAY) for name, forecast in forecasts.items()}
+        totals = {
+            name: forecast.setup + _SOLVES * forecast.solving(costs.USUAL_DECAY)
+            for name, forecast in forecasts.items()
+        }
         totals["multilevel"] += operator.ranks.max(START_UP.due())[0]
         return min(totals, key=totals.__getitem__)
 
