@@ -17,6 +17,8 @@ HERE = Path(__file__).resolve().parent
 _ONE_THREAD = dict.fromkeys(
     ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "SCOTCH_PTHREAD_NUMBER"], "1"
 )
+# pip has cached the bytecode of DOLFINx, but not that of a checkout.
+_CACHED_BYTECODE = {"PYTHONDONTWRITEBYTECODE": ""}
 
 
 def start(ranks: int, script: str, *arguments: str, **variables: str) -> subprocess.Popen:
@@ -25,7 +27,7 @@ def start(ranks: int, script: str, *arguments: str, **variables: str) -> subproc
     mpiexec = str(beside_python) if beside_python.exists() else "mpiexec"
     return subprocess.Popen(
         [mpiexec, "-n", str(ranks), sys.executable, str(HERE / script), *arguments],
-        env=os.environ | _ONE_THREAD | variables,
+        env=os.environ | _ONE_THREAD | _CACHED_BYTECODE | variables,
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         text=True,

@@ -18,6 +18,7 @@ from .metric import Metric, Setting, compiled_sweep
 
 # The scaled matrix's least eigenvalue, down to which 16-bit smoothers cost no iterations.
 _LEAST_FOR_16_BITS = 2e-7
+_COMPILED_SHARE = 0.65  # of the counted work, as measured: a smoother's sweep has no momentum
 
 
 class MultilevelMetric(Metric):
@@ -45,7 +46,7 @@ class MultilevelMetric(Metric):
             )
         else:
             self._cycle = VecMatCycle(self.hierarchy, is_light)
-        self.work = self._cycle.work * (1 if setting.compiled else VECMAT_SLOWDOWN)
+        self.work = self._cycle.work * (_COMPILED_SHARE if setting.compiled else VECMAT_SLOWDOWN)
 
     def _value_type(self) -> np.dtype:
         if not self.setting.in_single:
