@@ -107,3 +107,16 @@ solves(mass, 100)
 assert ("numba" in sys.modules) != IS_COMPLEX
 """
     output_of("-c", script, ranks=ranks, cwd=ROOT / "tests")
+
+
+@pytest.mark.launches
+def test_auto_keeps_the_block_j_through_the_early_rise_of_its_residual():
+    script = """
+import dolfinx_accjacobi as aj
+from algebra import *
+
+A = to_petsc(laplacian(200, 200, neumann=True) + sp.diags(1.0 * (np.arange(200**2) % 200 == 0)))
+report = aj.Solver(A).solve(vector(A, 1.0), vector(A))
+assert report.metric == "block" and "would have needed" not in report.why, report
+"""
+    output_of("-c", script, ranks=2, cwd=ROOT / "tests")

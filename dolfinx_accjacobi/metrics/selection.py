@@ -174,7 +174,8 @@ class Selection:
         """A run that goes badly says that no weaker metric would do better."""
         if way.metric == "diagonal":
             return self.name == "diagonal" and way.loads_numba
-        if way.factorises and self.name != "diagonal":
+        # The block J's steps are cheap, and its residual rises over the first dozens of them.
+        if self.name == "block" or (way.factorises and self.name != "diagonal"):
             return spent > _PATIENCE * self._price(way, decay)
         return self.name != "direct"
 
