@@ -30,7 +30,9 @@ def test_auto_takes_the_hierarchy_at_once_and_repeats_itself():
     solver = solve(problem)
     first = solver.report
     assert first.metric == "multilevel" or IS_COMPLEX and first.metric == "diagonal"
-    assert first.history == solve(problem).report.history
+    # From three ranks on, a halo adds its terms in the order of their arrival.
+    rounding = 0 if forms.MPI.COMM_WORLD.size < 3 else 1e-2
+    np.testing.assert_allclose(solve(problem).report.history, first.history, rtol=rounding)
     assert first.iterations < (30 if first.metric == "multilevel" else 1000)
 
 
