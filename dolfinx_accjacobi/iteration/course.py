@@ -41,6 +41,7 @@ class Course:
         self._selection, self._residual = setup.selection, setup.residual
         self._first, self._baseline = self._residual.start(b, guess), setup.baseline
         self.log = Logbook(options, criterion, self._residual, guess)
+        self._guess = guess  # the set-up must not hold it: PETSc 3.18 would never free it
         self._momentum_name = options.momentum
         self._is_running = False
         self.metric: Metric | None = None
@@ -161,7 +162,7 @@ class Course:
         if truth.total < _SPOILT * self._first.total and math.isfinite(truth.floor):
             self._residual.rebase()
         else:
-            self._residual.return_to_guess()
+            self._residual.return_to(self._guess)
         if remedy is Remedy.OTHER_METRIC:
             self._selection.remember(self.momentum.lower)
             self._selection.change()

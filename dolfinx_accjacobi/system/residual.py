@@ -39,7 +39,7 @@ class TrueResidual(Owner):
 
     def start(self, b: PETSc.Vec, guess: PETSc.Vec) -> Judgement:
         """Take and check the user's vectors, and judge the guess."""
-        self._factor, self._guess = 1.0, guess
+        self._factor = 1.0
         self.left_out = np.zeros(self.gauge.field_count, bool)
         self._idle_rows: np.ndarray | None = None
         self._take(b, guess)
@@ -111,8 +111,8 @@ class TrueResidual(Owner):
         self.truth, self.left_out = judgement, np.zeros_like(self.left_out)
         self.rebase()
 
-    def return_to_guess(self) -> None:
-        self.copy_in(self._guess, self._base)
+    def return_to(self, guess: PETSc.Vec) -> None:
+        self.copy_in(guess, self._base)
         self.judge()
 
     def keep(self) -> None:
