@@ -123,7 +123,9 @@ def test_each_field_is_judged_apart(kind, large, coupling, options):
     problem = two_fields(kind, large, coupling)
     of_kind = [{} if kind == "mixed" else {"kind": name} for name in (kind, "mpi")]
     factorised = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-    expected = fields(problem.dolfinx_problem(factorised, **of_kind[1]).solve())
+    # Kept alive: DOLFINx 0.5 files options under its id, which one rank might use again.
+    reference = problem.dolfinx_problem(factorised, **of_kind[1])
+    expected = fields(reference.solve())
     solver = ours(problem, options, **of_kind[0])
     for values, direct in zip(fields(solver.solve()), expected, strict=True):
         assert np.abs(values - direct).max() <= 1e-5 * np.ptp(direct.real)
