@@ -194,7 +194,8 @@ class Selection:
         elif self._forecasts:
             spent = iterations * self._current.metric.work + self._current.metric.recovery_work
             # What has slowed this iteration down would slow another as much.
-            hardness = max(spent / self._forecasts[self._way].solving(decay), 1.0)
+            expected = self._forecasts[self._way].solving(decay)  # 0 if the total has not fallen
+            hardness = max(spent / expected, 1.0) if expected else 1.0
             for way in self._untried():
                 instead = self._forecasts[way].solving(decay) * (1 if way.factorises else hardness)
                 if way.metric == self.name == "diagonal":  # the same steps on other kernels
