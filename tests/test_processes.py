@@ -113,6 +113,24 @@ def test_thousands_of_solves_and_problems_leak_nothing(script):
     assert len(bytes_for_each) == 2 and max(bytes_for_each) < 2000
 
 
+def test_the_rank_that_compiles_frees_its_problem_with_the_others(script, tmp_path):
+    """Otherwise they would wait for it in the destructor of the named solver's factor."""
+    path = script("""
+        import gc, weakref, forms
+        gc.disable()
+
+        def solved():
+            poisson = forms.poisson(forms.space(forms.square()))
+            problem = aj.LinearProblem(*poisson, solver_options={"metric": "diagonal"})
+            problem.solve()
+            assert problem.report.compile_time > 0
+            return weakref.ref(problem)
+
+        print("freed" if solved()() is None else "kept")
+    """)
+    assert output_of(path, env={"NUMBA_CACHE_DIR": str(tmp_path)}).count("freed") == 2
+
+
 def test_petsc4py_users_need_no_dolfinx(script):
     path = script("""
         assert "dolfinx" not in sys.modules

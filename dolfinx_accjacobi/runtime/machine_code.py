@@ -21,6 +21,7 @@ import numpy as np
 
 from .cache import Entry, note_failure
 from .compile_clock import CLOCK
+from .detached import call_detached
 from .fingerprint import fingerprint
 
 _CONFIGURATION = ("BOUNDSCHECK", "OPT", "DEBUGINFO_DEFAULT", "LOOP_VECTORIZE", "SLP_VECTORIZE")
@@ -48,13 +49,13 @@ class _Store:
         except Exception as error:
             _note_incompatibility(error)
             with CLOCK.running():
-                return self._compile(signature)
+                return call_detached(self._compile, signature)
         with lock:
             if signature not in self._dispatcher.signatures and not self._load(entry):
                 with entry.turn():
                     if not self._load(entry):
                         with CLOCK.running():
-                            self._compile(signature)
+                            call_detached(self._compile, signature)
                             self._save(entry, signature)
             return self._compile(signature)  # only a look-up by now
 
