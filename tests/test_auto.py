@@ -48,6 +48,20 @@ def test_auto_builds_no_hierarchy_for_a_mass_matrix():
         assert solver.report.metric == "diagonal" and solver.report.iterations > 0
 
 
+def test_auto_survives_a_solve_that_leaves_the_total_residual_as_it_was():
+    """The large field is right from the start, and its rounding hides the small one's progress."""
+    V = forms.space(forms.cube(20))
+    W, x, large = forms.mixed_space(V, V), ufl.SpatialCoordinate(V.mesh), 1e40
+    wanted = ufl.as_vector([forms.constant(V.mesh, large) * x[1], 1 + x[0]])
+    a, L = (ufl.inner(f, ufl.TestFunction(W)) * ufl.dx for f in (ufl.TrialFunction(W), wanted))
+    problem = aj.LinearProblem(a, L, warm_start=True)
+    problem.u.sub(0).interpolate(lambda x: large * x[1])
+    small = problem.solve().sub(1).collapse()
+    assert problem.report.metric == "diagonal"
+    points = small.function_space.tabulate_dof_coordinates()
+    np.testing.assert_allclose(small.x.array, 1 + points[:, 0], rtol=1e-6)
+
+
 @pytest.mark.parametrize(
     "sides", [(6, 6, 6), (30_000,), (3, 3, 3000)], ids=["small", "1d", "slender"]
 )
