@@ -69,8 +69,8 @@ class Diagnosis(Owner):
         self._energy_limit = 0.0
         self._strikes = 0
 
-    def _has_seen_floor(self) -> bool:
-        return self._least <= AT_FLOOR * self._floor_at_least
+    def _has_seen_floor(self, within: float = AT_FLOOR) -> bool:
+        return self._least <= within * self._floor_at_least
 
     def explain_growth(self, sums: Sums, norm: float, floor: float) -> Ending | None:
         """No residual polynomial exceeds 1 on [0, upper], so growth means an eigenvalue outside."""
@@ -106,7 +106,7 @@ class Diagnosis(Owner):
         quotient, truth = self._rayleigh_quotient(direction)[0], residual.truth
         if quotient < _NEGATIVE:
             return Reason.INDEFINITE
-        if self._least <= _NEAR_FLOOR * self._floor_at_least or self._lowest_noisy < math.inf:
+        if self._has_seen_floor(_NEAR_FLOOR) or self._lowest_noisy < math.inf:
             return Remedy.OTHER_MOMENTUM
         if abs(quotient) < SINGULAR:
             return Reason.INCONSISTENT

@@ -31,8 +31,7 @@ class BlockMetric(Metric):
             costs.warn_unless_it_fits(entries, operator.ranks, "local_solver")
         self._shift = self._coupling_shift(operator)
         earlier = previous._local if isinstance(previous, BlockMetric) else None
-        if self.local_solver == "multilevel" and setting.compiled:
-            _ = operator.pattern  # collective, unlike the block's set-up that reads it
+        kind.prepare(setting)
         with operator.ranks.together():
             shift = self._shift + operator.empty * operator.row_sums
             self._local: LocalSolver = kind(setting, shift, earlier)

@@ -46,6 +46,10 @@ class LocalSolver(Owner):
         is_alike = type(earlier) is type(self) and earlier and earlier._operator.count
         self._solve = self._set_up(setting, shift, earlier if is_alike else None)
 
+    @staticmethod
+    def prepare(setting: Setting) -> None:
+        """Do the collective work that the set-up relies on, since a rank may have no rows."""
+
     def _set_up(self, setting: Setting, shift: np.ndarray, earlier: LocalSolver | None) -> Solve:
         raise NotImplementedError
 
@@ -130,6 +134,11 @@ class Condensed(Cholesky):
 
 class Multilevel(LocalSolver):
     """One V-cycle of the block's own hierarchy, which is never below the block."""
+
+    @staticmethod
+    def prepare(setting: Setting) -> None:
+        if setting.compiled:
+            _ = setting.assembled("a block").pattern  # cached for `share_layout`
 
     def _set_up(self, setting: Setting, shift: np.ndarray, earlier: LocalSolver | None) -> Solve:
         from .vcycle import MultilevelMetric  # imports Numba

@@ -63,6 +63,7 @@ class Selection:
     def __init__(self, setting: Setting, earlier: Selection | None) -> None:
         self._setting, operator = setting, setting.operator
         self._way, self.why = Way(setting.options.metric_name), AS_REQUESTED
+        self._wanted = self._way  # by the last `wants_change`
         self._previous: Metric | None = earlier._last_built() if earlier else None
         self._built: dict[Way, Candidate] = {}
         self._forecasts: dict[Way, Forecast] = {}  # none unless it adapts
@@ -152,7 +153,6 @@ class Selection:
     def wants_change(self, iterations: int, rate: float, decay: float) -> bool:
         """After a run this long, for the decay of log ‖r‖ that is still needed."""
         self._built[self._way] = dataclasses.replace(self._current, rate=rate)
-        self._wanted = self._way
         if not self._forecasts or self._current.metric.is_exact:
             return False
         spent = iterations * self._current.metric.work

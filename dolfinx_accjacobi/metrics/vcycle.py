@@ -37,13 +37,10 @@ class MultilevelMetric(Metric):
             earlier = Hierarchy(fine.operator, setting.near_nullspace, first_order, earlier)
         self.hierarchy: Hierarchy = earlier
         self._cycle: Cycle
-        self.packed: CompiledCycle | None = None
         if setting.compiled:
             if fine.layout.block == 1 and not is_light:
                 fine.sliced(DOUBLE)  # the iteration needs it, and it is cheaply narrowed
-            self._cycle = self.packed = CompiledCycle(
-                self.hierarchy, is_light, fine, self._value_type()
-            )
+            self._cycle = CompiledCycle(self.hierarchy, is_light, fine, self._value_type())
         else:
             self._cycle = VecMatCycle(self.hierarchy, is_light)
         self.work = self._cycle.work * (_COMPILED_SHARE if setting.compiled else VECMAT_SLOWDOWN)
@@ -52,6 +49,11 @@ class MultilevelMetric(Metric):
         if not self.setting.in_single:
             return DOUBLE
         return FIXED_POINT if self.hierarchy.least_eigenvalue > _LEAST_FOR_16_BITS else SINGLE
+
+    @property
+    def packed(self) -> CompiledCycle | None:
+        """The cycle, if it can work on the compiled sweeps' own vectors."""
+        return self._cycle if isinstance(self._cycle, CompiledCycle) else None
 
     @property
     def solve(self) -> Solve:
