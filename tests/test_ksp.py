@@ -239,7 +239,7 @@ def test_eisenstat_and_walkers_tolerances_with_an_inclusion(metric):
 
     def jacobian(_, x, J, __):
         A.copy(J)
-        J.setDiagonal(3e-3 * x * x, PETSc.InsertMode.ADD)
+        J.setDiagonal(x * x * 3e-3, PETSc.InsertMode.ADD)
 
     snes.setFunction(residual, F := vector(A))
     snes.setJacobian(jacobian, J)

@@ -155,12 +155,18 @@ def test_matrix_is_kept_until_what_it_depends_on_changes():
     assert problem.A.stateGet() == state and assembles()
 
 
-@pytest.mark.skipif(forms.HAS_PREFIX, reason="DOLFINx 0.10 destroys them, and reads no such option")
-def test_matrix_takes_its_options_and_outlives_the_problem():
+@pytest.mark.skipif(forms.HAS_PREFIX, reason="DOLFINx 0.10 reads no such option")
+def test_matrix_takes_its_options():
     poisson = forms.poisson(forms.space(forms.square()))
     problem = ours(poisson, petsc_options={"mat_ignore_zero_entries": True})
     problem.solve()
     assert problem.A.getInfo()["nz_used"] < poisson.assembled()[0].getInfo()["nz_used"]
+
+
+@pytest.mark.skipif(hasattr(fem.petsc.LinearProblem, "__del__"), reason="DOLFINx destroys it")
+def test_matrix_outlives_the_problem():
+    problem = ours(poisson := forms.poisson(forms.space(forms.square())))
+    problem.solve()
     A = problem.A
     del problem
     assert A.norm() == pytest.approx(poisson.assembled()[0].norm())

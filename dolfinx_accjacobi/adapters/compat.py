@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import dolfinx.cpp
+import dolfinx.fem
 import dolfinx.fem.petsc as fem_petsc
 import numpy as np
 from petsc4py import PETSc
@@ -25,6 +26,11 @@ def problem_arguments(prefix: str, keywords: Mapping[str, Any]) -> dict[str, Any
     if "petsc_options_prefix" in _PARAMETERS:
         arguments["petsc_options_prefix"] = prefix
     return arguments
+
+
+def is_space(V: object) -> bool:
+    """In 0.7 the name FunctionSpace is a function's."""
+    return isinstance(V, getattr(dolfinx.fem, "FunctionSpaceBase", dolfinx.fem.FunctionSpace))
 
 
 def is_mixed(V: Any) -> bool:
@@ -52,7 +58,8 @@ def _nodes_per_cell(geometry: Any) -> int:
 
 def geometry_nodes(geometry: Any) -> np.ndarray:
     """The rows of `geometry.x` for each cell, vertices first."""
-    table = geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
+    tables = getattr(geometry, "dofmaps", None)  # a method in 0.8
+    table = tables[0] if isinstance(tables, Sequence) else geometry.dofmap
     return entries(table).reshape(-1, _nodes_per_cell(geometry))
 
 

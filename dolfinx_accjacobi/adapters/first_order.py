@@ -27,7 +27,8 @@ def first_order(V: FunctionSpace) -> FirstOrder:
     """Its nodes are the mesh's vertices, so no function space is built. Collective."""
     field = Field(V)
     mesh, element = V.mesh, field.lagrange_element
-    linear = basix.create_element(element.family, element.cell_type, 1)
+    cell = getattr(basix.CellType, element.cell_type.name)  # Basix 0.8 has two such enums
+    linear = basix.create_element(basix.ElementFamily.P, cell, 1)
     weights = without_rounding(np.asarray(linear.tabulate(0, element.points))[0, :, :, 0])
     vertices = compat.entries(mesh.topology.connectivity(mesh.topology.dim, 0))
     vertices, vertex_map = vertices.reshape(-1, linear.dim), mesh.topology.index_map(0)

@@ -13,6 +13,7 @@ from petsc4py import PETSc
 from ..runtime.ranks import Ranks
 from ..system.fields import SPACE_ATTRIBUTE, Space
 from ..system.validation import require_matrix
+from . import compat
 from .first_order import first_order, has_first_order
 from .modes import near_nullspace
 from .nodes import Field, fields_of, row_count
@@ -58,7 +59,7 @@ def _has_users_modes(A: PETSc.Mat) -> bool:
 
 def _complaint(A: PETSc.Mat, spaces: list[FunctionSpace]) -> str | None:
     for V in spaces:
-        if not isinstance(V, FunctionSpace):
+        if not compat.is_space(V):
             return (
                 f"attach_space needs a FunctionSpace or a list of them, not {type(V).__name__}. "
                 "For a Function u, pass u.function_space."
