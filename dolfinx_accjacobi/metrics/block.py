@@ -54,7 +54,8 @@ class BlockMetric(Metric):
         if self.local_solver == "condensed" and is_inexact:
             self.local_solver = "cholesky"  # the shift of a singular block reaches its interior
         if self.local_solver == "condensed":
-            self.work, self.recovery_work = costs.interface_step(seen.interface), 2 * work
+            self.work = costs.interface_step(seen.interface, setting.is_conjugate)
+            self.recovery_work = 2 * work
 
     def _chosen_solver(self, operator: AssembledOperator) -> str:
         setting = self.setting

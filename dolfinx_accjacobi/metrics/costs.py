@@ -32,6 +32,7 @@ _EASIEST_EIGENVALUE = 0.25  # that of a mass matrix over its row sums
 _BLOCK_STEPS = 0.3  # conjugate steps for a unit of decay, over the root of the block's diameter
 _VECTOR_BLOCK_PENALTY = 2.5  # bending crosses an interface more slowly than diffusion does
 _FIXED_MOMENTUM_PENALTY = 6  # steps of Nesterov's or Chebyshev's for one conjugate step
+_CONJUGATE_SUMS = 6 * CALL_WORK  # Python's time for a step's inner products and their reduction
 _INEXACT_BLOCK_PENALTY = 1.3
 _DENSE_ENTRY, _DENSE_INVERSE = 0.3, 0.1  # for each entry of a product, and each cube of a side
 
@@ -140,8 +141,8 @@ def direct(operator: AssembledOperator, seen: Survey, solves: float) -> Forecast
     return factorisation(seen.whole, by_mumps, ranks.size)
 
 
-def interface_step(interface: float) -> float:
-    return _DENSE_ENTRY * interface**2 + 2 * CALL_WORK
+def interface_step(interface: float, is_conjugate: bool) -> float:
+    return _DENSE_ENTRY * interface**2 + 2 * CALL_WORK + _CONJUGATE_SUMS * is_conjugate
 
 
 def block_steps(operator: AssembledOperator, seen: Survey, is_conjugate: bool) -> float:
@@ -172,11 +173,11 @@ def local_solvers(
     forecasts = {"multilevel": cycle._replace(per_decay=per_decay)}
     if fits(entries, operator.ranks):
         factor = factorisation(seen.block, suits_mumps(seen.block, 1 + steps * USUAL_DECAY))
-        step = factor.per_solve + VECMAT_SLOWDOWN * operator.work
+        step = factor.per_solve + VECMAT_SLOWDOWN * operator.work + _CONJUGATE_SUMS * is_conjugate
         forecasts["cholesky"] = factor._replace(per_decay=steps * step)
     if seen.interface and fits(entries + 2 * seen.interface**2, operator.ranks):
         condensed = condensation(seen, condenses_by_mumps(seen))
         forecasts["condensed"] = condensed._replace(
-            per_decay=steps * interface_step(seen.interface)
+            per_decay=steps * interface_step(seen.interface, is_conjugate)
         )
     return forecasts
