@@ -105,9 +105,9 @@ def test_chebyshev_comes_near_the_rate_of_the_known_spectrum():
     lowest = np.sin(np.pi / (2 * side + 2)) ** 2  # of the line's Laplacian over its row sums
     A = to_petsc(laplacian(side))
     solver = aj.Solver(A, metric="diagonal", momentum="chebyshev")
-    first, second = (solver.solve(vector(A, load), vector(A)).iterations for load in (1.0, -1.0))
+    counts = [solver.solve(vector(A, load), vector(A)).iterations for load in (1.0, 1.0, -1.0)]
     optimal = np.log(2e8) / (2 * np.sqrt(lowest))
-    assert max(first, second) < 1.4 * optimal
+    assert max(counts) < 1.4 * optimal
 
 
 @needs_real

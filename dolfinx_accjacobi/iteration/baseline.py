@@ -59,8 +59,11 @@ class Baseline(Owner):
             if earlier and not operator.ranks.any(not fits):
                 self._last = last
 
-    def establish(self, recalls: bool) -> None:
-        """For the b that the residual has just taken. `recalls` admits the last solution."""
+    def establish(self, recalls: bool, keeps_guess: bool) -> None:
+        """For the b that the residual has just taken.
+
+        `recalls` admits the last solution. With `keeps_guess`, the run will not start from x₀.
+        """
         residual, of_b = self._residual, self._residual.of_b
         self.scales, self.known_error = Scales(of_b.norms, of_b.coupled.norm), None
         self._judgement = of_b
@@ -70,9 +73,9 @@ class Baseline(Owner):
         self._judgement = residual.try_out(self._x, self._r)
         self._lower_scales(self._judgement)
         if recalls and self._last is not None:
-            self._consider(self._last)
+            self._consider(self._last, keeps_guess)
 
-    def _consider(self, last: Solution) -> None:
+    def _consider(self, last: Solution, keeps_guess: bool) -> None:
         residual, scratch = self._residual, Owner()
         x, r = (scratch.own(residual.operator.new_vector()) for _ in range(2))
         residual.copy_in(last.x, x)
@@ -80,15 +83,17 @@ class Baseline(Owner):
         judgement = residual.try_out(x, r)
         if not judgement.total < self._judgement.total:
             return
-        x.copy(self._x)
-        r.copy(self._r)
-        self._judgement = judgement
         if (judgement.norms <= _SAME_LOAD * last.truth.norms).all() and last.truth.total > 0:
             fields = np.minimum(self.scales.fields, last.scales.fields)
             self.scales = Scales(fields, min(self.scales.coupled, last.scales.coupled))
             self.known_error = last.error
+            if keeps_guess:  # x − x₀ would be all error, and a share of it lies below rounding
+                return
         else:
             self._lower_scales(judgement)
+        x.copy(self._x)
+        r.copy(self._r)
+        self._judgement = judgement
 
     def _lower_scales(self, judgement: Judgement) -> None:
         fields, coupled = self.scales

@@ -61,7 +61,8 @@ class Course:
         self._selection.begin(decay_needed(1.0, max(rtol, _USUAL_FLOOR)))
         ending: Ending | None = self._set_up()
         # One exact step reaches the floor from anywhere.
-        self._baseline.establish(recalls=self.metric is None or not self.metric.is_exact)
+        recalls = self.metric is None or not self.metric.is_exact
+        self._baseline.establish(recalls, keeps_guess=self._is_followed())
         self.judge = Judge(self._criterion, self._residual, self._baseline, self.log)
         self._criterion.begin(self._residual.of_b.total, self._export)
         ending = self._judge_start() or ending
@@ -78,14 +79,15 @@ class Course:
         self.log.close(ending.name)
         return ending
 
+    def _is_followed(self) -> bool:
+        """Whether the user watches or prescribes the iterates, which then start from the guess."""
+        options = self._options
+        return bool(options.callback) or options.momentum != "auto" or options.check_every != "auto"
+
     def _judge_start(self) -> Reason | None:
         """The guess, and then the baseline, unless the user follows the iterates."""
-        options, ending = self._options, self.judge.verdict()
-        is_followed = options.callback or (options.momentum, options.check_every) != (
-            "auto",
-            "auto",
-        )
-        if not (isinstance(ending, Reason) or is_followed) and self._baseline.offer_start():
+        ending = self.judge.verdict()
+        if not (isinstance(ending, Reason) or self._is_followed()) and self._baseline.offer_start():
             self._first, ending = self._residual.truth, self.judge.verdict()
         if isinstance(ending, Reason):
             return ending
