@@ -7,6 +7,7 @@ import textwrap
 
 import pytest
 
+from algebra import needs_real
 from launch import ROOT, finish, output_of, start
 
 pytestmark = pytest.mark.launches
@@ -113,6 +114,7 @@ def test_thousands_of_solves_and_problems_leak_nothing(script):
     assert len(bytes_for_each) == 2 and max(bytes_for_each) < 2000
 
 
+@needs_real
 def test_the_rank_that_compiles_frees_its_problem_with_the_others(script, tmp_path):
     """Otherwise they would wait for it in the destructor of the named solver's factor."""
     path = script("""
