@@ -1,4 +1,4 @@
-# `make demo` and `make test` build .venv by themselves. `make test-all` adds two more stacks.
+# `make demo` and `make test` create .venv by themselves. `make test-all` runs the other stacks.
 # With a FEniCSx of your own: `pip install ".[test]"`, then `make test-installed`.
 
 RANKS ?= 1 2 3
@@ -11,7 +11,7 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
 export OMPI_MCA_rmaps_base_oversubscribe = 1
 export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 
-.PHONY: demo test test-all test-complex test-debian test-installed lint benchmark
+.PHONY: demo test test-all test-complex test-debian test-wheel test-installed lint benchmark
 
 demo: .venv/ready
 	.venv/bin/mpiexec -n 2 .venv/bin/python demos/poisson.py
@@ -28,7 +28,7 @@ tests = sh scripts/run_tests.sh "$(1)" "$(2)" $(RANKS)
 test: lint
 	$(call tests,.venv/bin/python,.venv/bin/mpiexec)
 
-test-all: test-complex test-debian
+test-all: test-complex test-debian test-wheel
 
 test-complex: .venv-complex/ready
 	$(call tests,.venv-complex/bin/python,.venv-complex/bin/mpiexec)
@@ -36,18 +36,21 @@ test-complex: .venv-complex/ready
 test-debian: .venv-debian/ready
 	$(call tests,.venv-debian/bin/python,/usr/bin/mpiexec)
 
+test-wheel: .venv-wheel/ready
+	.venv-wheel/bin/python -m pytest -q tests/test_demos.py -k readmes_example
+
 test-installed:
 	$(call tests,$(or $(PYTHON),python3),$(or $(MPIEXEC),mpiexec))
 
 benchmark: .venv/ready
 	.venv/bin/python benchmarks/run.py
 
-.venv/ready: EXTRAS = wheels,test,lint
-.venv-complex/ready: EXTRAS = wheels-complex,test
-.venv/ready .venv-complex/ready: pyproject.toml
-	python=$$(sh scripts/find_python.sh) && "$$python" -m venv $(@D)
-	$(@D)/bin/pip install --quiet --editable ".[$(EXTRAS)]"
-	touch $@
+.venv/ready: KIND = real
+.venv-complex/ready: KIND = complex
+.venv-wheel/ready: KIND = wheel
+.venv/ready .venv-complex/ready .venv-wheel/ready: environment.yml pyproject.toml
+	@sh scripts/create_environment.sh $(@D) $(KIND)
+	@touch $@
 
 .venv-debian/ready: pyproject.toml
 	sh scripts/install_debian_fenicsx.sh

@@ -15,13 +15,13 @@ from petsc4py import PETSc
 
 from meter import WORLD, Meter, flop_rate, kernel_bytes
 from systems import System
+from tables import BOOMERAMG
 
 SLACK = 2  # times the tolerance, for CG's own residual drifts a little from the true one
 _RESTARTS = 2  # of CG from its iterate, where it has drifted further
 _CLOCK_PERIOD = 5  # iterations between looks at the clock, each of which costs a reduction
 _MEMORY_SHARE = 0.5  # of what is available, that a factorisation may take
 _REASON = PETSc.KSP.ConvergedReason
-_BOOMERAMG = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
 _flop_rate = cache(flop_rate)
 
 
@@ -77,9 +77,9 @@ def hypre(system: System, limit: float, nodal: bool = False) -> CG:
 
     With `nodal` it coarsens whole nodes, and interpolates the rigid body modes.
     """
-    settings = _BOOMERAMG | {"agg_nl": 1}
+    settings = dict(BOOMERAMG)
     if nodal:
-        settings = _BOOMERAMG | {"nodal_coarsen": 4, "nodal_coarsen_diag": 1}
+        settings |= {"agg_nl": 0, "nodal_coarsen": 4, "nodal_coarsen_diag": 1}
         settings |= {"vec_interp_variant": 2, "vec_interp_qmax": 4}
         settings["relax_type_coarse"] = "l1scaled-SOR/Jacobi"  # the coarsest matrix is singular
     if system.is_elastic and system.dim == 3:

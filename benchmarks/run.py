@@ -25,7 +25,11 @@ MODES = {
         "patience": math.inf,
         "changed": "none",
     },
-    "growth": {"cases": tables.GROWTH, "solvers": ["default", "cg+gamg"], "changed": "none"},
+    "growth": {
+        "cases": tables.GROWTH,
+        "solvers": ["default", "cg+gamg", "cg+hypre"],
+        "changed": "none",
+    },
     "start-up": {"cases": ["square", "elasticity"]},
 }
 CASES = dict.fromkeys([*tables.CASES, *BLOCK_CASES, *tables.GROWTH, "small", "curl", "rubber"])

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import launcher
-from tables import Ratio, table
+from tables import BOOMERAMG, Ratio, table
 
 # The equation, the dimension and the cells along a side.
 SCRIPTS = {
@@ -29,7 +29,7 @@ SCRIPTS = {
     "heat": ("heat", 2, 199),
     "heat-160k": ("heat", 2, 399),
 }
-SOLVERS = "mumps", "cg+gamg", "cg+icc"
+SOLVERS = "mumps", "cg+gamg", "cg+hypre", "cg+icc"
 _HEADER = ["script", "unknowns", "ranks", "petsc_options", "runs", "ours s", "DOLFINx's s"]
 _HEADER += ["times sooner", "within 10% + 0.05 s", "same answer"]
 _QUICK_CELLS = 9
@@ -41,6 +41,8 @@ def petsc_options(solver: str, ranks: int) -> dict[str, Any]:
     if solver == "mumps":
         return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
     cg = {"ksp_type": "cg", "ksp_rtol": 1e-8, "pc_type": solver.removeprefix("cg+")}
+    if solver == "cg+hypre":
+        return cg | {f"pc_hypre_boomeramg_{name}": value for name, value in BOOMERAMG.items()}
     is_blocked = solver == "cg+icc" and ranks > 1
     return cg | {"pc_type": "bjacobi", "sub_pc_type": "icc"} if is_blocked else cg
 

@@ -16,8 +16,10 @@ CASES = (
 GROWTH = "cube-300k", "cube-3m"
 FIXED = "multilevel", "diagonal", "direct"
 BLOCK = "block-nesterov", "block"
-BLOCK_PEERS = "cg+jacobi", "cg+icc", "cg+gamg"
-PEERS = *BLOCK_PEERS, "cg+hypre", "cg+hypre-nodal", "cg+pyamg", "mumps"
+BLOCK_PEERS = "cg+jacobi", "cg+icc", "cg+gamg", "cg+hypre"
+PEERS = *BLOCK_PEERS, "cg+hypre-nodal", "cg+pyamg", "mumps"
+BOOMERAMG = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "agg_nl": 1}
+_MULTIGRID = "cg+gamg", "cg+hypre"
 _MEDIANS = "total", "solve", "again", "changed", "memory", "residual"
 _NONE = "–"
 
@@ -241,8 +243,8 @@ def blocks(results: Sequence[Result]) -> str:
             run["iterations"],
             *(_time(result.get(solver)) for solver in (name, *BLOCK_PEERS)),
             *(_sooner(result, name, [peer]) for peer in ("cg+jacobi", "cg+icc")),
-            *(_show(result.get(solver), "again") for solver in (name, "cg+gamg")),
-            _sooner(result, name, ["cg+gamg"], "again"),
+            *(_show(result.get(solver), "again") for solver in (name, *_MULTIGRID)),
+            _sooner(result, name, _MULTIGRID, "again"),
         ]
         for result in results
         for name in BLOCK
@@ -250,7 +252,7 @@ def blocks(results: Sequence[Result]) -> str:
     ]
     header = ["case", "ranks", "unknowns", "solver", "local solver", "iterations", "ours"]
     header += [*BLOCK_PEERS, "times sooner than Jacobi", "than ICC"]
-    header += ["ours again", "GAMG again", "times sooner again"]
+    header += ["ours again", "GAMG again", "hypre again", "times sooner again"]
     return table("Seconds of the block J beside KSPCG", header, rows)
 
 

@@ -1,19 +1,20 @@
 #!/bin/sh
 # Usage: run_tests.sh PYTHON MPIEXEC RANKS...
-# The tests that launch their own processes run beside the first count of ranks, to save time.
-python=$1 mpiexec=$2 first=$3
-shift 3
+# The tests that launch their own processes run beside the others, to save time.
+python=$1 mpiexec=$2
+shift 2
 log=$(mktemp)
 trap 'rm -f "$log"' EXIT
+# With more ranks than cores, one that waits must make room for the others.
+export MPIR_CVAR_ENABLE_HEAVY_YIELD=1 OMPI_MCA_mpi_yield_when_idle=1
+unset PYTHONDONTWRITEBYTECODE # hundreds of processes import the same files
 
 "$python" -m pytest -q -m launches >"$log" 2>&1 &
 launches=$!
-"$mpiexec" -n "$first" "$python" -m pytest -q -m "not launches"
-status=$?
+status=0
+for ranks in "$@"; do
+    "$mpiexec" -n "$ranks" "$python" -m pytest -q -m "not launches" || { status=1; break; }
+done
 wait $launches || status=1
 cat "$log"
-[ $status = 0 ] || exit $status
-
-for ranks in "$@"; do
-    "$mpiexec" -n "$ranks" "$python" -m pytest -q -m "not launches" || exit
-done
+exit $status

@@ -5,11 +5,15 @@ import os
 import subprocess
 import sys
 
+from mpi4py import MPI  # noqa: F401  (the wheels need MPI loaded before PETSc)
+
 import pytest
+from petsc4py import PETSc
 
 from algebra import needs_real
 from launch import ROOT
 
+HAS_HYPRE = PETSc.Sys.hasExternalPackage("hypre")
 pytestmark = [needs_real, pytest.mark.launches]
 
 
@@ -53,7 +57,7 @@ def test_two_ranks_give_up_on_a_peer_together(tmp_path):
 
 def test_block_mode_runs_nesterov_in_two_dimensions_only(tmp_path):
     output, runs = quick("run.py", "--mode block --cases square-100k cube-300k", tmp_path)
-    assert len(runs) == 5 + 4 and all(run["residual"] <= 2e-8 for run in runs)
+    assert len(runs) == 5 + 4 + 2 * HAS_HYPRE and all(run["residual"] <= 2e-8 for run in runs)
     assert [run["case"] for run in runs if run.get("momentum") == "nesterov"] == ["square-100k"]
     assert "block J beside KSPCG" in output
 

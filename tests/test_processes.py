@@ -145,3 +145,30 @@ def test_petsc4py_users_need_no_dolfinx(script):
             print(error)
     """)
     assert "LinearProblem needs DOLFINx. Install FEniCSx" in output_of(path, ranks=1)
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_without_numbas_compiler_every_metric_takes_petscs_kernels(script, ranks):
+    path = script("""
+        import forms, pytest, warnings
+        square = forms.square(16)
+        spaces = forms.space(square, 2), forms.space(square, vector=True)
+        problems = forms.poisson(spaces[0]), forms.elasticity(spaces[1])
+        local = {"metric": "block", "local_solver": "multilevel"}
+        metrics = "auto", "diagonal", "jacobi", "block", "multilevel"
+        warnings.simplefilter("error", RuntimeWarning)
+        for problem in problems:
+            direct = problem.direct()
+            for options in (local, *({"metric": metric} for metric in metrics)):
+                ours = aj.LinearProblem(*problem, solver_options=options)
+                assert direct.error(forms.owned(ours.solve())) < 1e-6
+                assert ours.report.kernels == "petsc"
+        A = to_petsc(matrix := laplacian(30, 30, 30))
+        report = aj.Solver(A).solve(b := vector(A, matrix @ waves(27_000)), x := vector(A))
+        assert report.metric != "multilevel" and np.allclose(gathered(x), waves(27_000), atol=1e-5)
+        (ksp := new_ksp(A, preconditioned_cg() | {"ksp_rtol": 1e-10})).solve(b, x)
+        assert np.allclose(gathered(x), waves(27_000), atol=1e-5)
+        with pytest.raises(aj.InvalidSystemError, match="NUMBA_DISABLE_JIT|real PETSc"):
+            aj.Solver(A, kernels="fused").solve(b, x)
+    """)
+    output_of(path, ranks=ranks, env={"NUMBA_DISABLE_JIT": "1"})

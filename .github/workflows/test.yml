@@ -1,5 +1,4 @@
-# Neither job has been run yet: the project was developed without GitHub Actions or Docker.
-# `make test` has been run on Debian 12. Nothing has been run in DOLFINx's images.
+# This workflow has not been run on GitHub. `.ci/run` runs the same targets on Debian 12.
 name: test
 
 on:
@@ -12,34 +11,36 @@ permissions:
   contents: read
 
 jobs:
-  wheels:
-    name: make test
+  conda-forge:
+    name: make ${{ matrix.target }}
     runs-on: ubuntu-24.04
-    timeout-minutes: 60
+    timeout-minutes: 45
+    strategy:
+      fail-fast: false
+      matrix:
+        target: [test, test-complex]
+    steps:
+      - uses: actions/checkout@v4
+      - uses: mamba-org/setup-micromamba@v2
+      - run: make ${{ matrix.target }}
+
+  debian:
+    name: make test-debian
+    runs-on: ubuntu-24.04
+    container: debian:12
+    timeout-minutes: 45
+    steps:
+      - uses: actions/checkout@v4
+      - run: apt-get update && apt-get install -y make
+      - run: make test-debian
+
+  wheel:
+    name: make test-wheel
+    runs-on: ubuntu-24.04
+    timeout-minutes: 15
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
           python-version: "3.12"
-      - run: make test
-
-  official-image:
-    name: dolfinx/dolfinx:${{ matrix.tag }}, ${{ matrix.scalars }}
-    runs-on: ubuntu-24.04
-    container: dolfinx/dolfinx:${{ matrix.tag }}
-    timeout-minutes: 60
-    continue-on-error: ${{ matrix.tag == 'nightly' }}
-    strategy:
-      fail-fast: false
-      matrix:
-        tag: [stable, nightly]
-        scalars: [real, complex]
-    defaults:
-      run:
-        shell: bash
-    steps:
-      - uses: actions/checkout@v4
-      - run: |
-          source dolfinx-${{ matrix.scalars }}-mode
-          python3 -m pip install --editable ".[test]"
-          make test-installed
+      - run: make test-wheel

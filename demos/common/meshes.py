@@ -1,9 +1,11 @@
 """A mesh from a file, refined, with the facets on which the solution is fixed."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import ufl
+from dolfinx import graph
 from dolfinx import mesh as meshing
 
 from . import COMM
@@ -44,7 +46,16 @@ def _distribute(cells: Cells | None) -> meshing.Mesh:
         used, numbers = np.unique(cells.nodes, return_inverse=True)
         nodes, points = numbers.reshape(-1, width), cells.points[used]
     domain = ufl.Mesh(coordinate_element(shape, degree, gdim))
-    return meshing.create_mesh(COMM, cells=nodes, e=domain, x=points)
+    return meshing.create_mesh(COMM, cells=nodes, e=domain, x=points, partitioner=_partitioner())
+
+
+def _partitioner() -> Callable:
+    """Scotch where there is one: ParMETIS fails on some ranks if no two cells share a facet."""
+    divide, ghosts = getattr(graph, "partitioner_scotch", graph.partitioner), meshing.GhostMode.none
+    try:
+        return meshing.create_cell_partitioner(divide(), ghosts, 2)  # cells on a facet
+    except TypeError:  # DOLFINx 0.10
+        return meshing.create_cell_partitioner(divide(), ghosts)
 
 
 def _refine(mesh: meshing.Mesh, facets: np.ndarray) -> tuple[meshing.Mesh, np.ndarray]:

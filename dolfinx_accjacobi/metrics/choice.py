@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ..runtime import jit
-from ..system.vectors import IS_COMPLEX
+from ..system.vectors import has_fused_kernels
 from . import costs
 from .costs import Forecast
 from .metric import Setting
@@ -49,7 +49,7 @@ START_UP = _StartUp()
 def forecasts_for(setting: Setting) -> dict[Way, Forecast]:
     """Without Numba's start-up. Collective."""
     operator, options, seen = setting.assembled("metric='auto'"), setting.options, setting.survey
-    may_compile = options.kernels != "petsc" and not IS_COMPLEX
+    may_compile = options.kernels != "petsc" and has_fused_kernels()
     forecasts = {
         Way("direct"): costs.direct(operator, seen, 1),
         Way("multilevel"): costs.multilevel(operator, may_compile),

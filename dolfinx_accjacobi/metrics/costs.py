@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from petsc4py import PETSc
 
+from ..runtime import jit
 from ..runtime.memory import bytes_for_a_rank
 from ..runtime.ranks import Ranks
 from ..system.operator import CALL_WORK, AssembledOperator
@@ -28,6 +29,7 @@ _HIERARCHY, _CYCLES = 40, 5
 # Python's share of the same two. Halos double it.
 _HIERARCHY_CALLS, _CYCLES_CALLS = 8 * MILLISECOND, 0.3 * MILLISECOND
 _HIERARCHY_NODE = 1000  # the work of aggregating a node, beside its entries'
+_INTERPRETED = 1000  # times as much under NUMBA_DISABLE_JIT
 _EASIEST_EIGENVALUE = 0.25  # that of a mass matrix over its row sums
 _BLOCK_STEPS = 0.3  # conjugate steps for a unit of decay, over the root of the block's diameter
 _VECTOR_BLOCK_PENALTY = 2.5  # bending crosses an interface more slowly than diffusion does
@@ -127,6 +129,7 @@ def diagonal(operator: AssembledOperator, seen: Survey, is_compiled: bool) -> Fo
 
 def multilevel(operator: AssembledOperator, is_compiled: bool) -> Forecast:
     nodes = operator.matrix.getSize()[0] / operator.node_size / operator.ranks.size
+    nodes *= 1 if jit.is_enabled() else _INTERPRETED
     calls = min(operator.ranks.size, 2)
     setup = calls * _HIERARCHY_CALLS + _HIERARCHY * operator.work + _HIERARCHY_NODE * nodes
     sweep = operator.work * (1 if is_compiled else VECMAT_SLOWDOWN)

@@ -21,7 +21,7 @@ from ..sweeps.vecmat import VecMatSweep
 from ..system.fields import Space
 from ..system.operator import AssembledOperator, Operator
 from ..system.shape import Survey, survey
-from ..system.vectors import IS_COMPLEX
+from ..system.vectors import has_fused_kernels
 from .costs import VECMAT_SLOWDOWN
 from .spectrum import upper_estimate
 
@@ -90,10 +90,13 @@ class Setting:
         """Whether the compiled sweeps run. Collective."""
         if self.options.kernels == "fused":
             self.stored("kernels='fused'")
-            if IS_COMPLEX:
-                raise InvalidSystemError("kernels='fused' needs a real PETSc. Use kernels='auto'.")
+            if not has_fused_kernels():
+                raise InvalidSystemError(
+                    "kernels='fused' needs a real PETSc, and NUMBA_DISABLE_JIT unset. "
+                    "Use kernels='auto'."
+                )
             return True
-        wanted = self.options.kernels == "auto" and not IS_COMPLEX
+        wanted = self.options.kernels == "auto" and has_fused_kernels()
         return wanted and self.storage is not None and self.storage.slices_well()
 
     @property

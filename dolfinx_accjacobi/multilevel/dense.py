@@ -15,6 +15,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from ..runtime import jit
 from ..system.vectors import IS_COMPLEX
 
 # Unknowns of a node, and modes: scalars, vectors, and rigid body motions in 2D and 3D.
@@ -41,7 +42,7 @@ def add_adjoint_product(_typer: Any, sizes: Any, out: Any, left: Any, right: Any
     return types.void(sizes, out, left, right), _emitter(adjoint=True)
 
 
-def _emitter(adjoint: bool) -> Any:
+def _in_loops(adjoint: bool) -> Any:
     def in_loops(sizes: Any, out: Any, left: Any, right: Any) -> None:
         for i in range(len(sizes[0])):
             for k in range(len(sizes[1])):
@@ -53,6 +54,14 @@ def _emitter(adjoint: bool) -> Any:
                     term = factor * right[0][np.uint64(right[1] + k * right[2] + j)]
                     out[0][np.uint64(out[1] + i * out[2] + j)] += term
 
+    return in_loops
+
+
+if not jit.is_enabled():  # an intrinsic exists only as machine code
+    add_product, add_adjoint_product = _in_loops(adjoint=False), _in_loops(adjoint=True)
+
+
+def _emitter(adjoint: bool) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         sizes, dtype = signature.args[0], signature.args[1][0].dtype
         if isinstance(dtype, types.Float) and all(isinstance(s, types.BaseTuple) for s in sizes):
@@ -60,7 +69,7 @@ def _emitter(adjoint: bool) -> Any:
             blocks = [_Block(context, builder, *pair) for pair in pairs]
             _emit_unrolled(builder, [len(size) for size in sizes], blocks, adjoint)
         else:
-            context.compile_internal(builder, in_loops, signature, args)
+            context.compile_internal(builder, _in_loops(adjoint), signature, args)
         return context.get_dummy_value()
 
     return emit

@@ -15,7 +15,7 @@ from petsc4py import PETSc
 from ..runtime.jit import kernel
 from ..sweeps.halo import Numbering
 from ..system.rows import CSR, empty_part, offsets
-from ..system.vectors import IS_COMPLEX, uint64
+from ..system.vectors import has_fused_kernels, uint64
 from .dense import shape_of
 from .level import Level, coarse_level
 from .prolongator import Prolongator
@@ -80,7 +80,7 @@ def _rows(shape: Any, factors: Factors, received: Received, rows: range, columns
     """These rows of the product. Their size is not known, but untouched pages cost nothing."""
     height, width = map(len, shape)
     scratch = new_scratch(len(factors.prolongator.indptr) - 1, columns.known, height, width)
-    is_scalar = height == width == 1 and not IS_COMPLEX
+    is_scalar = height == width == 1 and has_fused_kernels()
     multiply = scalar_rows if is_scalar else functools.partial(block_rows, shape)
     indptr, done = np.zeros(len(rows) + 1, PETSc.IntType), 0
     room = sum(len(part.values) for part in factors.parts) // width**2 + columns.known

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import functools
+import os
 import sys
 from collections.abc import Callable
 from typing import Any
 
 from .compile_clock import compile_seconds, working_seconds
 
-__all__ = ["compile_seconds", "has_started", "helper", "kernel", "working_seconds"]
+__all__ = ["compile_seconds", "has_started", "helper", "is_enabled", "kernel", "working_seconds"]
 
 _SETTINGS = {
     "error_model": "numpy",
@@ -22,6 +23,13 @@ _SETTINGS = {
 def has_started() -> bool:
     """Whether this process has loaded a kernel."""
     return f"{__package__}.machine_code" in sys.modules
+
+
+def is_enabled() -> bool:
+    """False if Numba is told to interpret. Asking does not import it."""
+    if "numba" in sys.modules:
+        return not sys.modules["numba"].config.DISABLE_JIT
+    return os.environ.get("NUMBA_DISABLE_JIT", "0").strip() in ("", "0")
 
 
 def kernel(function: Callable[..., Any]) -> Any:

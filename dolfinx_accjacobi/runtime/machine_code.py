@@ -28,11 +28,12 @@ _CONFIGURATION = ("BOUNDSCHECK", "OPT", "DEBUGINFO_DEFAULT", "LOOP_VECTORIZE", "
 
 
 def cached_dispatcher(function: Callable[..., Any], settings: dict[str, Any]) -> Any:
+    if numba.config.DISABLE_JIT:  # machine code wraps a hash around, and makes NaN, in silence
+        return np.errstate(all="ignore")(function)
     dispatcher = numba.njit(**settings)(function)
-    if hasattr(dispatcher, "compile"):  # it has none under NUMBA_DISABLE_JIT
-        dispatcher.compile = _Store(dispatcher, settings).load_or_compile
-        # It would search every installed package for extensions, of which kernels use none.
-        dispatcher._compilation_chain_init_hook = lambda: None
+    dispatcher.compile = _Store(dispatcher, settings).load_or_compile
+    # It would search every installed package for extensions, of which kernels use none.
+    dispatcher._compilation_chain_init_hook = lambda: None
     return dispatcher
 
 

@@ -16,7 +16,7 @@ from petsc4py import PETSc
 
 from ..runtime import events
 from ..system.operator import AssembledOperator
-from ..system.vectors import IS_COMPLEX, local_dot
+from ..system.vectors import has_fused_kernels, local_dot
 from .halo import Halo
 from .sweep import DOUBLE, Solve, Step, Sums, Sweep
 
@@ -42,7 +42,7 @@ class InterfaceSweep(Sweep):
     ) -> None:
         self._operator, self._solve, self._rows = operator, solve, np.flatnonzero(shift)
         is_large = operator.ranks.any(len(self._rows) > _WORTH_COMPILING)
-        self.kernels = "fused" if may_compile and is_large and not IS_COMPLEX else "petsc"
+        self.kernels = "fused" if may_compile and is_large and has_fused_kernels() else "petsc"
         self._dense = _dense_product(inverse_on(self._rows), self.kernels)
         self._excess = self.own(_excess_matrix(operator, shift, self._rows))
         self._state = np.zeros((8, len(self._rows) + 1), PETSc.ScalarType)
