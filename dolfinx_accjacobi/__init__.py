@@ -14,18 +14,18 @@ try:
 except ImportError as error:
     raise missing("petsc4py", "dolfinx_accjacobi") from error
 
-from .adapters.database import petsc_options
-from .adapters.ksp import KSP
-from .adapters.pc import PC
 from .errors import ConvergenceError, InvalidSystemError
 from .options import Options
+from .petsc.database import petsc_options
+from .petsc.ksp import KSP
+from .petsc.pc import PC
 from .report import Reason, Report
 from .solver import Solver
 
 if TYPE_CHECKING:
-    from .adapters.modes import rigid_body_modes
-    from .adapters.problem import LinearProblem
-    from .adapters.spaces import attach_space
+    from .fenicsx.modes import rigid_body_modes
+    from .fenicsx.problem import LinearProblem
+    from .fenicsx.spaces import attach_space
 
 __version__ = "0.1.0"
 __all__ = [
@@ -44,9 +44,9 @@ __all__ = [
 ]
 
 _NEEDS_DOLFINX = {
-    "LinearProblem": ".adapters.problem",
-    "rigid_body_modes": ".adapters.modes",
-    "attach_space": ".adapters.spaces",
+    "LinearProblem": ".fenicsx.problem",
+    "rigid_body_modes": ".fenicsx.modes",
+    "attach_space": ".fenicsx.spaces",
 }
 
 

@@ -57,17 +57,19 @@ def _flag(default: bool) -> Any:
     )
 
 
-def _integer(default: int | str, least: int, *words: str) -> Any:
+def _integer(default: int | str, least: int, *words: str, most: float = math.inf) -> Any:
     return _option(
         default,
         *words,
-        description=f"an integer of at least {least}",
-        accepts=lambda value: _is_number(value, numbers.Integral) and value >= least,
+        description=f"an integer of at least {least}" + f" and at most {most}" * (most < math.inf),
+        accepts=lambda value: _is_number(value, numbers.Integral) and least <= value <= most,
         parse=int,
     )
 
 
-def _real(default: float, description: str, test: Callable[[float], bool], *words: str) -> Any:
+def _real(
+    default: float | str, description: str, test: Callable[[float], bool], *words: str
+) -> Any:
     return _option(
         default,
         *words,
@@ -96,10 +98,10 @@ class Options:
     momentum="nesterov", precision="double", check_every=1.
 
     Attributes:
-        metric: The matrix J of the step x = y + J⁻¹(b − Qy). "diagonal": absolute row sums.
+        metric: The matrix J of the step x = y + J⁻¹(b − Ay). "diagonal": absolute row sums.
             "block": one block to each rank. "block_norm": the paper's blocks. "jacobi": the
-            diagonal over `weight`. "multilevel": a V-cycle. "direct": Q itself, factorised.
-            "pc", or a PETSc.PC: that preconditioner. "auto": the cheapest forecast.
+            diagonal over `weight`. "multilevel": a V-cycle. "direct": A itself, factorised.
+            "pc", or a PETSc.PC: that preconditioner. "auto": the least estimated cost.
         local_solver: How a rank applies its block. "cholesky": a factorisation. "condensed":
             the same, iterating on the interface alone. "multilevel": a V-cycle. "sgs": a
             symmetric Gauss-Seidel sweep. "pc": a PETSc PC. "auto": one of the first three.
@@ -125,6 +127,11 @@ class Options:
         progress: Whether rank 0 shows an updating line on stderr.
         error_if_not_converged: Whether a failure raises `ConvergenceError`.
         fallback: Whether `LinearProblem` may run the solver that `petsc_options` name.
+        strength_threshold: In the hierarchy, a coupling is strong above this share of its nodes'
+            strongest. "auto" is 0.2 to 0.45, by the kind of problem.
+        smoothing_sweeps: Those before and after each coarse correction. "auto" is 2 or 3.
+        cycle: "v" visits each coarse level once, "w" twice, and "auto" twice where that is cheap.
+        coarsest_size: A level of at most so many unknowns is solved directly.
 
     >>> Options(metric="block", rtol=1e-10).local_solver
     'auto'
@@ -158,6 +165,13 @@ class Options:
     progress: bool = _flag(False)
     error_if_not_converged: bool = _flag(True)
     fallback: bool = _flag(True)
+    strength_threshold: float | str = _real(
+        "auto", "a number in [0, 1)", lambda value: 0 <= value < 1, "auto"
+    )
+    smoothing_sweeps: int | str = _integer("auto", 1, "auto")
+    cycle: str = _choice("auto", "v", "w")
+    # The default's eigenvectors take as long as one more level. A larger one would span ranks.
+    coarsest_size: int = _integer(150, 1, most=999)
 
     def __post_init__(self) -> None:
         for name, values in _declared().items():
@@ -172,6 +186,12 @@ class Options:
     @property
     def metric_name(self) -> str:
         return self.metric if isinstance(self.metric, str) else "pc"
+
+    @property
+    def allows_cg(self) -> bool:
+        """Whether a dear J gets conjugate momentum, which a spacing of reductions rules out."""
+        may_reduce = self.check_every in ("auto", 1)
+        return self.momentum == "conjugate" or (self.momentum == "auto" and may_reduce)
 
 
 def _declared() -> dict[str, _Values]:

@@ -7,14 +7,16 @@ from collections.abc import Mapping
 
 from petsc4py import PETSc
 
+from .driver.driver import Driver
+from .driver.monitors import Caller
+from .driver.prepared import Nullspace, PreparedSystem, version
+from .driver.reference import Solution
 from .errors import ConvergenceError
-from .iteration.course import Course
-from .iteration.criterion import Criterion
-from .iteration.setup import Nullspace, SetUp, version
 from .options import Options, as_options
 from .report import Reason, Report
 from .runtime import jit
 from .runtime.ranks import Ranks
+from .stopping.convergence import Tolerances
 from .system import validation
 
 
@@ -69,15 +71,15 @@ class Solver:
         """
         options = self._options
         pc = None if isinstance(options.metric, str) else options.metric
-        criterion = Criterion(options.rtol, options.atol, options.max_it)
-        report = self._engine.solve(self._matrix, pc, b, x, criterion)
+        caller = Caller(Tolerances(options.rtol, options.atol, options.max_it))
+        report = self._engine.solve(self._matrix, pc, b, x, caller)
         if not report.converged and options.error_if_not_converged:
             raise ConvergenceError(report)
         return report
 
     def destroy(self) -> None:
         """Free the set-up now. A later solve builds it again."""
-        self._engine.system = None
+        self._engine.forget()
 
     def __enter__(self) -> Solver:
         return self
@@ -87,70 +89,76 @@ class Solver:
 
 
 class Engine:
-    """Keeps the set-up between solves and runs them, for `Solver` and for the KSP."""
+    """Owns all that outlives a solve, for `Solver` and for the KSP."""
 
     def __init__(self, ranks: Ranks, options: Options, nullspace: Nullspace | None) -> None:
         self._ranks, self._options, self._nullspace = ranks, options, nullspace
-        self.system: SetUp | None = None
+        self.forget()
+
+    def forget(self) -> None:
+        self.system: PreparedSystem | None = None
+        self._last: Solution | None = None
 
     def solve(
-        self,
-        matrix: PETSc.Mat,
-        pc: PETSc.PC | None,
-        b: PETSc.Vec,
-        x: PETSc.Vec,
-        criterion: Criterion,
+        self, matrix: PETSc.Mat, pc: PETSc.PC | None, b: PETSc.Vec, x: PETSc.Vec, caller: Caller
     ) -> Report:
         ranks, began, compiled = self._ranks, jit.working_seconds(), jit.compile_seconds()
         with ranks.shared_interrupt():
             system = self._current_system(matrix, pc, b, x)
             prepared, earlier_reductions = jit.working_seconds(), ranks.reductions
-            course = Course(system, self._options, criterion, b, x)
-            reason, residual = course.solve(), system.residual
+            driver = Driver(system, self._options, caller, b, x)
+            reason, iterate, residual = driver.solve(self._last), driver.iterate, system.residual
             if reason.leaves_iterate:
                 residual.export(x)
-            if not reason.converged and reason is not Reason.MAX_IT:
-                self.system = None  # what it learnt from this solve would mislead the next
-            setup_time = prepared - began + course.setup_time
+            if reason in (Reason.CONVERGED_RTOL, Reason.CONVERGED_ROUNDING):
+                self._last = iterate.solution() if residual.norm.is_scaled else None
+            elif not reason.converged and reason is not Reason.MAX_IT:
+                self.forget()  # what it learnt from this solve would mislead the next
+            setup_time = prepared - began + driver.setup_time
             solve_time = jit.working_seconds() - began - setup_time
             times = ranks.max(setup_time, solve_time, jit.compile_seconds() - compiled)
         return Report(
             converged=reason.converged,
             reason=reason,
-            iterations=course.log.count,
-            residual_norm=residual.truth.total if math.isfinite(residual.truth.total) else math.inf,
-            rhs_norm=residual.of_b.total,
-            history=tuple(course.log.history),
-            restarts=course.restarts,
-            metric=system.selection.name,
-            why=system.selection.why,
-            momentum=course.momentum.name,
-            kernels=course.sweep.kernels if course.sweep else "petsc",
-            precision=course.precision,
+            iterations=iterate.monitors.count,
+            residual_norm=residual.norms.total if math.isfinite(residual.norms.total) else math.inf,
+            rhs_norm=residual.rhs_norms.total,
+            history=tuple(iterate.monitors.history),
+            restarts=driver.restarts,
+            metric=system.selection.plan.strategy.metric,
+            why=system.selection.plan.why,
+            momentum=driver.method.name,
+            kernels=driver.work.kernels if driver.work else "petsc",
+            precision=driver.precision,
             reductions=ranks.reductions - earlier_reductions,
             setup_time=times[0],
             solve_time=times[1],
-            local_solver=course.metric.local_solver if course.metric else None,
-            estimated_error=course.judge.estimated_error if reason.converged else None,
+            local_solver=driver.metric.local_solver if driver.metric else None,
+            estimated_error=iterate.estimated_error if reason.converged else None,
             compile_time=times[2],
         )
 
     def _current_system(
         self, matrix: PETSc.Mat, pc: PETSc.PC | None, b: PETSc.Vec, x: PETSc.Vec
-    ) -> SetUp:
-        """Check the arguments, and set up again if any rank has seen the matrix change."""
-        ranks = self._ranks
+    ) -> PreparedSystem:
+        """Check the arguments, and update the set-up if any rank has seen the matrix change."""
+        ranks, system, last = self._ranks, self.system, self._last
         validation.require_matrix(matrix)
         complaint = (
             validation.matrix_complaint(matrix)
             or validation.vector_complaint("b", b, matrix)
             or validation.vector_complaint("x", x, matrix)
         )
-        stale = self.system is None or self.system.version != version(matrix, pc)
+        stale = system is None or system.version != version(matrix, pc)
         refused, changed = ranks.max(bool(complaint), stale)
         if refused:
             ranks.refuse(complaint)
-        if changed or self.system is None:
-            earlier, self.system = self.system, None
-            self.system = SetUp(matrix, ranks, self._options, pc, self._nullspace, earlier)
-        return self.system
+        if changed or system is None:
+            self.forget()  # unless the update succeeds
+            system = system or PreparedSystem(ranks, self._options, self._nullspace)
+            system.update(matrix, pc)
+            shape = system.operator.count, system.residual.norm.field_count
+            if last and ranks.any((len(last.x), len(last.norms.fields)) != shape):
+                last = None
+            self.system, self._last = system, last
+        return system

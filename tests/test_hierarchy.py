@@ -21,22 +21,25 @@ from algebra import (
     vector,
     waves,
 )
-from dolfinx_accjacobi.metrics.metric import Setting
-from dolfinx_accjacobi.metrics.vcycle import MultilevelMetric
+from dolfinx_accjacobi.driver.prepared import PreparedSystem
 from dolfinx_accjacobi.multilevel.export import coarse_matrix, prolongator_matrix
 from dolfinx_accjacobi.runtime.ranks import Ranks
-from dolfinx_accjacobi.sweeps.storage import Storage
-from dolfinx_accjacobi.system.fields import space_of
-from dolfinx_accjacobi.system.matrices import make_operator
 
 
-def metric_of(A, previous=None, **options):
-    operator = make_operator(A, Ranks(A), None, previous and previous.operator)
-    modes = A.getNearNullSpace() if A.getNearNullSpace().handle else None
-    setting = Setting(
-        operator, Storage(operator), space_of(A), aj.Options(**options), near_nullspace=modes
-    )
-    return MultilevelMetric(setting, previous)
+def prepared(A, **options):
+    system = PreparedSystem(Ranks(A), aj.Options(metric="multilevel", **options), None)
+    system.update(A, None)
+    return system
+
+
+def metric_of(A, **options):
+    return prepared(A, **options).selection.metric()
+
+
+def keeps_its_prolongators(system, A):
+    first = system.selection.metric().hierarchy.prolongators[0]
+    system.update(A, None)
+    return system.selection.metric().hierarchy.prolongators[0] is first
 
 
 def on_space(build, V, **keywords):
@@ -107,12 +110,11 @@ def test_new_values_keep_the_prolongators_while_they_suit(spread, is_kept, facto
     steps = sp.diags([-1.0, 1.0], [0, -1], (41, 40))
     gradient = sp.vstack([sp.kron(steps, sp.eye(40)), sp.kron(sp.eye(40), steps)])
     A = to_petsc(gradient.T @ gradient)
-    first = metric_of(A)
+    system = prepared(A)
     weights = factor * spread ** np.tile(np.linspace(0, 1, 1640), 2)
     B = to_petsc(matrix := gradient.T @ sp.diags(weights) @ gradient)
-    second = metric_of(B, first)
-    assert (second.hierarchy.prolongators[0] is first.hierarchy.prolongators[0]) == is_kept
-    assert_galerkin(B, second.hierarchy)
+    assert keeps_its_prolongators(system, B) == is_kept
+    assert_galerkin(B, system.selection.metric().hierarchy)
 
     solver = aj.Solver(A, metric="multilevel")
     solver.solve(vector(A, 1.0), vector(A))
@@ -123,10 +125,11 @@ def test_new_values_keep_the_prolongators_while_they_suit(spread, is_kept, facto
 
 def test_new_modes_get_new_prolongators():
     A, V = elastic(forms.square(16))
-    first = metric_of(A)
+    system = prepared(A)
+    assert keeps_its_prolongators(system, A)
     V.mesh.geometry.x[:, 0] **= 2
     A.setNearNullSpace(aj.rigid_body_modes(V))
-    assert metric_of(A, first).hierarchy.prolongators[0] is not first.hierarchy.prolongators[0]
+    assert not keeps_its_prolongators(system, A)
 
 
 @needs_real
@@ -136,7 +139,7 @@ def test_the_compiled_cycle_is_the_one_on_petsc_matrices(name, precision, tolera
     A, _keep = MATRICES[name]()
     r, results = vector(A, 1 + waves(A.getSize()[0])), []
     for kernels in ("fused", "petsc"):
-        metric_of(A, kernels=kernels, precision=precision).solve(r, z := vector(A))
+        metric_of(A, kernels=kernels, precision=precision).apply(r, z := vector(A))
         results.append(gathered(z))
     if precision == "mixed":  # which shortens the step, to make room for its rounding
         shortening = np.vdot(results[1], results[0]) / np.vdot(results[1], results[1])
@@ -148,7 +151,7 @@ def test_the_compiled_cycle_is_the_one_on_petsc_matrices(name, precision, tolera
 @needs_real
 def test_sixteen_bits_keep_j_symmetric_and_above_q():
     A, _keep = elastic(forms.square(14))
-    inverse = dense_operator(A, metric_of(A, kernels="fused").solve)
+    inverse = dense_operator(A, metric_of(A, kernels="fused").apply)
     assert np.abs(inverse - inverse.T).max() < 1e-5 * np.abs(inverse).max()
     root = np.linalg.cholesky((inverse + inverse.T) / 2)
     assert np.linalg.eigvalsh(root.T @ dense(A) @ root).max() <= 1
@@ -157,7 +160,7 @@ def test_sixteen_bits_keep_j_symmetric_and_above_q():
 @needs_real
 def test_rounding_does_not_lift_an_ill_conditioned_spectrum_above_one():
     A, _keep = on_space(forms.poisson, forms.space(forms.square(48), 3))
-    solve, image, z = metric_of(A, kernels="fused").solve, vector(A), vector(A)
+    solve, image, z = metric_of(A, kernels="fused").apply, vector(A), vector(A)
 
     def product(x):
         A.mult(vector(A, x), image)

@@ -8,7 +8,7 @@ import pytest
 import dolfinx_accjacobi as aj
 from algebra import laplacian, to_petsc
 from dolfinx_accjacobi import options, solver
-from dolfinx_accjacobi.adapters import database
+from dolfinx_accjacobi.petsc import database
 from launch import ROOT
 
 INVALID = {
@@ -25,6 +25,10 @@ INVALID = {
     "check_every": [0],
     "sweeps": [0],
     "callback": [1],
+    "strength_threshold": [1, -0.1],
+    "smoothing_sweeps": [0],
+    "cycle": ["f"],
+    "coarsest_size": [0, 1000],
 }
 
 

@@ -20,8 +20,8 @@ from algebra import (
     waves,
 )
 from configurations import PAPER, new_ksp, preconditioned_cg
-from dolfinx_accjacobi.iteration.momentum import Chebyshev
-from dolfinx_accjacobi.iteration.smoothing import Smoother
+from dolfinx_accjacobi.driver.smoother import Smoother
+from dolfinx_accjacobi.methods.chebyshev import Chebyshev
 from dolfinx_accjacobi.sweeps.sweep import Sums
 
 GUARANTEED = {
@@ -38,7 +38,8 @@ every_guaranteed = pytest.mark.parametrize("options", GUARANTEED.values(), ids=G
 
 
 def inverse_metric(A, options):
-    return dense_operator(A, Smoother(A, aj.Options(**options), None, None).metric.solve)
+    (smoother := Smoother(A, aj.Options(**options))).update(A, None)
+    return dense_operator(A, smoother.metric.apply)
 
 
 def elastic():
@@ -213,5 +214,5 @@ def test_chebyshev_lowers_its_bound_only_on_a_shortfall_beyond_rounding(steps, i
     schedule = Chebyshev(lower=1e-6)
     for _ in range(steps):
         step = schedule.next_step()
-    schedule.learn(step, Sums(residual=1, energy=0.99, slope=1, correction=0, opening_energy=1))
+    schedule.adapt(step, Sums(residual=1, energy=0.99, slope=1, correction=0, opening_energy=1))
     assert (schedule.lower < 1e-6) == is_lowered

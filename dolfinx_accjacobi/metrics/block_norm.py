@@ -1,4 +1,4 @@
-"""The paper's block metric: J = Qⁱⁱ + Σ_{j≠i} ‖Qⁱʲ‖₂·I on rank i."""
+"""The paper's block metric: J = Aⁱⁱ + Σ_{j≠i} ‖Aⁱʲ‖₂·I on rank i."""
 
 from __future__ import annotations
 
@@ -21,9 +21,9 @@ class BlockNormMetric(BlockMetric):
 
     name = "block_norm"
 
-    def _chosen_solver(self, operator: AssembledOperator) -> str:
+    def _chosen_solver(self) -> str:
         """The paper's block is exact, and its shift of every row leaves nothing to condense."""
-        name = self.setting.options.local_solver
+        name = self.inputs.options.local_solver
         return "cholesky" if name in ("auto", "condensed") else name
 
     def _coupling_shift(self, operator: AssembledOperator) -> np.ndarray:

@@ -3,25 +3,26 @@
 from __future__ import annotations
 
 import math
+import warnings
 
 import numpy as np
 from petsc4py import PETSc
 
+from ..choice import costs
 from ..runtime import native
+from ..runtime.machine import Machine
 from ..runtime.owner import Owner
 from ..runtime.ranks import Ranks
 from ..system.operator import AssembledOperator
 from ..system.rows import Rows
-from ..system.shape import Shape
+from ..system.statistics import Shape
 from ..system.validation import random_entries
 from ..system.vectors import EPSILON, IS_COMPLEX, NOISE, local_dot
 
-# Makes a singular matrix definite. Any shift keeps J − Q semidefinite; a smaller one would
+# Makes a singular matrix definite. Any shift keeps J − A semidefinite; a smaller one would
 # blow up the rounding errors in the null space.
 REGULARISATION = EPSILON**0.36
-_WORTH_DISSECTING = (
-    700  # unknowns in a front: below it, a graph partitioner costs more than it saves
-)
+_WORTH_DISSECTING = 700  # unknowns in a front: for fewer, a partitioner costs more than it saves
 # MUMPS's own numbers.
 _ORDERING, _SCALING, _SERIAL_ROOT, _PIVOT_THRESHOLD = 7, 8, 13, 1
 _MINIMUM_FILL, _ITS_CHOICE, _METIS = 2, 7, 5
@@ -58,38 +59,43 @@ def shifted(matrix: PETSc.Mat, shift: np.ndarray, keeps_zeros: bool = False) -> 
     return copy
 
 
-class Factor(Owner):
-    """Of `matrix` + diag(`shift`), where the matrix is the operator's, or this rank's block of it.
+def warn_unless_it_fits(entries: float, machine: Machine, option: str) -> None:
+    """No error, since the estimate is rough."""
+    if not costs.fits(entries, machine):
+        warnings.warn(
+            f"The factor needs about {entries * costs.BYTES_OF_AN_ENTRY / 1e9:.0f} GB on a rank, "
+            f"which may exhaust the memory. Take {option}='multilevel', or more machines.",
+            RuntimeWarning,
+            stacklevel=1,
+        )
 
-    It is collective on the matrix. A singular one is shifted further, and then not `is_exact`.
-    An `earlier` factor of the same pattern gives up its ordering and its memory. MUMPS
-    eliminates the rows in `last` last, and so has their part of the inverse at hand.
-    """
 
-    def __init__(
+class Factor:
+    """It keeps its ordering and its memory for as long as the pattern stays."""
+
+    _held: _Factorised | None = None
+
+    def update(
         self,
         operator: AssembledOperator,
         matrix: PETSc.Mat,
         shift: np.ndarray,
         shape: Shape,
         by_mumps: bool,
-        earlier: Factor | None = None,
         last: np.ndarray | None = None,
     ) -> None:
+        """Factorise `matrix` + diag(`shift`): the operator's matrix, or this rank's block of it.
+
+        It is collective on the matrix. A singular one is shifted further, and then not `is_exact`.
+        MUMPS eliminates the rows in `last` last, and so has their part of the inverse at hand.
+        """
         self._ranks, self._shape, self._by_mumps = Ranks(matrix), shape, by_mumps
-        self._held: _Factorised | None = None
-        if earlier is not None:
-            self._held = earlier._surrender()
         self._last = last if by_mumps and last is not None and 0 < len(last) < len(shift) else None
         self.is_exact = self._factorises(operator, shifted(matrix, shift))
         self._last = self._last if self.is_exact else None
         self.is_definite = self.is_exact or self._factorises(
             operator, shifted(matrix, shift + REGULARISATION * operator.row_sums)
         )
-
-    def _surrender(self) -> _Factorised | None:
-        held, self._held = self._held, None
-        return held
 
     def _factorises(self, operator: AssembledOperator, source: PETSc.Mat) -> bool:
         """Factorise, and tell whether the matrix is safely positive definite."""
@@ -111,8 +117,8 @@ class Factor(Owner):
                 local_dot(z.array_r, r.array_r),
                 local_dot(z.array_r, z.array_r, operator.row_sums),
             )
-        in_q, size = self._ranks.sum(*terms)
-        return math.isfinite(size) and in_q >= NOISE * size and held.has_positive_pivots()
+        in_a, size = self._ranks.sum(*terms)
+        return math.isfinite(size) and in_a >= NOISE * size and held.has_positive_pivots()
 
     def inverse_on(self, rows: np.ndarray) -> np.ndarray:
         """That part of the inverse of a sequential matrix."""

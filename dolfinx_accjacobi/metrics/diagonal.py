@@ -5,49 +5,45 @@ from __future__ import annotations
 import numpy as np
 
 from ..sweeps.sliced import FIXED_POINT, SlicedMatrix
-from ..sweeps.sweep import DOUBLE, SINGLE, Solve, Sweep
+from ..sweeps.sweep import DOUBLE, SINGLE, Apply, Sweep, Workspace
 from ..sweeps.vecmat import division_by
-from .metric import Ground, Metric, Setting
+from .metric import Bound, Metric, MetricInputs
 
 
 class DiagonalMetric(Metric):
-    """J − Q is diagonally dominant, and so semidefinite."""
+    """J − A is diagonally dominant, and so semidefinite."""
 
     name = "diagonal"
-    best_momentum = "chebyshev"  # since a sweep is as cheap as a reduction
+    is_cheap = True
 
-    def __init__(self, setting: Setting, previous: Metric | None = None) -> None:
-        super().__init__(setting)
+    def _set_up(self, inputs: MetricInputs) -> Apply:
         self.entries = self._entries()
-        if setting.compiled:
+        if inputs.compiled:
             self.work = self.operator.work
-
-    def _entries(self) -> np.ndarray:
-        return self.setting.assembled("metric='diagonal'").row_sums
-
-    def _sliced(self, dtype: np.dtype) -> SlicedMatrix:
-        return self.setting.stored(self.name).sliced(dtype)
-
-    @property
-    def solve(self) -> Solve:
         return division_by(self.entries)
 
-    def _new_sweep(self, recursive: bool) -> Sweep:
-        if not self.setting.compiled:
-            return self._petsc_sweep(recursive)
-        from ..sweeps.fused import FusedSweep  # imports Numba
-        from ..sweeps.fused_recursive import FusedRecursiveSweep, Identity
+    def _entries(self) -> np.ndarray:
+        return self.inputs.assembled("metric='diagonal'").row_sums
 
-        if recursive:
+    def _sliced(self, dtype: np.dtype) -> SlicedMatrix:
+        return self.inputs.stored(self.name).sliced(dtype)
+
+    def _new_workspace(self, for_cg: bool) -> Workspace:
+        if not self.inputs.compiled:
+            return self._vecmat_workspace(for_cg)
+        from ..sweeps.fused import FusedSweep  # imports Numba
+        from ..sweeps.fused_cg import FusedCGWorkspace, Identity
+
+        if for_cg:
             matrix = self._sliced(DOUBLE)
-            return FusedRecursiveSweep(matrix, Identity(matrix.slicing.layout.size))
-        return FusedSweep(self._sliced(SINGLE if self.setting.in_single else DOUBLE))
+            return FusedCGWorkspace(matrix, Identity(matrix.slicing.layout.size))
+        return FusedSweep(self._sliced(SINGLE if self.inputs.in_single else DOUBLE))
 
     def unsynchronised_sweep(self) -> Sweep:
-        if not self.setting.in_single:
-            return self.sweep()
+        if not self.inputs.in_single:
+            return super().unsynchronised_sweep()
         from ..sweeps.fused import UnsynchronisedSweep
 
         # A few sweeps resolve no eigenvalue that four digits would blur.
-        dtype = FIXED_POINT if self.ground is Ground.THEOREM else SINGLE
+        dtype = FIXED_POINT if self.bound is Bound.THEOREM else SINGLE
         return UnsynchronisedSweep(self._sliced(dtype))

@@ -1,17 +1,17 @@
-"""J = Q, by a factorisation: one step, and then the usual judgement."""
+"""J = A, by a factorisation: one step, and then the usual convergence test."""
 
 from __future__ import annotations
 
 import numpy as np
 from petsc4py import PETSc
 
+from ..choice import costs
 from ..runtime.owner import Owner
 from ..runtime.ranks import Ranks
-from ..sweeps.sweep import Solve
+from ..sweeps.sweep import Apply
 from ..system.operator import AssembledOperator
-from . import costs
-from .cholesky import Factor
-from .metric import Metric, NotSemidefinite, Setting
+from .cholesky import Factor, warn_unless_it_fits
+from .metric import Metric, MetricInputs, NotSemidefinite
 
 
 class DirectMetric(Metric):
@@ -20,28 +20,25 @@ class DirectMetric(Metric):
     name = "direct"
     is_worth_compiling = False
 
-    def __init__(self, setting: Setting, previous: Metric | None = None) -> None:
-        super().__init__(setting)
-        operator, shape = setting.assembled("metric='direct'"), setting.survey.whole
-        ranks = operator.ranks
-        by_mumps = costs.suits_mumps(shape, setting.solves, ranks.size)
+    def __init__(self, inputs: MetricInputs) -> None:
+        self._factor = Factor()
+        super().__init__(inputs)
+
+    def _set_up(self, inputs: MetricInputs) -> Apply:
+        operator, shape = inputs.assembled("metric='direct'"), inputs.statistics.whole
+        ranks, machine, factor = operator.ranks, inputs.machine, self._factor
+        by_mumps = costs.suits_mumps(shape, inputs.solves, machine)
         entries = costs.factor_entries(shape) / (ranks.size if by_mumps else 1)
-        costs.warn_unless_it_fits(entries, ranks, "metric")
+        warn_unless_it_fits(entries, machine, "metric")
         gathered = None if by_mumps or ranks.size == 1 else _Gathered(operator)
         whole = gathered.operator if gathered else operator
-        earlier = previous._factor if isinstance(previous, DirectMetric) else None
-        factor = Factor(whole, whole.matrix, whole.empty * whole.row_sums, shape, by_mumps, earlier)
+        factor.update(whole, whole.matrix, whole.empty * whole.row_sums, shape, by_mumps)
         is_indefinite, is_shifted = ranks.max(not factor.is_definite, not factor.is_exact)
         if is_indefinite:
             raise NotSemidefinite
-        self._factor: Factor = factor
-        self._solve = gathered.around(factor.solve) if gathered else factor.solve
         self.is_exact = not is_shifted
-        self.work = costs.factorisation(shape, by_mumps, ranks.size).per_solve
-
-    @property
-    def solve(self) -> Solve:
-        return self._solve
+        self.work = costs.factorisation(shape, by_mumps, machine).per_solve
+        return gathered.around(factor.solve) if gathered else factor.solve
 
 
 class _Gathered(Owner):
@@ -60,7 +57,7 @@ class _Gathered(Owner):
         self.operator = AssembledOperator(self.own(matrix), Ranks(matrix), 1)
         self._r, self._z = map(self.own, matrix.createVecs())
 
-    def around(self, solve_whole: Solve) -> Solve:
+    def around(self, solve_whole: Apply) -> Apply:
         def solve(r: PETSc.Vec, z: PETSc.Vec) -> None:
             self._mpi.Allgatherv(r.array_r, (self._r.array, self._counts))
             solve_whole(self._r, self._z)

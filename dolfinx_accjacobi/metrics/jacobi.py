@@ -1,4 +1,4 @@
-"""J = diag(Q)/weight: classical and weighted Jacobi, which may diverge."""
+"""J = diag(A)/weight: classical and weighted Jacobi, which may diverge."""
 
 from __future__ import annotations
 
@@ -8,9 +8,10 @@ import numpy as np
 
 from ..errors import InvalidSystemError
 from ..sweeps.sliced import SlicedMatrix
+from ..sweeps.sweep import Apply
 from ..sweeps.vecmat import division_by
 from .diagonal import DiagonalMetric
-from .metric import Ground, Metric, Setting
+from .metric import Bound, MetricInputs
 from .spectrum import extreme_eigenvalues
 
 
@@ -19,16 +20,16 @@ class JacobiMetric(DiagonalMetric):
 
     name = "jacobi"
 
-    def __init__(self, setting: Setting, previous: Metric | None = None) -> None:
-        super().__init__(setting)
-        self.ground = Ground.HOPE if setting.options.momentum == "none" else Ground.ESTIMATE
+    def _set_up(self, inputs: MetricInputs) -> Apply:
+        self.bound = Bound.NONE if inputs.options.momentum == "none" else Bound.ESTIMATE
+        return super()._set_up(inputs)
 
     @functools.cached_property
     def upper(self) -> float:
         return max(1.0, super().upper)
 
     def _entries(self) -> np.ndarray:
-        operator, weight = self.operator, self.setting.options.weight
+        operator, weight = self.operator, self.inputs.options.weight
         if operator.diagonal is None:
             raise InvalidSystemError(
                 "metric='jacobi' needs the diagonal, which this matrix-free operator does not "
@@ -40,4 +41,4 @@ class JacobiMetric(DiagonalMetric):
         return diagonal / weight
 
     def _sliced(self, dtype: np.dtype) -> SlicedMatrix:
-        return self.setting.stored(self.name).sliced_with(1 / np.sqrt(self.entries), dtype)
+        return self.inputs.stored(self.name).sliced_with(1 / np.sqrt(self.entries), dtype)

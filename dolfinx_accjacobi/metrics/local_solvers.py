@@ -8,49 +8,51 @@ from typing import TYPE_CHECKING
 import numpy as np
 from petsc4py import PETSc
 
+from ..choice import costs
 from ..errors import InvalidSystemError
 from ..runtime.owner import Owner
 from ..runtime.ranks import Ranks
 from ..runtime.scoped_options import temporary_options
 from ..sweeps.storage import Storage
-from ..sweeps.sweep import Solve
+from ..sweeps.sweep import Apply
 from ..system.fields import space_of
 from ..system.nullspace import own_copy
 from ..system.operator import AssembledOperator
 from ..system.vectors import IS_COMPLEX
-from . import costs
 from .cholesky import REGULARISATION, Factor, shifted
-from .metric import Metric, Setting
+from .metric import MetricInputs
 
 if TYPE_CHECKING:
-    from ..sweeps.fused import PackedSolve
+    from ..sweeps.fused import PackedInverse
+    from .vcycle import MultilevelMetric
 
 SUB_PREFIX = "accjacobi_sub_"
 _TRIANGULAR_ENTRY = 6.0  # the work of an entry of the block in two triangular solves
 
 
 class LocalSolver(Owner):
-    """Applies the inverse of the block Qⁱⁱ + diag(shift), or of a matrix above it."""
+    """Applies the inverse of the block Aⁱⁱ + diag(shift), or of a matrix above it."""
 
     is_indefinite = is_exact = is_single = False
-    packed: PackedSolve | None = None  # the same solve on the compiled sweeps' own vectors
+    packed: PackedInverse | None = None  # the same solve on the compiled sweeps' own vectors
 
-    def __init__(self, setting: Setting, shift: np.ndarray, earlier: LocalSolver | None) -> None:
-        self._operator = operator = setting.assembled("a block")
-        self.work = _TRIANGULAR_ENTRY * operator.rows.stored
-        if operator.count == 0:
-            self.is_exact = True
-            return
-        self._block = self.own(operator.matrix.getDiagonalBlock())
-        self._r, self._z = map(self.own, self._block.createVecs())
-        is_alike = type(earlier) is type(self) and earlier and earlier._operator.count
-        self._solve = self._set_up(setting, shift, earlier if is_alike else None)
+    def update(self, inputs: MetricInputs, shift: np.ndarray) -> None:
+        self.release()
+        self._operator = operator = inputs.assembled("a block")
+        self.work, self.is_exact = _TRIANGULAR_ENTRY * operator.rows.stored, operator.count == 0
+        if operator.count:
+            self._block = self.own(operator.matrix.getDiagonalBlock())
+            self._r, self._z = map(self.own, self._block.createVecs())
+            self._solve = self._set_up(inputs, shift)
+
+    def describe(self) -> list[str]:
+        return []
 
     @staticmethod
-    def prepare(setting: Setting) -> None:
+    def prepare(inputs: MetricInputs) -> None:
         """Do the collective work that the set-up relies on, since a rank may have no rows."""
 
-    def _set_up(self, setting: Setting, shift: np.ndarray, earlier: LocalSolver | None) -> Solve:
+    def _set_up(self, inputs: MetricInputs, shift: np.ndarray) -> Apply:
         raise NotImplementedError
 
     def _new_pc(self, shift: np.ndarray, kind: str) -> PETSc.PC:
@@ -72,7 +74,7 @@ class LocalSolver(Owner):
 class GaussSeidel(LocalSolver):
     """One symmetric sweep, (D + L)D⁻¹(D + Lᴴ), which is never below the block."""
 
-    def _set_up(self, setting: Setting, shift: np.ndarray, earlier: LocalSolver | None) -> Solve:
+    def _set_up(self, inputs: MetricInputs, shift: np.ndarray) -> Apply:
         pc = self._new_pc(shift, "sor")
         pc.setUp()
         return pc.apply
@@ -81,12 +83,12 @@ class GaussSeidel(LocalSolver):
 class UserPC(LocalSolver):
     """Any PETSc PC: incomplete Cholesky unless the sub-options say otherwise."""
 
-    def _set_up(self, setting: Setting, shift: np.ndarray, earlier: LocalSolver | None) -> Solve:
+    def _set_up(self, inputs: MetricInputs, shift: np.ndarray) -> Apply:
         shift = shift + REGULARISATION * self._operator.row_sums
         pc = self._new_pc(shift, "ilu" if IS_COMPLEX else "icc")
         pc.setFactorShift(PETSc.Mat.FactorShiftType.POSITIVE_DEFINITE)
         pc.setOptionsPrefix(SUB_PREFIX)
-        with temporary_options(SUB_PREFIX, setting.options.sub_options or {}):
+        with temporary_options(SUB_PREFIX, inputs.options.sub_options or {}):
             try:
                 pc.setFromOptions()
                 pc.setUp()
@@ -105,20 +107,19 @@ class UserPC(LocalSolver):
 class Cholesky(LocalSolver):
     """An exact factorisation."""
 
-    def _set_up(self, setting: Setting, shift: np.ndarray, earlier: LocalSolver | None) -> Solve:
-        shape, (by_mumps, last) = setting.survey.block, self._plan(setting)
-        old = earlier._factor if isinstance(earlier, Cholesky) else None
-        self._factor: Factor = Factor(
-            self._operator, self._block, shift, shape, by_mumps, old, last
-        )
+    def __init__(self) -> None:
+        self._factor = Factor()
+
+    def _set_up(self, inputs: MetricInputs, shift: np.ndarray) -> Apply:
+        shape, (by_mumps, last) = inputs.statistics.block, self._plan(inputs)
+        self._factor.update(self._operator, self._block, shift, shape, by_mumps, last)
         self.is_indefinite, self.is_exact = not self._factor.is_definite, self._factor.is_exact
-        self.work = costs.factorisation(shape, by_mumps).per_solve
+        self.work = costs.factorisation(shape, by_mumps, inputs.machine.alone()).per_solve
         return self._factor.solve
 
-    def _plan(self, setting: Setting) -> tuple[bool, np.ndarray | None]:
+    def _plan(self, inputs: MetricInputs) -> tuple[bool, np.ndarray | None]:
         """Whether MUMPS factorises, and the rows that it eliminates last."""
-        steps = costs.block_steps(self._operator, setting.survey, setting.is_conjugate)
-        return costs.suits_mumps(setting.survey.block, 1 + steps * costs.USUAL_DECAY), None
+        return costs.block_suits_mumps(inputs.statistics, inputs.machine, inputs.options), None
 
     def inverse_on(self, rows: np.ndarray) -> np.ndarray:
         return self._factor.inverse_on(rows) if len(rows) else np.zeros((0, 0), PETSc.ScalarType)
@@ -127,45 +128,49 @@ class Cholesky(LocalSolver):
 class Condensed(Cholesky):
     """Ends with the interface, whose Schur complement is then a by-product."""
 
-    def _plan(self, setting: Setting) -> tuple[bool, np.ndarray | None]:
+    def _plan(self, inputs: MetricInputs) -> tuple[bool, np.ndarray | None]:
         interface = np.flatnonzero(self._operator.rows.ghost.absolute_sums())
-        return costs.condenses_by_mumps(setting.survey), interface
+        return costs.condenses_by_mumps(inputs.statistics, inputs.machine), interface
 
 
 class Multilevel(LocalSolver):
     """One V-cycle of the block's own hierarchy, which is never below the block."""
 
-    @staticmethod
-    def prepare(setting: Setting) -> None:
-        if setting.compiled:
-            _ = setting.assembled("a block").pattern  # cached for `share_layout`
+    _metric: MultilevelMetric | None = None
 
-    def _set_up(self, setting: Setting, shift: np.ndarray, earlier: LocalSolver | None) -> Solve:
+    @staticmethod
+    def prepare(inputs: MetricInputs) -> None:
+        if inputs.compiled:
+            _ = inputs.assembled("a block").pattern  # cached for `share_layout`
+
+    def _set_up(self, inputs: MetricInputs, shift: np.ndarray) -> Apply:
         from .vcycle import MultilevelMetric  # imports Numba
 
-        old = earlier._cycle if isinstance(earlier, Multilevel) else None
         block = shifted(self._block, shift, keeps_zeros=True)
-        before = old.setting.stored("a block") if old else None
-        size = self._operator.node_size
-        operator = AssembledOperator(block, Ranks(block), size, before.operator if before else None)
+        operator = AssembledOperator(block, Ranks(block), self._operator.node_size)
         operator.own(block)
-        modes = setting.near_nullspace
-        storage = Storage(operator, before)
+        modes = inputs.near_nullspace
+        storage = self._metric.inputs.stored("a block") if self._metric else Storage(operator)
+        storage.update(operator)
         # The shift restores the row sums, so the block also has the whole matrix's scaling.
-        is_packed = setting.compiled and storage.share_layout(setting.stored("a block"))
+        is_packed = inputs.compiled and storage.share_layout(inputs.stored("a block"))
         local = dataclasses.replace(
-            setting,
+            inputs,
             operator=operator,
             storage=storage,
             space=space_of(block),
             near_nullspace=modes and self.own(own_copy(modes, operator)),
         )
-        self._cycle: Metric = (
-            metric := MultilevelMetric(local, old, is_light=setting.survey.interface > 0)
-        )
-        self.packed = metric.packed if is_packed else None
-        self.work, self.is_single = self._cycle.work, local.in_single
-        return self._cycle.solve
+        if self._metric:
+            self._metric.update(local)
+        else:
+            self._metric = MultilevelMetric(local, is_light=inputs.statistics.interface > 0)
+        self.packed = self._metric.packed if is_packed else None
+        self.work, self.is_single = self._metric.work, local.in_single
+        return self._metric.apply
+
+    def describe(self) -> list[str]:
+        return ["on the first rank:", *self._metric.describe()] if self._metric else []
 
 
 LOCAL_SOLVERS: dict[str, type[LocalSolver]] = {

@@ -2,55 +2,53 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from petsc4py import PETSc
 
+from ..choice.costs import VECMAT_SLOWDOWN
 from ..errors import InvalidSystemError
 from ..options import Options
+from ..runtime.machine import Machine
 from ..runtime.owner import Owner
-from ..sweeps.recursive import RecursiveSweep
 from ..sweeps.storage import Storage
-from ..sweeps.sweep import DOUBLE, Solve, Sweep
+from ..sweeps.sweep import DOUBLE, Apply, Sweep, Workspace
 from ..sweeps.vecmat import VecMatSweep
+from ..sweeps.vecmat_cg import VecMatCGWorkspace
 from ..system.fields import Space
 from ..system.operator import AssembledOperator, Operator
-from ..system.shape import Survey, survey
-from ..system.vectors import has_fused_kernels
-from .costs import VECMAT_SLOWDOWN
+from ..system.statistics import MatrixStatistics
 from .spectrum import upper_estimate
 
 if TYPE_CHECKING:
-    from ..sweeps.fused import PackedSolve
-
-_MARGIN = 1.2  # over an eigenvalue that has proved `upper` too low
+    from ..sweeps.fused import PackedInverse
 
 
 class NotSemidefinite(Exception):
-    """Building a metric has proved that Q is indefinite. Raised on all ranks."""
+    """Building a metric has proved that A is indefinite. Raised on all ranks."""
 
 
-class Ground(Enum):
-    """Why upper·J − Q is taken to be semidefinite."""
+class Bound(Enum):
+    """Why upper·J − A is taken to be semidefinite."""
 
     THEOREM = auto()
     ESTIMATE = auto()  # by Lanczos's method; raised if the iteration grows
-    HOPE = auto()
+    NONE = auto()
 
 
 @dataclass(frozen=True)
-class Setting:
+class MetricInputs:
     """What a metric is built from. `pc` is the user's, for `metric="pc"`."""
 
     operator: Operator
     storage: Storage | None  # None if the operator is matrix-free
     space: Space
     options: Options
+    machine: Machine
     pc: PETSc.PC | None = None
     near_nullspace: PETSc.NullSpace | None = None
     solves: float = 1  # that the set-up is to be best for
@@ -66,37 +64,22 @@ class Setting:
     def assembled(self, needed_by: str) -> AssembledOperator:
         return self.stored(needed_by).operator
 
-    def settled(self, solves: float, **options: str | None) -> Setting:
-        """A copy with these choices; None leaves an option alone."""
-        changed = self.options.replace(**{name: word for name, word in options.items() if word})
-        copy = dataclasses.replace(self, options=changed, solves=solves)
-        if "survey" in vars(self):
-            vars(copy)["survey"] = self.survey
-        return copy
-
-    @functools.cached_property
-    def survey(self) -> Survey:
-        """Collective."""
-        return survey(self.assembled("A forecast"))
-
     @property
-    def is_conjugate(self) -> bool:
-        """Whether a dear J gets conjugate momentum, which a spacing of reductions rules out."""
-        momentum, may_reduce = self.options.momentum, self.options.check_every in ("auto", 1)
-        return momentum == "conjugate" or (momentum == "auto" and may_reduce)
+    def statistics(self) -> MatrixStatistics:
+        return self.assembled("A cost estimate").statistics
 
     @functools.cached_property
     def compiled(self) -> bool:
         """Whether the compiled sweeps run. Collective."""
         if self.options.kernels == "fused":
             self.stored("kernels='fused'")
-            if not has_fused_kernels():
+            if not self.machine.has_fused_kernels:
                 raise InvalidSystemError(
                     "kernels='fused' needs a real PETSc, and NUMBA_DISABLE_JIT unset. "
                     "Use kernels='auto'."
                 )
             return True
-        wanted = self.options.kernels == "auto" and has_fused_kernels()
+        wanted = self.options.kernels == "auto" and self.machine.has_fused_kernels
         return wanted and self.storage is not None and self.storage.slices_well()
 
     @property
@@ -106,70 +89,71 @@ class Setting:
 
 
 class Metric(Owner, ABC):
-    """A fixed symmetric positive definite J: `solve` applies J⁻¹, and the rest are facts.
-
-    The constructor takes a `Setting`, and the metric that this one replaces, from which it may
-    take structure. It must be collective, in its errors too.
-    """
+    """A symmetric positive definite J, which lives through the changes of its matrix."""
 
     name: str
-    ground = Ground.THEOREM
-    best_momentum = "conjugate"  # since a reduction costs less than applying J
-    is_exact = False  # J = Q
-    is_single = False  # `solve` works in single precision
+    apply: Apply  # (r, z) sets z = J⁻¹r. Workspaces keep it, so it must not refer to the metric.
+    work: float  # of one iteration
+    recovery_work = 0.0  # of a solve, beside its iterations
+    bound = Bound.THEOREM
+    is_cheap = False  # applying it costs no more than a reduction
+    is_exact = False  # J = A
+    is_single = False  # `apply` works in single precision
     is_worth_compiling = True  # or else the product is a small part of a step
     local_solver: str | None = None
-    recovery_work = 0.0  # of a solve, beside its iterations
 
-    def __init__(self, setting: Setting, previous: Metric | None = None) -> None:
-        self.setting, self.operator = setting, setting.operator
-        self.work = VECMAT_SLOWDOWN * self.operator.work  # of one iteration
-        self._sweeps: dict[bool, Sweep] = {}
+    def __init__(self, inputs: MetricInputs) -> None:
+        self.update(inputs)
 
-    @property
+    def update(self, inputs: MetricInputs) -> None:
+        """Take new values, and keep what structure still holds. Collective, in its errors too."""
+        self.inputs, self.operator = inputs, inputs.operator
+        self.work = VECMAT_SLOWDOWN * self.operator.work
+        self._workspaces: dict[bool, Workspace] = {}
+        for outdated in ("upper", "apply"):
+            vars(self).pop(outdated, None)
+        self.apply = self._set_up(inputs)
+
     @abstractmethod
-    def solve(self) -> Solve:
-        """A function (r, z) that sets z = J⁻¹r. Sweeps keep it, so it must not refer to self."""
+    def _set_up(self, inputs: MetricInputs) -> Apply: ...
+
+    def describe(self) -> list[str]:
+        """Lines for -ksp_view."""
+        return []
 
     @functools.cached_property
     def upper(self) -> float:
-        """A bound on the spectrum of J⁻¹Q. Collective."""
-        return upper_estimate(self.operator, self.solve) if self.ground is Ground.ESTIMATE else 1.0
+        """A bound on the spectrum of J⁻¹A. Collective."""
+        return upper_estimate(self.operator, self.apply) if self.bound is Bound.ESTIMATE else 1.0
 
-    def raise_upper(self, eigenvalue: float) -> bool:
-        """Make room for this eigenvalue, and tell whether there was none."""
-        if is_outside := eigenvalue > self.upper:
-            self.upper = _MARGIN * eigenvalue
-        return is_outside
+    def workspace(self, for_cg: bool) -> Workspace:
+        """A `CGWorkspace` or a `Sweep` with this J."""
+        if for_cg not in self._workspaces:
+            self._workspaces[for_cg] = self._new_workspace(for_cg)
+        return self._workspaces[for_cg]
 
-    def sweep(self, recursive: bool = False) -> Sweep:
-        """A step with this J. Conjugate momentum needs a recursive one."""
-        if recursive not in self._sweeps:
-            self._sweeps[recursive] = self._new_sweep(recursive)
-        return self._sweeps[recursive]
+    def _new_workspace(self, for_cg: bool) -> Workspace:
+        is_wanted = self.is_worth_compiling or self.inputs.options.kernels == "fused"
+        if not (is_wanted and self.inputs.compiled):
+            return self._vecmat_workspace(for_cg)
+        from ..sweeps.fused import UnpackingInverse  # imports Numba
 
-    def _new_sweep(self, recursive: bool) -> Sweep:
-        is_wanted = self.is_worth_compiling or self.setting.options.kernels == "fused"
-        if not (is_wanted and self.setting.compiled):
-            return self._petsc_sweep(recursive)
-        from ..sweeps.fused import UnpackingSolve  # imports Numba
+        storage = self.inputs.stored(self.name)
+        return compiled_workspace(storage, UnpackingInverse(storage, self.apply), for_cg)
 
-        storage = self.setting.stored(self.name)
-        return compiled_sweep(storage, UnpackingSolve(storage, self.solve), recursive)
-
-    def _petsc_sweep(self, recursive: bool) -> Sweep:
-        return (RecursiveSweep if recursive else VecMatSweep)(self.operator, self.solve)
+    def _vecmat_workspace(self, for_cg: bool) -> Workspace:
+        return (VecMatCGWorkspace if for_cg else VecMatSweep)(self.operator, self.apply)
 
     def unsynchronised_sweep(self) -> Sweep:
         """A sweep whose `approximate` needs no `start`."""
-        return self.sweep()
+        return cast(Sweep, self.workspace(for_cg=False))
 
 
-def compiled_sweep(storage: Storage, inverse: PackedSolve, recursive: bool) -> Sweep:
+def compiled_workspace(storage: Storage, inverse: PackedInverse, for_cg: bool) -> Workspace:
     """The matrix is in double precision, because J⁻¹ may amplify the product's rounding."""
     from ..sweeps.fused import SplitSweep  # imports Numba
-    from ..sweeps.fused_recursive import FusedRecursiveSweep, UnslicedMatrix
+    from ..sweeps.fused_cg import FusedCGWorkspace, UnslicedMatrix
 
-    if recursive and storage.layout.block > 1:
-        return FusedRecursiveSweep(UnslicedMatrix(storage), inverse)
-    return (FusedRecursiveSweep if recursive else SplitSweep)(storage.sliced(DOUBLE), inverse)
+    if for_cg and storage.layout.block > 1:
+        return FusedCGWorkspace(UnslicedMatrix(storage), inverse)
+    return (FusedCGWorkspace if for_cg else SplitSweep)(storage.sliced(DOUBLE), inverse)

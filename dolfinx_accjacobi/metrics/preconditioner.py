@@ -5,34 +5,29 @@ from __future__ import annotations
 from petsc4py import PETSc
 
 from ..errors import InvalidSystemError
-from ..sweeps.sweep import Solve
+from ..sweeps.sweep import Apply
 from ..system.operator import Operator
-from .metric import Ground, Metric, Setting
+from .metric import Bound, Metric, MetricInputs
 
 _ASSUMED_COST = 3  # of an iteration with an unknown PC, in products
 
 
 class PCMetric(Metric):
     name = "pc"
-    ground = Ground.ESTIMATE
+    bound = Bound.ESTIMATE
 
-    def __init__(self, setting: Setting, previous: Metric | None = None) -> None:
-        super().__init__(setting)
-        if setting.pc is None:
+    def _set_up(self, inputs: MetricInputs) -> Apply:
+        if inputs.pc is None:
             raise InvalidSystemError(
                 "metric='pc' takes the PC of a KSP, and there is none here. "
                 "Pass the PETSc.PC itself: Solver(A, metric=pc)."
             )
-        self._pc = setting.pc
-        self._pc.setUp()
+        inputs.pc.setUp()
         self.work *= _ASSUMED_COST
-
-    @property
-    def solve(self) -> Solve:
-        return with_signs(self._pc.apply, self.operator)
+        return with_signs(inputs.pc.apply, self.operator)
 
 
-def with_signs(solve: Solve, operator: Operator) -> Solve:
+def with_signs(solve: Apply, operator: Operator) -> Apply:
     """Turns a solve for the user's matrix into one for the operator, and the other way round."""
     if (signs := operator.signs) is None:
         return solve

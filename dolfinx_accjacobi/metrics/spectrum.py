@@ -1,4 +1,4 @@
-"""Estimates of the spectrum of J⁻¹Q, by Lanczos's method."""
+"""Estimates of the spectrum of J⁻¹A, by Lanczos's method."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import InvalidSystemError
 from ..runtime.owner import Owner
-from ..sweeps.sweep import Solve
+from ..sweeps.sweep import Apply
 from ..system.operator import Operator
 from ..system.validation import random_entries
 from ..system.vectors import EPSILON, local_dot
@@ -18,7 +18,7 @@ _UPPER_STEPS, _UPPER_ERROR = (6, 20), 0.02  # a preconditioned spectrum shows it
 _BOTH_ENDS_STEPS, _BOTH_ENDS_ERROR = (10, 1000), 0.01  # the optimal weight depends on the bottom
 
 
-def upper_estimate(operator: Operator, solve: Solve) -> float:
+def upper_estimate(operator: Operator, solve: Apply) -> float:
     """A number a little above the largest eigenvalue, from a few steps."""
     estimate = 0.0
     for values, errors in _ritz_values(operator, solve, *_UPPER_STEPS):
@@ -28,7 +28,7 @@ def upper_estimate(operator: Operator, solve: Solve) -> float:
     return estimate if estimate > 0 else 1.0
 
 
-def extreme_eigenvalues(operator: Operator, solve: Solve) -> tuple[float, float]:
+def extreme_eigenvalues(operator: Operator, solve: Apply) -> tuple[float, float]:
     """The smallest eigenvalue outside the null space, and the largest, which errs upward."""
     smallest, largest = 1.0, 1.0
     for values, errors in _ritz_values(operator, solve, *_BOTH_ENDS_STEPS):
@@ -42,7 +42,7 @@ def extreme_eigenvalues(operator: Operator, solve: Solve) -> tuple[float, float]
 
 
 def _ritz_values(
-    operator: Operator, solve: Solve, first: int, limit: int
+    operator: Operator, solve: Apply, first: int, limit: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Ritz values and bounds on their errors, after `first` steps and then ever more rarely."""
     owner = Owner()

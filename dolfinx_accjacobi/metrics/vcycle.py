@@ -1,20 +1,20 @@
 """J⁻¹ = one symmetric multigrid cycle of smoothed aggregation.
 
 The smoothers contract and the coarse matrices are Galerkin products, so the cycle's error
-operator I − J⁻¹Q has its spectrum in [0, 1], which is to say that J − Q is semidefinite.
+operator I − J⁻¹A has its spectrum in [0, 1], which is to say that J − A is semidefinite.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
+from ..choice.costs import VECMAT_SLOWDOWN
 from ..multilevel.cycle import CompiledCycle, Cycle, VecMatCycle
 from ..multilevel.hierarchy import Hierarchy
 from ..sweeps.sliced import FIXED_POINT
-from ..sweeps.sweep import DOUBLE, SINGLE, Solve, Sweep
+from ..sweeps.sweep import DOUBLE, SINGLE, Apply, Sweep, Workspace
 from ..sweeps.vecmat import VecMatSweep
-from .costs import VECMAT_SLOWDOWN
-from .metric import Metric, Setting, compiled_sweep
+from .metric import Metric, MetricInputs, compiled_workspace
 
 # The scaled matrix's least eigenvalue, down to which 16-bit smoothers cost no iterations.
 _LEAST_FOR_16_BITS = 2e-7
@@ -24,29 +24,33 @@ _COMPILED_SHARE = 0.65  # of the counted work, as measured: a smoother's sweep h
 class MultilevelMetric(Metric):
     name = "multilevel"
 
-    def __init__(
-        self, setting: Setting, previous: Metric | None = None, is_light: bool = False
-    ) -> None:
-        super().__init__(setting)
-        earlier = previous.hierarchy if isinstance(previous, MultilevelMetric) else None
-        self._fine = fine = setting.stored("metric='multilevel'")
+    def __init__(self, inputs: MetricInputs, is_light: bool = False) -> None:
+        self.hierarchy, self._is_light = Hierarchy(inputs.options), is_light
+        super().__init__(inputs)
+
+    def _set_up(self, inputs: MetricInputs) -> Apply:
+        fine, is_light = inputs.stored("metric='multilevel'"), self._is_light
         # A nest, or a matrix without its block size, has other nodes than the space.
-        fits = setting.space.component_count == fine.operator.node_size
-        first_order = setting.space.first_order if fits else None
-        if earlier is None or earlier.operator is not fine.operator:  # else only the precision
-            earlier = Hierarchy(fine.operator, setting.near_nullspace, first_order, earlier)
-        self.hierarchy: Hierarchy = earlier
+        fits = inputs.space.component_count == fine.operator.node_size
+        first_order = inputs.space.first_order if fits else None
+        vars(self).pop("_cycle", None)  # which frees its memory first
+        if self.hierarchy.operator is not fine.operator:  # else only the precision has changed
+            self.hierarchy.update(fine.operator, inputs.near_nullspace, first_order)
         self._cycle: Cycle
-        if setting.compiled:
+        if inputs.compiled:
             if fine.layout.block == 1 and not is_light:
                 fine.sliced(DOUBLE)  # the iteration needs it, and it is cheaply narrowed
             self._cycle = CompiledCycle(self.hierarchy, is_light, fine, self._value_type())
         else:
             self._cycle = VecMatCycle(self.hierarchy, is_light)
-        self.work = self._cycle.work * (_COMPILED_SHARE if setting.compiled else VECMAT_SLOWDOWN)
+        self.work = self._cycle.work * (_COMPILED_SHARE if inputs.compiled else VECMAT_SLOWDOWN)
+        return self._cycle.apply
+
+    def describe(self) -> list[str]:
+        return self._cycle.describe()
 
     def _value_type(self) -> np.dtype:
-        if not self.setting.in_single:
+        if not self.inputs.in_single:
             return DOUBLE
         return FIXED_POINT if self.hierarchy.least_eigenvalue > _LEAST_FOR_16_BITS else SINGLE
 
@@ -55,14 +59,10 @@ class MultilevelMetric(Metric):
         """The cycle, if it can work on the compiled sweeps' own vectors."""
         return self._cycle if isinstance(self._cycle, CompiledCycle) else None
 
-    @property
-    def solve(self) -> Solve:
-        return self._cycle.apply
-
-    def _new_sweep(self, recursive: bool) -> Sweep:
+    def _new_workspace(self, for_cg: bool) -> Workspace:
         if self.packed is None:
-            return self._petsc_sweep(recursive)
-        return compiled_sweep(self._fine, self.packed, recursive)
+            return self._vecmat_workspace(for_cg)
+        return compiled_workspace(self.inputs.stored(self.name), self.packed, for_cg)
 
     def unsynchronised_sweep(self) -> Sweep:
-        return VecMatSweep(self.operator, self.solve)  # `solve` finds its own unit
+        return VecMatSweep(self.operator, self.apply)  # `apply` finds its own unit

@@ -73,7 +73,7 @@ def _graph_of(level: Level, threshold: float) -> Graph:
         np.empty(nodes.known, np.float32),
     )
     shape, scale = shape_of(rows.size, rows.size)[0], nodes.extended(scale, rows.size)
-    _couple(shape, rows.parts, rows.floors, scale, threshold, graph)
+    _couple(shape, rows.parts, rows.drop_tolerances, scale, threshold, graph)
     nodes.in_place().fill(graph.bars)
     return graph
 
@@ -82,7 +82,7 @@ def _graph_of(level: Level, threshold: float) -> Graph:
 def _couple(
     shape: Any,
     parts: tuple[CSR, CSR],
-    floors: np.ndarray,
+    drop_tolerances: np.ndarray,
     scale: np.ndarray,
     threshold: float,
     graph: Graph,
@@ -90,14 +90,14 @@ def _couple(
     """A coupling is minus the scaled entry, or the Frobenius norm of the scaled block."""
     size, end = len(shape), uint64(0)
     for node in range(len(graph.indptr) - 1):
-        strongest, floor, left = 0.0, floors[node], -scale[node]
+        strongest, tolerance, left = 0.0, drop_tolerances[node], -scale[node]
         for indptr, indices, values in parts:
             first, length = indptr[node], indptr[node + 1] - indptr[node]
             for k in range(first, first + length):
                 other, coupling = indices[uint64(k)], 0.0
                 if size == 1:
                     coupling = values[uint64(k)].real * left * scale[uint64(other)]
-                    counts = abs(values[uint64(k)]) > floor
+                    counts = abs(values[uint64(k)]) > tolerance
                 else:
                     for i in range(size):
                         row, squares = (first * (size - 1) + i * length + k) * size, 0.0

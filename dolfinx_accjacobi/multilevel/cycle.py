@@ -15,7 +15,7 @@ from ..sweeps.layout import aligned_zeros
 from ..sweeps.sliced import FIXED_POINT, FIXED_POINT_ONE, SlicedMatrix, Slicing, layout_for
 from ..sweeps.storage import Storage
 from ..sweeps.sweep import DOUBLE
-from ..system.pattern import survey, sweepable
+from ..system.pattern import extents_of, sweepable
 from .export import coarse_matrix, prolongator_matrix
 from .hierarchy import Hierarchy
 from .level import Level
@@ -37,9 +37,11 @@ class Cycle(Owner, ABC):
     """
 
     def __init__(self, hierarchy: Hierarchy, is_light: bool) -> None:
-        self._hierarchy, fine = hierarchy, hierarchy.operator
+        assert hierarchy.operator is not None
+        self._hierarchy, self._fine = hierarchy, (fine := hierarchy.operator)
+        sweeps_once = is_light and hierarchy.options.smoothing_sweeps == "auto"
         self._weights = [
-            (smoothing._replace(sweeps=1) if is_light else smoothing).weights()
+            (smoothing._replace(sweeps=1) if sweeps_once else smoothing).weights()
             for smoothing in hierarchy.smoothings
         ]
         works = [fine.work] + [
@@ -49,10 +51,25 @@ class Cycle(Owner, ABC):
         for depth in reversed(range(len(self._weights))):
             sweeps = len(self._weights[depth])
             visit = (sweeps + 1 + _TRANSFER_WORK) * works[depth] + work
-            if depth and not is_light and visit < _SECOND_VISIT_WORK * works[depth - 1]:
+            pays = not is_light and visit < _SECOND_VISIT_WORK * works[depth - 1]
+            if depth and {"auto": pays, "v": False, "w": True}[hierarchy.options.cycle]:
                 self._visits[depth] = 2
             work = (sweeps - 1) * works[depth] + self._visits[depth] * visit
         self.work = work + _PRODUCT_WORK * fine.work
+
+    def describe(self) -> list[str]:
+        levels = self._hierarchy.levels
+        grid = sum(level.global_count for level in levels) / levels[0].global_count
+        operator = sum(level.entries for level in levels) / max(levels[0].entries, 1)
+        lines = [f"levels={len(levels)}, complexity: grid = {grid:.3f}, operator = {operator:.3f}"]
+        roles = [
+            f"sweeps={len(weights)}, visits={visits}"
+            for weights, visits in zip(self._weights, self._visits, strict=True)
+        ]
+        for depth, (level, role) in enumerate(zip(levels, [*roles, "direct"], strict=False)):
+            size = f"rows={level.global_count}, nonzeros={level.entries:.0f}"
+            lines.append(f"  level {depth}: {size}, {role}")
+        return lines
 
     def _descend(self, depth: int = 0) -> None:
         hierarchy, weights = self._hierarchy, self._weights[depth]
@@ -96,7 +113,7 @@ class VecMatCycle(Cycle):
     def __init__(self, hierarchy: Hierarchy, is_light: bool) -> None:
         super().__init__(hierarchy, is_light)
         finest, *coarse = hierarchy.levels
-        self._stages = [_VecStage(hierarchy.operator.matrix, finest)]
+        self._stages = [_VecStage(self._fine.matrix, finest)]
         self._stages += [_VecStage(self.own(coarse_matrix(level)), level) for level in coarse]
         self._prolongators = [self.own(prolongator_matrix(p)) for p in hierarchy.prolongators]
 
@@ -134,7 +151,7 @@ class _PackedStage:
 
 
 class CompiledCycle(Cycle):
-    """Also a `PackedSolve`, so that a compiled iteration hands it vectors as they are.
+    """Also a `PackedInverse`, so that a compiled iteration hands it vectors as they are.
 
     `dtype` is that of the matrices' values.
     """
@@ -164,7 +181,7 @@ class CompiledCycle(Cycle):
         return self._stages[0].y
 
     def apply(self, r: PETSc.Vec, z: PETSc.Vec) -> None:
-        fine, layout = self._hierarchy.operator, self._stages[0].layout
+        fine, layout = self._fine, self._stages[0].layout
         unit = unit_for(fine.ranks.max(largest_product(r.array_r, fine.scale))[0])
         layout.pack(r.array_r, fine.scale, 1 / unit, self.rhs)
         z.zeroEntries()
@@ -205,7 +222,7 @@ class CompiledCycle(Cycle):
 
 
 def _overshoot(hierarchy: Hierarchy, dtype: np.dtype) -> float:
-    """An estimate of how far rounding lifts the spectrum of the cycle times Q above 1.
+    """An estimate of how far rounding lifts the spectrum of the cycle times A above 1.
 
     The sweeps turn a coarse correction of energy λ into noise of the size of a row's rounding.
     """
@@ -219,6 +236,6 @@ def _overshoot(hierarchy: Hierarchy, dtype: np.dtype) -> float:
 
 def _sliced(level: Level, dtype: np.dtype) -> SlicedMatrix:
     rows = sweepable(level.rows)
-    extents, _ = survey(rows)
+    extents, _ = extents_of(rows)
     slicing = Slicing(level.nodes.ranks, rows, extents, layout_for(rows, extents))
     return SlicedMatrix(slicing, rows, level.scale, dtype)

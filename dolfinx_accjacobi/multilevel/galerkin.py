@@ -1,6 +1,6 @@
-"""The coarse matrix Pᴴ·Q·P, one row of nodes at a time, so that no half product is stored.
+"""The coarse matrix Pᴴ·A·P, one row of nodes at a time, so that no half product is stored.
 
-Each rank multiplies with its own rows of Q. What it finds for another rank's coarse rows it sends
+Each rank multiplies with its own rows of A. What it finds for another rank's coarse rows it sends
 there, to be added in as that rank forms them.
 """
 
@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from ..runtime import jit
 from ..runtime.jit import kernel
 from ..sweeps.halo import Numbering
 from ..system.rows import CSR, empty_part, offsets
-from ..system.vectors import has_fused_kernels, uint64
+from ..system.vectors import IS_COMPLEX, uint64
 from .dense import shape_of
 from .level import Level, coarse_level
 from .prolongator import Prolongator
@@ -33,7 +34,7 @@ def galerkin_product(level: Level, prolongator: Prolongator, unit: float) -> Lev
     )
     _transpose(own, by_column.indptr.copy(), by_column)
     known, columns = _with_ghost_rows(level.nodes, prolongator)
-    factors = Factors(level.rows.parts, level.rows.floors, known, by_column)
+    factors = Factors(level.rows.parts, level.rows.drop_tolerances, known, by_column)
     received = Received(np.zeros(touched + 1, PETSc.IntType), np.zeros(0, np.int64), empty_part(0))
     if ranks.size > 1:
         foreign = _rows(shape, factors, received, range(columns.owned, touched), columns)
@@ -80,7 +81,7 @@ def _rows(shape: Any, factors: Factors, received: Received, rows: range, columns
     """These rows of the product. Their size is not known, but untouched pages cost nothing."""
     height, width = map(len, shape)
     scratch = new_scratch(len(factors.prolongator.indptr) - 1, columns.known, height, width)
-    is_scalar = height == width == 1 and has_fused_kernels()
+    is_scalar = height == width == 1 and not IS_COMPLEX and jit.is_enabled()
     multiply = scalar_rows if is_scalar else functools.partial(block_rows, shape)
     indptr, done = np.zeros(len(rows) + 1, PETSc.IntType), 0
     room = sum(len(part.values) for part in factors.parts) // width**2 + columns.known

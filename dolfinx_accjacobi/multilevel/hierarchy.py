@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
+from ..options import Options
 from ..system.fields import FirstOrder
 from ..system.nullspace import basis_arrays
 from ..system.operator import AssembledOperator
@@ -17,7 +18,6 @@ from .prolongator import Prolongator, smoothed_aggregation
 from .tuning import Smoothing, tuning_for
 from .vertices import vertex_interpolation
 
-_DIRECT_SIZE = 150  # unknowns, whose eigenvectors take about as long as one more level would
 _SLOWEST_COARSENING = 0.9  # a level that keeps more of the unknowns is not worth having
 _STALE_SPREAD = 4  # rows that change this unevenly call for new prolongators
 _SAMPLES = 1000  # of the columns and of each mode, which tell whether the mesh is the same
@@ -50,32 +50,35 @@ class _Origin(NamedTuple):
 
 
 class Hierarchy:
-    """`prolongators[k]` leads from `levels[k + 1]` to `levels[k]`. Collective.
+    """`prolongators[k]` leads from `levels[k + 1]` to `levels[k]`. All calls are collective.
 
-    Without `direct`, the last level is only smoothed. The `earlier` prolongators are kept while
-    the matrix has changed little; the coarse matrices are always this one's Galerkin products.
+    Without `direct`, the last level is only smoothed.
     """
 
-    def __init__(
+    operator: AssembledOperator | None = None
+    _origin: _Origin
+
+    def __init__(self, options: Options) -> None:
+        self.options = options
+        self.prolongators: list[Prolongator] = []
+        self.smoothings: list[Smoothing] = []  # for each level that is smoothed
+
+    def update(
         self,
         fine: AssembledOperator,
         near_nullspace: PETSc.NullSpace | None,
         first_order: Callable[[], FirstOrder] | None,
-        earlier: Hierarchy | None,
     ) -> None:
+        """Form the Galerkin products. The prolongators stay while the matrix changes little."""
         self.operator, self.levels = fine, [finest_level(fine)]
-        self.prolongators: list[Prolongator] = []
-        self.smoothings: list[Smoothing] = []  # for each level that is smoothed
         modes = [] if near_nullspace is None else basis_arrays(near_nullspace, fine.count)
-        self._origin = _Origin(fine.row_sums, fine.coupled, _outline(fine, modes), first_order)
-        unit = earlier._growth(fine, self._origin) if earlier else None
-        if earlier and unit:
-            self._origin, self.smoothings = earlier._origin, earlier.smoothings
-            for prolongator in earlier.prolongators:
-                self._descend(prolongator, unit)
+        origin = _Origin(fine.row_sums, fine.coupled, _outline(fine, modes), first_order)
+        if unit := self._growth(fine, origin):
+            for prolongator in self.prolongators:
+                self.levels.append(galerkin_product(self.levels[-1], prolongator, unit))
         else:
-            unit = 1.0
-            self._coarsen(modes, first_order)
+            self._origin, self.prolongators, self.smoothings, unit = origin, [], [], 1.0
+            self._coarsen(fine, modes, first_order)
         is_solved = len(self.smoothings) < len(self.levels)
         self.direct = PseudoInverse(self.levels[-1], unit) if is_solved else None
         self.least_eigenvalue = self._least_eigenvalue(unit)
@@ -88,39 +91,42 @@ class Hierarchy:
         for level in self.levels[1:]:  # a stiff inclusion may have become a single node
             diagonal = level.diagonal
             least = diagonal.min(initial=least, where=diagonal > NEGLIGIBLE * unit)
-        return -self.operator.ranks.max(-least)[0] / unit
+        return -self.levels[0].nodes.ranks.max(-least)[0] / unit
 
     def _coarsen(
-        self, columns: list[np.ndarray], first_order: Callable[[], FirstOrder] | None
+        self,
+        fine: AssembledOperator,
+        columns: list[np.ndarray],
+        first_order: Callable[[], FirstOrder] | None,
     ) -> None:
-        fine = self.operator
         if first_order:
             prolongator, modes = vertex_interpolation(fine, first_order)
             if self._is_worth_having(prolongator):
-                self._descend(prolongator, 1.0)
+                self._descend(prolongator)
         has_vertices = bool(self.prolongators)
         modes = modes if has_vertices else _as_table(columns, fine)
-        tuning = tuning_for(self.levels[-1], modes.shape[1])
+        tuning = tuning_for(self.levels[-1], modes.shape[1]).with_options(self.options)
         coarsening = tuning.first
         if has_vertices:
             self.smoothings.append(tuning.above_vertices)
-        while not self.prolongators or self.levels[-1].global_count > _DIRECT_SIZE:
+        while not self.prolongators or self.levels[-1].global_count > self.options.coarsest_size:
             level, is_coarse = self.levels[-1], bool(self.prolongators)
             self.smoothings.append(tuning.coarse if is_coarse else tuning.fine)
             weights = np.ones_like(level.row_sums) if is_coarse else level.row_sums
             prolongator, modes = smoothed_aggregation(level, modes, weights, coarsening)
             if not self._is_worth_having(prolongator):
                 return
-            self._descend(prolongator, 1.0)
+            self._descend(prolongator)
             coarsening = tuning.later
 
     def _is_worth_having(self, prolongator: Prolongator) -> bool:
         size = prolongator.columns.ranges[-1] * prolongator.width
-        return 0 < size <= max(_SLOWEST_COARSENING * self.levels[-1].global_count, _DIRECT_SIZE)
+        coarser = _SLOWEST_COARSENING * self.levels[-1].global_count
+        return 0 < size <= max(coarser, self.options.coarsest_size)
 
-    def _descend(self, prolongator: Prolongator, unit: float) -> None:
+    def _descend(self, prolongator: Prolongator) -> None:
         self.prolongators.append(prolongator)
-        self.levels.append(galerkin_product(self.levels[-1], prolongator, unit))
+        self.levels.append(galerkin_product(self.levels[-1], prolongator, 1.0))
 
     def _growth(self, fine: AssembledOperator, origin: _Origin) -> float | None:
         """The most that a row has grown by, if the prolongators still suit `fine`."""

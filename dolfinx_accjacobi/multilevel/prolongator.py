@@ -1,4 +1,4 @@
-"""The smoothed prolongator P = (I − ω·D⁻¹Q)·T, where T spans the near null space piecewise."""
+"""The smoothed prolongator P = (I − ω·D⁻¹A)·T, where T spans the near null space piecewise."""
 
 from __future__ import annotations
 

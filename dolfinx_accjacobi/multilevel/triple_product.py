@@ -1,6 +1,6 @@
-"""The kernels that form rows of Pᴴ·Q·P.
+"""The kernels that form rows of Pᴴ·A·P.
 
-A row starts as the column of Q·P, which is the adjoint of the row of Pᴴ·Q. That half product is
+A row starts as the column of A·P, which is the adjoint of the row of Pᴴ·A. That half product is
 then multiplied with P, and forgotten.
 """
 
@@ -23,8 +23,8 @@ _UNSEEN = -1
 
 
 class Factors(NamedTuple):
-    parts: tuple[CSR, CSR]  # of Q
-    floors: np.ndarray
+    parts: tuple[CSR, CSR]  # of A
+    drop_tolerances: np.ndarray
     prolongator: CSR  # with the rows of the ghost nodes
     by_column: CSR  # of its owned rows: their nodes, and the numbers of their blocks as values
 
@@ -93,7 +93,7 @@ def block_rows(
     out: CSR,
 ) -> int:
     """Go on from row `done` of `out`, which is the product's from `offset`, while there is room."""
-    parts, floors, prolongator, by_column = factors
+    parts, drop_tolerances, prolongator, by_column = factors
     half, whole, height, width = scratch.half, scratch.whole, len(shape[0]), len(shape[1])
     area, square = height * width, width * width
     for index in range(done, len(out.indptr) - 1):
@@ -105,14 +105,17 @@ def block_rows(
             for at in range(by_column.indptr[row], by_column.indptr[row + 1] if len(values) else 0):
                 node, entry = by_column.indices[uint64(at)], by_column.values[uint64(at)]
                 first, last = indptr[uint64(node)], indptr[uint64(node + 1)]
-                floor, of_p = floors[uint64(node)], (prolongator.values, entry * area, width)
+                tolerance, of_p = (
+                    drop_tolerances[uint64(node)],
+                    (prolongator.values, entry * area, width),
+                )
                 for k in range(first, last):
-                    if height == 1 and not abs(values[uint64(k)]) > floor:
+                    if height == 1 and not abs(values[uint64(k)]) > tolerance:
                         continue
                     slot, reached = _slot(half, indices[uint64(k)], reached)
-                    of_q = values, (first * (height - 1) + k) * height, (last - first) * height
+                    of_a = values, (first * (height - 1) + k) * height, (last - first) * height
                     target = half.values, slot * area, width
-                    add_adjoint_product((shape[0], shape[0], shape[1]), target, of_q, of_p)
+                    add_adjoint_product((shape[0], shape[0], shape[1]), target, of_a, of_p)
         length = 0
         for place in range(reached):
             node, of_half = uint64(half.columns[place]), (half.values, place * area, width)
@@ -157,7 +160,12 @@ def _add_terms(scratch: Scratch, count: int, sums: _Sums, reached: int) -> int:
 
 @helper
 def _add_rows(
-    matrix: CSR, floors: np.ndarray, scratch: Scratch, count: int, sums: _Sums, reached: int
+    matrix: CSR,
+    drop_tolerances: np.ndarray,
+    scratch: Scratch,
+    count: int,
+    sums: _Sums,
+    reached: int,
 ) -> int:
     """Add the first `count` chosen rows, and give the new number of columns reached.
 
@@ -174,16 +182,19 @@ def _add_rows(
         prefetch(values, bounds[k, 0])
     listed = 0
     for k in range(count):
-        weight, floor = scratch.weights[k], floors[uint64(chosen[k])] if len(floors) else 0.0
+        weight, tolerance = (
+            scratch.weights[k],
+            drop_tolerances[uint64(chosen[k])] if len(drop_tolerances) else 0.0,
+        )
         at, end = np.int64(bounds[k, 0]), bounds[k, 1]
         while at < end:
             if at + LANES <= len(values):
-                entries = flush_within(load(values, at), splat(values, floor))
+                entries = flush_within(load(values, at), splat(values, tolerance))
                 store(terms, listed, splat(values, weight) * entries)
                 store(columns, listed, load(indices, at))
                 step = min(end - at, LANES)
             else:
-                terms[listed] = weight * values[at] * (abs(values[at]) > floor)
+                terms[listed] = weight * values[at] * (abs(values[at]) > tolerance)
                 columns[listed], step = indices[at], 1
             at, listed = at + step, listed + step
             if listed > _BATCH:
@@ -196,7 +207,7 @@ def scalar_rows(
     factors: Factors, received: Received, scratch: Scratch, offset: int, done: int, out: CSR
 ) -> int:
     """`block_rows` for real blocks of one entry."""
-    parts, floors, prolongator, by_column = factors
+    parts, drop_tolerances, prolongator, by_column = factors
     half, whole, chosen, weights = scratch.half, scratch.whole, scratch.chosen, scratch.weights
     for index in range(done, len(out.indptr) - 1):
         row, end = index + offset, out.indptr[index]
@@ -209,14 +220,14 @@ def scalar_rows(
             weights[k] = prolongator.values[uint64(by_column.values[uint64(first + k)])]
         for part in parts:
             if len(part.values):
-                reached = _add_rows(part, floors, scratch, count, half, reached)
+                reached = _add_rows(part, drop_tolerances, scratch, count, half, reached)
         count = 0
         for k in range(reached):
             node = uint64(half.columns[k])
             chosen[uint64(count)], weights[uint64(count)] = node, half.values[node]
             count += half.values[node] != 0
             half.slots[node], half.values[node] = _UNSEEN, 0
-        length = _add_rows(prolongator, floors[:0], scratch, count, whole, 0)
+        length = _add_rows(prolongator, drop_tolerances[:0], scratch, count, whole, 0)
         indptr, indices, values = received.panels
         for at in range(received.starts[row], received.starts[row + 1]):
             for k in range(indptr[received.order[at]], indptr[received.order[at] + 1]):

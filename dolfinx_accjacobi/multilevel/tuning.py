@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from ..options import Options
 from ..sweeps.polynomials import TOP, relaxation_weights
 from .level import Level
 
@@ -39,6 +40,16 @@ class Tuning(NamedTuple):
     above_vertices: Smoothing  # on a level of higher order
     fine: Smoothing
     coarse: Smoothing
+
+    def with_options(self, options: Options) -> Tuning:
+        """What the user sets holds on every level."""
+        coarsenings = [self.first, self.later]
+        smoothings = [self.above_vertices, self.fine, self.coarse]
+        if not isinstance(threshold := options.strength_threshold, str):
+            coarsenings = [each._replace(threshold=float(threshold)) for each in coarsenings]
+        if not isinstance(sweeps := options.smoothing_sweeps, str):
+            smoothings = [each._replace(sweeps=sweeps) for each in smoothings]
+        return Tuning._make([*coarsenings, *smoothings])
 
 
 # A threshold lies above ¼, the share of a stretched quadrilateral's diagonal couplings. One ring

@@ -19,7 +19,10 @@ class Owner:
         self.__dict__.setdefault("_owned", []).append(petsc_object)
         return petsc_object
 
-    def __del__(self) -> None:
+    def release(self) -> None:
         owned: list[Any] = self.__dict__.get("_owned", [])
         while owned:
             owned.pop().destroy()
+
+    def __del__(self) -> None:
+        self.release()

@@ -1,4 +1,4 @@
-"""Compiled steps, on the matrix scaled to S = s·Q·s.
+"""Compiled steps, on the matrix scaled to S = s·A·s.
 
 The sweeps' vectors are s·r/unit and y/(s·unit). The scaling takes the problem's units out of
 the matrix, and `unit` takes them out of the vectors, so that single precision can hold both.
@@ -20,7 +20,7 @@ from .kernels import Mix, Share, Vectors
 from .layout import aligned_zeros
 from .sliced import SlicedMatrix
 from .storage import Storage
-from .sweep import SINGLE, Solve, Step, Sums, Sweep
+from .sweep import SINGLE, Apply, Step, Sums, Sweep
 
 RESIDUAL = Mix(product=-1.0, addend=1.0)
 _NO_WEIGHTS = np.zeros(0, PETSc.RealType)
@@ -85,7 +85,7 @@ class _CompiledSweep(Sweep):
 
     def propose(self, step: Step, measure: bool) -> Sums | None:
         self._sums.fill(0)
-        self._push = step.push
+        self._alpha = step.alpha
         vectors = self.rhs, self.correction, self._velocity, self._proposal
         self._step(step, Vectors(*vectors, self._weights if measure else _NO_WEIGHTS, self._sums))
         if not measure:
@@ -96,8 +96,8 @@ class _CompiledSweep(Sweep):
         raise NotImplementedError
 
     def accept(self, step: Step) -> None:
-        if step.push != self._push:
-            _subtract(self.layout.size, self._push - step.push, self._velocity, self._proposal)
+        if step.alpha != self._alpha:
+            _subtract(self.layout.size, self._alpha - step.alpha, self._velocity, self._proposal)
         self.correction, self._proposal = self._proposal, self.correction
         self._from_zero = False
 
@@ -105,9 +105,9 @@ class _CompiledSweep(Sweep):
         if not self._from_zero:
             self.layout.add(self.correction, self.scale, self._unit, x.array)
         if lag:
-            self.add_velocity(x, -lag)
+            self.add_direction(x, -lag)
 
-    def add_velocity(self, x: PETSc.Vec, factor: float) -> None:
+    def add_direction(self, x: PETSc.Vec, factor: float) -> None:
         self.layout.add(self._velocity, self.scale, factor * self._unit, x.array)
 
 
@@ -163,7 +163,7 @@ class UnsynchronisedSweep(FusedSweep):
         self.correction[self._halo.targets] = ghosts / self._unit
 
 
-class PackedSolve(Protocol):
+class PackedInverse(Protocol):
     """J⁻¹ on the sweeps' scaled and sorted vectors."""
 
     rhs: np.ndarray
@@ -171,10 +171,10 @@ class PackedSolve(Protocol):
     def solve(self) -> np.ndarray: ...
 
 
-class UnpackingSolve(Owner):
-    """A PackedSolve made from `solve(r, z)` on Vecs."""
+class UnpackingInverse(Owner):
+    """A PackedInverse made from `solve(r, z)` on Vecs."""
 
-    def __init__(self, storage: Storage, solve: Solve) -> None:
+    def __init__(self, storage: Storage, solve: Apply) -> None:
         operator = storage.operator
         self._layout, self._unscale, self._solve = storage.layout, 1 / operator.scale, solve
         self._r, self._z = (self.own(operator.new_vector()) for _ in range(2))
@@ -192,7 +192,7 @@ class UnpackingSolve(Owner):
 class SplitSweep(_CompiledSweep):
     """A compiled product, then a solve with any J, then a compiled update with the sums."""
 
-    def __init__(self, matrix: SlicedMatrix, inverse: PackedSolve) -> None:
+    def __init__(self, matrix: SlicedMatrix, inverse: PackedInverse) -> None:
         super().__init__(matrix)
         self._inverse, self.precision = inverse, precision_of(inverse.rhs.dtype)
 

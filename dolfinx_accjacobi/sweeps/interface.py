@@ -1,6 +1,6 @@
 """The steps of the block J, taken on the interface rows Γ alone.
 
-N = J − Q is zero outside Γ. So Qz = r − Nz for z = J⁻¹r, and a rank's interior residual stays a
+N = J − A is zero outside Γ. So Az = r − Nz for z = J⁻¹r, and a rank's interior residual stays a
 multiple of the one that was loaded. That multiple and the entries on Γ are the coordinates of a
 load. A solution w is kept as its load Jw, and as its trace: its inner product with the loaded
 interior, and its entries on Γ. One dense matrix maps loads to traces. Its part on Γ is the inverse
@@ -16,33 +16,32 @@ from petsc4py import PETSc
 
 from ..runtime import events
 from ..system.operator import AssembledOperator
-from ..system.vectors import has_fused_kernels, local_dot
+from ..system.vectors import local_dot
 from .halo import Halo
-from .sweep import DOUBLE, Solve, Step, Sums, Sweep
+from .sweep import DOUBLE, Apply, CGWorkspace, Products, Step, Sums, Sweep
 
 # The rows of the state. Those that a step replaces come first.
-_R, _V, _QV, _Y, _V_TRACE, _Y_TRACE, _Z_TRACE, _NZ = range(8)
+_R, _V, _AV, _Y, _V_TRACE, _Y_TRACE, _Z_TRACE, _NZ = range(8)
 _WORTH_COMPILING = 200  # rows: a smaller product takes less time than Python does
 
 
-class InterfaceSweep(Sweep):
+class InterfaceSweep(Sweep, CGWorkspace):
     """`inverse_on(rows)` gives that part of the inverse of this rank's block of J."""
 
     dtype = DOUBLE
-    is_recursive = True
-    has_velocity_at_hand = False
+    has_direction_at_hand = False
 
     def __init__(
         self,
         operator: AssembledOperator,
         shift: np.ndarray,
-        solve: Solve,
+        solve: Apply,
         inverse_on: Callable[[np.ndarray], np.ndarray],
         may_compile: bool,
     ) -> None:
         self._operator, self._solve, self._rows = operator, solve, np.flatnonzero(shift)
         is_large = operator.ranks.any(len(self._rows) > _WORTH_COMPILING)
-        self.kernels = "fused" if may_compile and is_large and has_fused_kernels() else "petsc"
+        self.kernels = "fused" if may_compile and is_large else "petsc"
         self._dense = _dense_product(inverse_on(self._rows), self.kernels)
         self._excess = self.own(_excess_matrix(operator, shift, self._rows))
         self._state = np.zeros((8, len(self._rows) + 1), PETSc.ScalarType)
@@ -52,8 +51,8 @@ class InterfaceSweep(Sweep):
         )
         self._mixture = np.zeros((_Z_TRACE, 8))
         self._mixture[_Y, _Y] = self._mixture[_Y_TRACE, _Y_TRACE] = 1
-        self._mixture[_V, _R] = self._mixture[_QV, _R] = self._mixture[_V_TRACE, _Z_TRACE] = 1
-        self._mixture[_QV, _NZ] = -1
+        self._mixture[_V, _R] = self._mixture[_AV, _R] = self._mixture[_V_TRACE, _Z_TRACE] = 1
+        self._mixture[_AV, _NZ] = -1
         self._interior, self._load, self._solved = (
             self.own(operator.new_vector()) for _ in range(3)
         )
@@ -86,7 +85,7 @@ class InterfaceSweep(Sweep):
         )
         state[_V, 0] *= overlap / square if square else 0.0
         self._multiply(state[_V])
-        state[_V_TRACE], state[_QV] = state[_Z_TRACE], state[_V] - state[_NZ]
+        state[_V_TRACE], state[_AV] = state[_Z_TRACE], state[_V] - state[_NZ]
         state[_Y] = state[_Y_TRACE] = 0
 
     def _multiply(self, load: np.ndarray) -> None:
@@ -95,39 +94,47 @@ class InterfaceSweep(Sweep):
         self._excess.mult(self._z, self._nz)
 
     def propose(self, step: Step, measure: bool) -> Sums | None:
+        if not measure:
+            self._multiply(self._state[_R])
+            return None
+        sums = self.precondition()
+        return Sums(sums.residual, sums.energy, sums.energy + step.beta * sums.r_p, sums.correction)
+
+    def precondition(self) -> Products:
         state = self._state
         self._multiply(state[_R])
-        if not measure:
-            return None
         with np.errstate(all="ignore"):  # the iteration deals with an overflow
             products = np.einsum("ki,i", state, state[_Z_TRACE].conj()).real.tolist()
             size = state[_Y_TRACE] * self._sizes  # less than the whole, which only a solve tells
-            return Sums(
+            return Products(
                 residual=self.known_residual(),
                 energy=products[_R],
-                slope=products[_R] + step.carry * products[_V],
                 correction=local_dot(size, size),
-                curvature=products[_R] - products[_NZ],
-                coupling=products[_QV],
+                r_p=products[_V],
+                z_az=products[_R] - products[_NZ],
+                z_ap=products[_AV],
             )
+
+    def advance(self, alpha: float, beta: float) -> None:
+        self.accept(Step(beta, 0.0, alpha))
 
     def known_residual(self) -> float:
         weighted = self._state[_R] * self._weights
         return local_dot(weighted, weighted)
 
     def accept(self, step: Step) -> None:
-        carry, plain, push = step
-        mixture, both, carried = self._mixture, plain + push, push * carry
-        mixture[_V, _V] = mixture[_QV, _QV] = mixture[_V_TRACE, _V_TRACE] = carry
+        beta, plain, alpha = step
+        mixture, both, carried = self._mixture, plain + alpha, alpha * beta
+        mixture[_V, _V] = mixture[_AV, _AV] = mixture[_V_TRACE, _V_TRACE] = beta
         mixture[_Y, _R] = mixture[_Y_TRACE, _Z_TRACE] = mixture[_R, _NZ] = both
         mixture[_Y, _V] = mixture[_Y_TRACE, _V_TRACE] = carried
-        mixture[_R, _R], mixture[_R, _QV] = 1 - both, -carried
+        mixture[_R, _R], mixture[_R, _AV] = 1 - both, -carried
         self._state[:_Z_TRACE] = mixture @ self._state
 
     def add_to(self, x: PETSc.Vec, lag: float = 0.0) -> None:
         self._recover(self._state[_Y] - lag * self._state[_V], x)
 
-    def add_velocity(self, x: PETSc.Vec, factor: float) -> None:
+    def add_direction(self, x: PETSc.Vec, factor: float) -> None:
         self._recover(factor * self._state[_V], x)
 
     def _recover(self, load: np.ndarray, x: PETSc.Vec) -> None:

@@ -104,10 +104,10 @@ def multiply(
 
 @helper
 def _advance(at: int, z: Any, step: Any, y: Any, velocity: Any, y_next: Any) -> Any:
-    carry, plain, push = step
-    v = z + splat(y_next, carry) * load(velocity, at) if carry != 0 else z
+    beta, plain, alpha = step
+    v = z + splat(y_next, beta) * load(velocity, at) if beta != 0 else z
     store(velocity, at, flush_tiny(v))
-    store(y_next, at, flush_tiny(y + splat(y_next, plain) * z + splat(y_next, push) * v))
+    store(y_next, at, flush_tiny(y + splat(y_next, plain) * z + splat(y_next, alpha) * v))
     return v
 
 

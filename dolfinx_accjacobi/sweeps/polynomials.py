@@ -1,4 +1,4 @@
-"""Steps whose coefficients need no inner product, for a spectrum of J⁻¹Q in [0, 1]."""
+"""Steps whose coefficients need no inner product, for a spectrum of J⁻¹A in [0, 1]."""
 
 from __future__ import annotations
 
@@ -17,13 +17,13 @@ _FEW_STEPS, _SMOOTHING_END, _RESOLVED_END = 4, 0.22, 0.4
 def chebyshev_steps(lower: float) -> Iterator[Step]:
     """Steps whose residual polynomials are the smallest on [lower, 1]."""
     centre, radius = (TOP + lower) / 2, (TOP - lower) / 2
-    ratio, push = radius / centre, 1 / centre
-    yield Step(0.0, 0.0, push)
+    ratio, alpha = radius / centre, 1 / centre
+    yield Step(0.0, 0.0, alpha)
     while True:
-        carry = ratio * push * radius / 2
+        beta = ratio * alpha * radius / 2
         ratio = 1 / (2 * centre / radius - ratio)
-        push = 2 * ratio / radius
-        yield Step(carry, 0.0, push)
+        alpha = 2 * ratio / radius
+        yield Step(beta, 0.0, alpha)
 
 
 def smoothing_steps(count: int) -> list[Step]:
@@ -33,7 +33,7 @@ def smoothing_steps(count: int) -> list[Step]:
 
 
 def relaxation_weights(count: int, lower: float, upper: float) -> list[float]:
-    """The ω of plain steps y += ω·(b − Qy) that make Chebyshev's polynomial for [lower, upper].
+    """The ω of plain steps y += ω·(b − Ay) that make Chebyshev's polynomial for [lower, upper].
 
     It lies between −1 and 1 as far as lower + upper. Short steps alternate with long ones, which
     keeps rounding errors from growing.

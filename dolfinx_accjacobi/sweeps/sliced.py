@@ -43,7 +43,7 @@ class _Source(NamedTuple):
     """Rows to be sliced, as factor·diag(scale)·parts·diag(scale)."""
 
     parts: tuple[CSR, CSR]
-    floors: np.ndarray
+    drop_tolerances: np.ndarray
     scale: np.ndarray  # of owned and ghost unknowns
     factor: float
 
@@ -110,7 +110,7 @@ class SlicedMatrix:
             _narrow(source.arrays.values, factor, values)
         else:
             scale = slicing.nodes.extended(left, layout.block)
-            rows = _Source(source.parts, source.floors, scale, factor)
+            rows = _Source(source.parts, source.drop_tolerances, scale, factor)
             _fill(slicing.shape, rows, layout.order, slicing.node_positions, self.arrays)
 
 
@@ -133,13 +133,13 @@ def _fill(
         for lane in range(min(LANES, len(order) - index * LANES)):
             node = order[index * LANES + lane]
             place, slot = first_value + lane, column_starts[index] * LANES + lane
-            floor, left = rows.floors[node], rows.factor * scale[node]
+            tolerance, left = rows.drop_tolerances[node], rows.factor * scale[node]
             for indptr, indices, source in rows.parts:
                 first, length = indptr[node], indptr[node + 1] - indptr[node]
                 for k in range(first, first + length):
                     column = indices[uint64(k)]
                     if size == 1:
-                        if not abs(source[uint64(k)]) > floor:
+                        if not abs(source[uint64(k)]) > tolerance:
                             continue
                         values[uint64(place)] = source[uint64(k)] * left * scale[uint64(column)]
                     else:

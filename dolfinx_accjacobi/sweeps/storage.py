@@ -15,14 +15,21 @@ _WORST_PADDING, _HARMLESS_PADDING = 3, 100_000  # a factor, beyond which PETSc's
 
 
 class Storage:
-    """Built on first use. Takes over the `previous` structure if only the values differ."""
+    """Built on first use."""
 
-    def __init__(self, operator: AssembledOperator, previous: Storage | None = None) -> None:
+    def __init__(self, operator: AssembledOperator) -> None:
         self.operator = operator
         self._sliced: dict[np.dtype, SlicedMatrix] = {}
-        built = vars(previous) if previous else {}
-        if "layout" in built and operator.same_pattern:
-            vars(self).update({k: built[k] for k in ("layout", "slicing") if k in built})
+
+    def update(self, operator: AssembledOperator) -> None:
+        """Take another operator, and keep the structure if only the values differ. Collective."""
+        self._sliced = {}
+        if "layout" in vars(self) and operator.ranks.any(
+            operator.pattern.fingerprint != self.operator.pattern.fingerprint
+        ):
+            del self.layout
+            vars(self).pop("slicing", None)
+        self.operator = operator
 
     @functools.cached_property
     def layout(self) -> Layout:

@@ -8,10 +8,10 @@ from petsc4py import PETSc
 from ..runtime import events
 from ..system.operator import Operator
 from ..system.vectors import local_dot
-from .sweep import DOUBLE, Solve, Step, Sums, Sweep
+from .sweep import DOUBLE, Apply, Step, Sums, Sweep
 
 
-def division_by(diagonal: np.ndarray) -> Solve:
+def division_by(diagonal: np.ndarray) -> Apply:
     def solve(r: PETSc.Vec, z: PETSc.Vec) -> None:
         with np.errstate(all="ignore"):  # the iteration deals with an overflow
             np.divide(r.array_r, diagonal, out=z.array)
@@ -23,7 +23,7 @@ class VecMatSweep(Sweep):
     kernels = "petsc"
     dtype = DOUBLE
 
-    def __init__(self, operator: Operator, solve: Solve) -> None:
+    def __init__(self, operator: Operator, solve: Apply) -> None:
         self._operator, self._solve = operator, solve
         self.rhs, self.correction, self._proposal, self._velocity, self._residual = (
             self.own(operator.new_vector()) for _ in range(5)
@@ -51,14 +51,14 @@ class VecMatSweep(Sweep):
         r, z, v = self.residual(), self._proposal, self._velocity
         with events.SOLVE_J:
             self._solve(r, z)
-        if step.carry:
-            v.aypx(step.carry, z)
+        if step.beta:
+            v.aypx(step.beta, z)
         else:
             z.copy(v)
         sums = self._measure(r.array_r, z.array_r) if measure else None
         z.aypx(step.plain, self.correction)
-        z.axpy(step.push, v)
-        self._push = step.push
+        z.axpy(step.alpha, v)
+        self._alpha = step.alpha
         return sums
 
     def _measure(self, r: np.ndarray, z: np.ndarray) -> Sums:
@@ -71,8 +71,8 @@ class VecMatSweep(Sweep):
             )
 
     def accept(self, step: Step) -> None:
-        if step.push != self._push:
-            self._proposal.axpy(step.push - self._push, self._velocity)
+        if step.alpha != self._alpha:
+            self._proposal.axpy(step.alpha - self._alpha, self._velocity)
         self.correction, self._proposal = self._proposal, self.correction
         self._from_zero = False
 
@@ -80,7 +80,7 @@ class VecMatSweep(Sweep):
         if not self._from_zero:
             x.axpy(1.0, self.correction)
         if lag:
-            self.add_velocity(x, -lag)
+            self.add_direction(x, -lag)
 
-    def add_velocity(self, x: PETSc.Vec, factor: float) -> None:
+    def add_direction(self, x: PETSc.Vec, factor: float) -> None:
         x.axpy(factor, self._velocity)

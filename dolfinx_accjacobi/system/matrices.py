@@ -24,18 +24,15 @@ def version_of(matrix: PETSc.Mat) -> tuple[tuple[int, int], ...]:
     return tuple((part.handle, part.stateGet()) for part in (matrix, *blocks_of(matrix)))
 
 
-def make_operator(
-    matrix: PETSc.Mat, ranks: Ranks, stand_in: PETSc.Mat | None, previous: Operator | None
-) -> Operator:
+def make_operator(matrix: PETSc.Mat, ranks: Ranks, stand_in: PETSc.Mat | None) -> Operator:
     """`stand_in`, a preconditioning matrix, may lend a matrix-free operator its row sizes."""
     if has_entries(matrix):
         as_aij = matrix if matrix.getType() in ("seqaij", "mpiaij") else _aij_copy(matrix)
-        previous = previous if isinstance(previous, AssembledOperator) else None
         node_size = 1 if matrix.getType() == "nest" else matrix.getBlockSize()
-        assembled = AssembledOperator(as_aij, ranks, node_size, previous)
+        assembled = AssembledOperator(as_aij, ranks, node_size)
         if as_aij is not matrix:
             assembled.own(as_aij)
-        return _Negated(assembled, previous) if _is_negative(assembled) else assembled
+        return _Negated(assembled) if _is_negative(assembled) else assembled
     diagonal = _diagonal_of(matrix)
     sizes = diagonal if diagonal is not None or stand_in is None else _diagonal_of(stand_in)
     count = matrix.getLocalSize()[0]
@@ -53,12 +50,12 @@ def _is_negative(operator: AssembledOperator) -> bool:
 class _Negated(AssembledOperator):
     """A copy of a negative operator, with the signs of those rows changed."""
 
-    def __init__(self, negative: AssembledOperator, previous: AssembledOperator | None) -> None:
+    def __init__(self, negative: AssembledOperator) -> None:
         self.signs = np.where(negative.diagonal < 0, -1.0, 1.0)
         matrix, factors = self.own(negative.matrix.copy()), self.own(negative.new_vector())
         factors.array[:] = self.signs
         matrix.diagonalScale(L=factors)
-        super().__init__(matrix, negative.ranks, negative.node_size, previous)
+        super().__init__(matrix, negative.ranks, negative.node_size)
 
 
 def _aij_copy(matrix: PETSc.Mat) -> PETSc.Mat:

@@ -18,26 +18,26 @@ from .vectors import EPSILON, local_dot
 _UNEVEN = 100  # rows that differ more than this can hide each other's loads in the scaled norm
 
 
-class Level(NamedTuple):
+class NormAndFloor(NamedTuple):
     norm: float
     floor: float  # the norm that rounding x alone may cause
 
 
-class Judgement(NamedTuple):
-    """`norm`, `floor` and `magnitude` are those of the fields that are not left out."""
+class Norms(NamedTuple):
+    """Those of one residual. The first three cover the fields that are not left out."""
 
-    norm: float
+    active: float
     floor: float
     magnitude: float  # of the residual in the sweeps' scaling
     total: float  # the norm of all fields
-    norms: np.ndarray
+    fields: np.ndarray  # the norm of each
     floors: np.ndarray
     magnitudes: np.ndarray
-    plain: Level  # the 2-norm
-    coupled: Level  # the 2-norm without Dirichlet rows, or zeros if the rows are alike
+    plain: NormAndFloor  # the 2-norm
+    coupled: NormAndFloor  # the 2-norm without Dirichlet rows, or zeros if the rows are alike
 
 
-class Gauge:
+class ResidualNorm:
     """The scaled norm divides each row by its absolute sum. The plain norm knows no fields."""
 
     def __init__(self, operator: Operator, space: Space, norm: str) -> None:
@@ -61,7 +61,7 @@ class Gauge:
             self._field_of_row, (left.conj() * right).real, self.field_count
         ).tolist()
 
-    def measure(self, r: PETSc.Vec, x: PETSc.Vec, left_out: np.ndarray, factor: float) -> Judgement:
+    def measure(self, r: PETSc.Vec, x: PETSc.Vec, left_out: np.ndarray, factor: float) -> Norms:
         """In one reduction. The vectors are `factor` times the user's."""
         operator, plain = self.operator, r.array_r
         with np.errstate(all="ignore"):
@@ -78,11 +78,14 @@ class Gauge:
             norms, floors = norms / factor, EPSILON * sizes / factor
             others = [*(roots[3 * self.field_count :] / factor).tolist(), 0.0, 0.0]
         active = (math.hypot(*values[~left_out]) for values in (norms, floors, magnitudes))
-        levels = Level(others[0], EPSILON * others[1]), Level(others[2], EPSILON * others[3])
-        return Judgement._make((*active, math.hypot(*norms), norms, floors, magnitudes, *levels))
+        unscaled = (
+            NormAndFloor(others[0], EPSILON * others[1]),
+            NormAndFloor(others[2], EPSILON * others[3]),
+        )
+        return Norms._make((*active, math.hypot(*norms), norms, floors, magnitudes, *unscaled))
 
     def _row_sizes(self, x: PETSc.Vec) -> np.ndarray:
-        """About |Q||x|. Where fields differ in size, a row's own x does not stand for the rest."""
+        """About |A||x|. Where fields differ in size, a row's own x does not stand for the rest."""
         if self.field_count == 1:
             return x.array_r * self._true_sums
         signs = np.sign(self._noise)
@@ -129,5 +132,5 @@ class Gauge:
         """That of the scaled matrix, at the part of x in the coupled rows of these fields."""
         part = x.array_r * (self.rows_of(fields) & self.operator.coupled)
         terms = local_dot(part, self._product(part)), local_dot(part, part, self.operator.row_sums)
-        in_q, size = self.operator.ranks.sum(*terms)
-        return in_q / size if size > 0 else 1.0
+        in_a, size = self.operator.ranks.sum(*terms)
+        return in_a / size if size > 0 else 1.0

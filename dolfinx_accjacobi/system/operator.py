@@ -11,6 +11,7 @@ from ..runtime.owner import Owner
 from ..runtime.ranks import Ranks
 from .pattern import Pattern
 from .rows import Rows
+from .statistics import MatrixStatistics, statistics_of
 from .vectors import EPSILON
 
 CALL_WORK = 30_000  # Python's share of a sweep, in matrix entries
@@ -72,17 +73,11 @@ class Operator(Owner):
 
 
 class AssembledOperator(Operator):
-    """An AIJ matrix. `previous` is the operator of its earlier values."""
+    """An AIJ matrix."""
 
     diagonal: np.ndarray
 
-    def __init__(
-        self,
-        matrix: PETSc.Mat,
-        ranks: Ranks,
-        node_size: int,
-        previous: AssembledOperator | None = None,
-    ) -> None:
+    def __init__(self, matrix: PETSc.Mat, ranks: Ranks, node_size: int) -> None:
         self.rows = rows = Rows(matrix, _ROUNDING)
         on_diagonal = matrix.getDiagonal()
         diagonal, sums = on_diagonal.array_r.real.copy(), rows.sums
@@ -90,8 +85,6 @@ class AssembledOperator(Operator):
         super().__init__(matrix, ranks, sums, rows.estimated_nonzeros(), diagonal)
         self.coupled = sums > np.abs(diagonal)  # unlike a Dirichlet row
         self.node_size = node_size
-        known = previous is not None and "pattern" in vars(previous)
-        self._earlier_fingerprint = previous.pattern.fingerprint if previous and known else None
 
     @functools.cached_property
     def pattern(self) -> Pattern:
@@ -99,7 +92,6 @@ class AssembledOperator(Operator):
         return Pattern(self.rows, self.ranks, self.node_size)
 
     @functools.cached_property
-    def same_pattern(self) -> bool:
-        """Whether the structure that was built on the previous values still holds. Collective."""
-        earlier = self._earlier_fingerprint
-        return earlier is not None and not self.ranks.any(earlier != self.pattern.fingerprint)
+    def statistics(self) -> MatrixStatistics:
+        """Collective."""
+        return statistics_of(self)

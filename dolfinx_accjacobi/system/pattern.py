@@ -41,7 +41,7 @@ class Pattern:
             self.blocks = _with_parts(rows, 1, rows.owned, rows.ghost, rows.ghosts)
         else:
             self.blocks = sweepable(self._nodes)
-        self.extents, digest = survey(self.blocks)
+        self.extents, digest = extents_of(self.blocks)
         self.fingerprint: tuple[object, ...] = (
             rows.stored,
             node_size,
@@ -62,16 +62,16 @@ def sweepable(rows: BlockRows) -> BlockRows:
     return rows.split(next(size for size in (3, 2, 1) if rows.size % size == 0))
 
 
-def survey(rows: BlockRows) -> tuple[Extents, int]:
+def extents_of(rows: BlockRows) -> tuple[Extents, int]:
     """The extents, and a hash of the places of the entries that count."""
     extents = Extents(*(np.empty(rows.node_count, PETSc.IntType) for _ in Extents._fields))
-    return extents, _survey(rows.parts, rows.size == 1, rows.floors, extents)
+    return extents, _find_extents(rows.parts, rows.size == 1, rows.drop_tolerances, extents)
 
 
 def _with_parts(rows: Rows, size: int, owned: CSR, ghost: CSR, ghosts: np.ndarray) -> BlockRows:
     ghost = ghost._replace(indices=ghost.indices + PETSc.IntType(rows.count // size))
     ranges = rows.column_ranges.astype(np.int64) // size
-    return BlockRows(size, (owned, ghost), rows.floors, ranges, ghosts.astype(np.int64))
+    return BlockRows(size, (owned, ghost), rows.drop_tolerances, ranges, ghosts.astype(np.int64))
 
 
 def _viewed_as_blocks(rows: Rows, size: int) -> BlockRows | None:
@@ -130,15 +130,18 @@ def _read_node_columns(part: CSR, size: int, columns: np.ndarray) -> bool:
 
 
 @kernel
-def _survey(
-    parts: tuple[CSR, CSR], drops_zeros: bool, floors: np.ndarray, extents: Extents
+def _find_extents(
+    parts: tuple[CSR, CSR], drops_zeros: bool, drop_tolerances: np.ndarray, extents: Extents
 ) -> np.uint64:
     digest = uint64(0)
     for node in range(len(extents.lengths)):
         length, lowest, highest, mixed = 0, node, node, uint64(0)
         for indptr, indices, values in parts:
             for k in range(uint64(indptr[node]), uint64(indptr[node + 1])):
-                column, counts = indices[k], not drops_zeros or abs(values[k]) > floors[node]
+                column, counts = (
+                    indices[k],
+                    not drops_zeros or abs(values[k]) > drop_tolerances[node],
+                )
                 length += counts
                 lowest, highest = min(lowest, column), max(highest, column)
                 term = ((k << uint64(32)) + uint64(2 * column + counts)) * uint64(_ODD_NUMBER)

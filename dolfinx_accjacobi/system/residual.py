@@ -12,11 +12,20 @@ from ..runtime import events
 from ..runtime.owner import Owner
 from . import nullspace as spaces
 from . import validation
-from .norms import Gauge, Judgement
+from .norms import Norms, ResidualNorm
 
 Correction = Callable[[PETSc.Vec], None]  # adds itself to a vector
 _SAFE_SIZE = float(np.finfo(PETSc.RealType).max) ** 0.25  # leaves room for squares and growth
 _LARGEST_EXPONENT = 1000  # of a factor that is still finite
+
+
+class Candidate(Owner):
+    """Another x, with its residual, scaled like the private vectors."""
+
+    norms: Norms
+
+    def __init__(self, x: PETSc.Vec, r: PETSc.Vec) -> None:
+        self.x, self.r = self.own(x), self.own(r)
 
 
 class TrueResidual(Owner):
@@ -26,40 +35,39 @@ class TrueResidual(Owner):
     norm that it gives is in the user's units. A sweep corrects the base, and x is their sum.
     """
 
-    truth: Judgement  # of the x that was judged last
-    of_b: Judgement
+    norms: Norms  # of the x that was measured last
+    rhs_norms: Norms
 
-    def __init__(self, gauge: Gauge, nullspace: PETSc.NullSpace | None) -> None:
-        self.gauge, self.operator, self._nullspace = gauge, gauge.operator, nullspace
+    def __init__(self, norm: ResidualNorm, nullspace: PETSc.NullSpace | None) -> None:
+        self.norm, self.operator, self._nullspace = norm, norm.operator, nullspace
         self.b, self.x, self.r, self._base = (
             self.own(self.operator.new_vector()) for _ in range(4)
         )
-        self._kept: PETSc.Vec | None = None
         self._factor = 1.0
 
-    def start(self, b: PETSc.Vec, guess: PETSc.Vec) -> Judgement:
-        """Take and check the user's vectors, and judge the guess."""
+    def start(self, b: PETSc.Vec, guess: PETSc.Vec) -> Norms:
+        """Take and check the user's vectors, and measure the guess."""
         self._factor = 1.0
-        self.left_out = np.zeros(self.gauge.field_count, bool)
+        self.left_out = np.zeros(self.norm.field_count, bool)
         self._idle_rows: np.ndarray | None = None
         self._take(b, guess)
-        of_b = self._measure(self.b)
-        if not (1 / _SAFE_SIZE < of_b.total < _SAFE_SIZE and of_b.floor < _SAFE_SIZE):
+        rhs_norms = self._norms_of(self.b)
+        if not (1 / _SAFE_SIZE < rhs_norms.total < _SAFE_SIZE and rhs_norms.floor < _SAFE_SIZE):
             validation.require_finite(self.operator.ranks, b=b, x=guess)
             self._rescale()
-            of_b = self._measure(self.b)
+            rhs_norms = self._norms_of(self.b)
         if self._nullspace is not None:
             spaces.make_consistent(self._nullspace, self.operator, self.b)
-            of_b = self._measure(self.b)
-        self.of_b, self._idle_rows = of_b, self.gauge.idle_rows(of_b.norms > 0)
-        if of_b.total == 0:
+            rhs_norms = self._norms_of(self.b)
+        self.rhs_norms, self._idle_rows = rhs_norms, self.norm.idle_rows(rhs_norms.fields > 0)
+        if rhs_norms.total == 0:
             self.x.zeroEntries()
         self.rebase()
-        if of_b.total > 0 and of_b.floor > 0:
-            return self.judge()
+        if rhs_norms.total > 0 and rhs_norms.floor > 0:
+            return self.measure()
         self.b.copy(self.r)
-        self.truth = of_b
-        return of_b
+        self.norms = rhs_norms
+        return rhs_norms
 
     def _take(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self.b.array[:], self.x.array[:] = b.array_r, x.array_r
@@ -68,7 +76,7 @@ class TrueResidual(Owner):
 
     def _rescale(self) -> None:
         """Bring b to a size whose square neither overflows nor vanishes."""
-        sizes = np.abs(self.b.array_r) * self.gauge.weights
+        sizes = np.abs(self.b.array_r) * self.norm.weights
         (largest,) = self.operator.ranks.max(sizes.max(initial=0))
         if largest > 0:
             self._factor = math.ldexp(1.0, min(-math.frexp(largest)[1], _LARGEST_EXPONENT))
@@ -76,7 +84,7 @@ class TrueResidual(Owner):
             self.x.scale(self._factor)
 
     def of_pair(self, b: PETSc.Vec, x: PETSc.Vec, is_nonzero: bool) -> tuple[PETSc.Vec, PETSc.Vec]:
-        """Plain vectors with b − Qx and x, unchecked and unscaled, and with no reduction."""
+        """Plain vectors with b − Ax and x, unchecked and unscaled, and with no reduction."""
         self._take(b, x)
         if is_nonzero:
             self._subtract_product(self.x, self.r)
@@ -90,61 +98,58 @@ class TrueResidual(Owner):
         return (norm * self._factor) * (norm * self._factor)
 
     def export(self, x: PETSc.Vec, correction: Correction | None = None) -> None:
-        """Write the corrected base, or else the judged x, into a vector of the user's kind."""
+        """Write the corrected base, or else the measured x, into a vector of the user's kind."""
         source, scratch = self.x, Owner()
         if correction is not None:
             correction(source := scratch.own(self._base.copy()))
         with x as entries:  # also copies back into a nested Vec
             entries[:] = source.array_r if self._factor == 1 else source.array_r / self._factor
 
-    def copy_in(self, x: PETSc.Vec, private: PETSc.Vec) -> None:
-        """The reverse of `export`."""
-        np.multiply(x.array_r, self._factor, out=private.array)
+    def unscaled(self) -> np.ndarray:
+        """A copy of the measured x in the user's units."""
+        return self.x.array_r / self._factor
+
+    def scaled(self, x: np.ndarray) -> np.ndarray:
+        """The reverse of `unscaled`."""
+        return x * self._factor
 
     def rebase(self) -> None:
         self.x.copy(self._base)
 
-    def move_to(self, x: PETSc.Vec, r: PETSc.Vec, judgement: Judgement) -> None:
-        """Continue from what `try_out` has judged."""
-        x.copy(self.x)
-        r.copy(self.r)
-        self.truth, self.left_out = judgement, np.zeros_like(self.left_out)
+    def move_to(self, candidate: Candidate) -> None:
+        candidate.x.copy(self.x)
+        candidate.r.copy(self.r)
+        self.norms, self.left_out = candidate.norms, np.zeros_like(self.left_out)
         self.rebase()
 
-    def return_to(self, guess: PETSc.Vec) -> None:
-        self.copy_in(guess, self._base)
-        self.judge()
-
-    def keep(self) -> None:
-        """Put the judged x aside."""
-        self._kept = self._kept or self.own(self.operator.new_vector())
-        self.x.copy(self._kept)
-
-    def return_to_kept(self) -> None:
-        assert self._kept is not None
-        self._kept.copy(self._base)
-        self.judge()
+    def return_to(self, x: np.ndarray) -> None:
+        """Continue from entries in the user's units."""
+        self._base.array[:] = self.scaled(x)
+        self.measure()
 
     def leave_out(self, fields: np.ndarray) -> None:
-        """From the next judgement on, hide these fields' residuals from the sweeps."""
+        """From the next measurement on, hide these fields' residuals from the sweeps."""
         self.left_out = fields
 
     def recompute(self, correction: Correction | None = None) -> None:
-        """x = base + correction, and r = b − Qx."""
+        """x = base + correction, and r = b − Ax."""
         self._correct(correction)
         self._hide()
 
-    def judge(self, correction: Correction | None = None) -> Judgement:
+    def measure(self, correction: Correction | None = None) -> Norms:
         self._correct(correction)
-        self.truth = self._measure(self.r)
+        self.norms = self._norms_of(self.r)
         self._hide()
-        return self.truth
+        return self.norms
 
-    def try_out(self, x: PETSc.Vec, r: PETSc.Vec) -> Judgement:
-        """Judge another private x, and leave its residual in r."""
+    def candidate(self, entries: np.ndarray) -> Candidate:
+        """Measure another x, and take over its scaled entries. Nothing here changes."""
+        x = PETSc.Vec().createWithArray(entries, self.x.getSizes(), comm=self.operator.ranks.petsc)
+        found = Candidate(x, self.operator.new_vector())
         self._normalise(x)
-        self._subtract_product(x, r)
-        return self.gauge.measure(r, x, self.left_out, self._factor)
+        self._subtract_product(x, found.r)
+        found.norms = self.norm.measure(found.r, x, self.left_out, self._factor)
+        return found
 
     def _correct(self, correction: Correction | None) -> None:
         self._base.copy(self.x)
@@ -167,7 +172,7 @@ class TrueResidual(Owner):
 
     def _hide(self) -> None:
         if self.left_out.any():
-            self.r.array[self.gauge.rows_of(self.left_out)] = 0
+            self.r.array[self.norm.rows_of(self.left_out)] = 0
 
-    def _measure(self, r: PETSc.Vec) -> Judgement:
-        return self.gauge.measure(r, self.x, self.left_out, self._factor)
+    def _norms_of(self, r: PETSc.Vec) -> Norms:
+        return self.norm.measure(r, self.x, self.left_out, self._factor)

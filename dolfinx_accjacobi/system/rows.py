@@ -35,16 +35,16 @@ class CSR(NamedTuple):
 class Rows:
     """Views of an AIJ matrix: the `owned` columns, and the `ghost` ones, numbered by `ghosts`.
 
-    An entry counts as zero if it is no larger than `floor` times its row's absolute sum.
+    An entry counts as zero if it is no larger than `tolerance` times its row's absolute sum.
     """
 
-    def __init__(self, matrix: PETSc.Mat, floor: float = 0.0) -> None:
+    def __init__(self, matrix: PETSc.Mat, tolerance: float = 0.0) -> None:
         owned, ghost, self.ghosts = native.aij_arrays(matrix)
         self.owned, self.ghost = CSR(*owned), CSR(*ghost)
         self.count = matrix.getLocalSize()[0]
         self.column_ranges = np.array(matrix.getOwnershipRangesColumn())
         self.stored = len(self.owned.values) + len(self.ghost.values)
-        self._floor = floor
+        self._tolerance = tolerance
         self._matrix = matrix  # owns the memory
 
     @functools.cached_property
@@ -54,8 +54,8 @@ class Rows:
             return self.owned.absolute_sums() + self.ghost.absolute_sums()
 
     @functools.cached_property
-    def floors(self) -> np.ndarray:
-        return self._floor * self.sums
+    def drop_tolerances(self) -> np.ndarray:
+        return self._tolerance * self.sums
 
     def estimated_nonzeros(self) -> float:
         sample = self.owned.values[:: _SAMPLING_STRIDE if self.stored > _ROWS_AT_ONCE else 1]
@@ -76,7 +76,7 @@ class BlockRows(NamedTuple):
 
     size: int
     parts: tuple[CSR, CSR]
-    floors: np.ndarray  # of each row; a block of one entry no larger than this counts as zero
+    drop_tolerances: np.ndarray  # of each row: a single entry this small counts as zero
     ranges: np.ndarray  # of the nodes that each rank owns
     ghosts: np.ndarray  # their global numbers
 
@@ -91,7 +91,7 @@ class BlockRows(NamedTuple):
             return self
         first, second = (_split_part(part, pieces) for part in self.parts)
         ghosts = spread(self.ghosts, pieces)
-        return BlockRows(size, (first, second), self.floors, self.ranges * pieces, ghosts)
+        return BlockRows(size, (first, second), self.drop_tolerances, self.ranges * pieces, ghosts)
 
 
 def _split_part(part: CSR, pieces: int) -> CSR:

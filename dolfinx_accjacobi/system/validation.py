@@ -102,7 +102,7 @@ def random_entries(operator: Operator, seed: int) -> np.ndarray:
 
 
 def check_symmetry(operator: Operator) -> None:
-    """Compare ⟨u, Qw⟩ with ⟨Qu, w⟩ for random vectors, scaled so that all rows count alike."""
+    """Compare ⟨u, Aw⟩ with ⟨Au, w⟩ for random vectors, scaled so that all rows count alike."""
     scratch = Owner()
     u, w, image = (scratch.own(operator.new_vector()) for _ in range(3))
     for seed, vector in enumerate((u, w)):

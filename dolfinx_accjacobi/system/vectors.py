@@ -7,19 +7,12 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ..runtime import jit
-
 EPSILON = float(np.finfo(PETSc.RealType).eps)
 # Rayleigh quotients of the scaled matrix: that of its rounding errors, and that of a vector which
 # an iteration has brought close to its null space.
 NOISE, SINGULAR = 20 * EPSILON, 500 * EPSILON
 IS_COMPLEX = bool(np.issubdtype(PETSc.ScalarType, np.complexfloating))
 uint64: Any = np.uint64  # an unsigned index spares a kernel the test for a negative one
-
-
-def has_fused_kernels() -> bool:
-    """Their vector instructions take real numbers, and exist only as machine code."""
-    return not IS_COMPLEX and jit.is_enabled()
 
 
 def local_dot(left: np.ndarray, right: np.ndarray, weights: np.ndarray | None = None) -> float:

@@ -1,1 +1,0 @@
-"""Translation to PETSc's KSP and PC, and to DOLFINx. No numerics."""

@@ -1,0 +1,1 @@
+"""Which J runs. Pure functions of the matrix's statistics, the history and the machine."""

@@ -1,0 +1,1 @@
+"""Runs one solve: it measures what `choice` and `stopping` ask for, and acts on their answers."""

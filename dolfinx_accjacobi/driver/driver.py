@@ -1,0 +1,148 @@
+"""One solve: runs of a method, with a restart action between each two."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+
+from petsc4py import PETSc
+
+from ..choice.plan import Plan
+from ..methods.accelerated import Accelerated, Nesterov
+from ..methods.cg import ConjugateGradients
+from ..methods.chebyshev import Chebyshev
+from ..methods.method import Method
+from ..metrics.metric import Metric, NotSemidefinite
+from ..options import Options
+from ..report import Reason
+from ..runtime import events, jit
+from ..stopping.schedule import decay_needed
+from ..stopping.stagnation import RestartAction, Result
+from ..sweeps.sweep import Workspace
+from .conditioning import hides_errors
+from .control import IterationControl
+from .iterate import Iterate
+from .monitors import Caller
+from .prepared import PreparedSystem
+from .reference import Solution, reference_for
+
+_ROUGH = 1e-4  # a looser rtol asks for a step of an outer method, and not for an answer
+_USUAL_FLOOR = 1e-12  # relative to b, for a first estimate of the cost
+
+
+class Driver:
+    """Creating it checks b and the guess. `metric`, `work` and `method` ran last."""
+
+    def __init__(
+        self, system: PreparedSystem, options: Options, caller: Caller, b: PETSc.Vec, x: PETSc.Vec
+    ) -> None:
+        self._system, self._options, self._caller = system, options, caller
+        self._selection, self._momentum = system.selection, options.momentum
+        self.iterate = Iterate(system.residual, options, caller, b, x)
+        self.metric: Metric | None = None
+        self.work: Workspace | None = None
+        self.method: Method = Accelerated()
+        self.restarts, self.setup_time, self._is_running = 0, 0.0, False
+
+    @property
+    def precision(self) -> str:
+        if self.metric is None or self.work is None:
+            return "double"
+        return "mixed" if self.metric.is_single else self.work.precision
+
+    def solve(self, last: Solution | None) -> Reason:
+        iterate, residual, options = self.iterate, self._system.residual, self._options
+        rtol = 0.0 if self._caller.tolerances.to_rounding else self._caller.tolerances.rtol
+        self._selection.begin(decay_needed(1.0, max(rtol, _USUAL_FLOOR)))
+        result: Result | None = self._set_up()
+        # A user who watches or prescribes the iterates gets them from the guess.
+        keeps_guess = bool(options.callback) or {options.momentum, options.check_every} != {"auto"}
+        # One exact step reaches the floor from anywhere.
+        last = None if self.metric and self.metric.is_exact else last
+        reference = reference_for(self._system, last, keeps_guess)
+        self._caller.begin(residual.rhs_norms.total, self._export)
+        result = iterate.begin(reference, keeps_guess) or result
+        while not isinstance(result, Reason):
+            result = self._run()
+        if result.converged and (count := iterate.monitors.count):
+            self._selection.lower[self._selection.plan.strategy] = self.method.lower
+            self._selection.finish(count, decay_needed(iterate.first.total, residual.norms.total))
+        iterate.monitors.close(result.name)
+        return result
+
+    def _run(self) -> Reason | None:
+        assert self.work is not None
+        every = self._options.check_every
+        control = IterationControl(self.iterate, self._selection, self.work, self.method, every)
+        self._is_running = True
+        result = self.method.run(self.work, control)
+        self._is_running = False
+        self.restarts += self.method.restarts
+        result = self.iterate.review(result)
+        if result is Reason.CONVERGED_RTOL and self._hides_errors():
+            result = self.iterate.test_to_rounding() or RestartAction.NOTHING
+        if isinstance(result, Reason):
+            return result
+        self.iterate.restart(self.work.add_to)
+        self._act(result, control.better_plan)
+        return self._set_up()
+
+    def _act(self, action: RestartAction, plan: Plan | None) -> None:
+        selection = self._selection
+        if plan is not None:
+            selection.lower[selection.plan.strategy], selection.plan = self.method.lower, plan
+        elif action is RestartAction.DOUBLE_PRECISION:
+            selection.leave_single_precision()
+        elif action is RestartAction.OTHER_METHOD:
+            self._momentum = "chebyshev" if self.method.is_cg else "nesterov"
+
+    def _hides_errors(self) -> bool:
+        """Whether a small residual says nothing of the error. It is asked once for each metric."""
+        if not self._system.residual.norm.is_scaled or self._caller.tolerances.rtol > _ROUGH:
+            return False
+        findings, metric = self._system.hides_errors, self._selection.metric()
+        if metric.name not in findings:
+            with self._setting_up():
+                findings[metric.name] = hides_errors(metric)
+        return findings[metric.name]
+
+    @contextlib.contextmanager
+    def _setting_up(self) -> Iterator[None]:
+        """Neither its time nor its reductions are the solve's."""
+        began = jit.working_seconds()
+        try:
+            with events.SETUP, self._system.operator.ranks.uncounted():
+                yield
+        finally:
+            self.setup_time += jit.working_seconds() - began
+
+    def _set_up(self) -> Reason | None:
+        """Build what the next run needs."""
+        try:
+            with self._setting_up():
+                self.metric = metric = self._selection.metric()
+                self.method = self._new_method(metric)
+                self.work = metric.workspace(for_cg=self.method.is_cg)
+        except NotSemidefinite:
+            return Reason.INDEFINITE
+        self.iterate.may_grow = self.method.is_cg
+        return None
+
+    def _new_method(self, metric: Metric) -> Method:
+        options, name = self._options, self._momentum
+        if name == "auto":
+            name = "conjugate" if options.allows_cg and not metric.is_cheap else "chebyshev"
+            name = "none" if metric.is_exact else name
+        if name == "conjugate":
+            return ConjugateGradients()
+        if name == "none":
+            return Accelerated(metric.upper)
+        if name == "nesterov":
+            return Nesterov(options.restart, options.restart_period, metric.upper)
+        lower = self._selection.lower.get(self._selection.plan.strategy)
+        return Chebyshev(lower, metric.upper, may_give_up=options.momentum != "chebyshev")
+
+    def _export(self, x: PETSc.Vec) -> None:
+        self._system.residual.export(
+            x, self.work.add_to if self.work and self._is_running else None
+        )

@@ -1,0 +1,165 @@
+"""The iterate of one solve, and the verdict on it. Nothing else changes the true residual."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..options import Options
+from ..report import Reason
+from ..stopping import convergence
+from ..stopping.convergence import LEEWAY, PROGRESS, Goal, Observation
+from ..stopping.stagnation import RestartAction, Result
+from ..system.norms import Norms
+from ..system.residual import Correction, TrueResidual
+from .monitors import Caller, Monitors
+from .reference import ErrorBound, Reference, Solution, relative_errors
+
+_WORTH_A_MOVE = 0.5  # of the guess's residual: for less gain, a smooth start is better left alone
+_SPOILT = 100  # a failed run that has raised the residual this many times is thrown away
+
+
+class Iterate:
+    """Creating it checks b and the guess. Others may read `residual`."""
+
+    def __init__(
+        self, residual: TrueResidual, options: Options, caller: Caller, b: PETSc.Vec, x: PETSc.Vec
+    ) -> None:
+        self.residual, self._caller, self._guess = residual, caller, x
+        self.first = residual.start(b, x)
+        self.monitors = Monitors(options, caller, residual, x)
+        self.may_grow = False  # the residual, in a healthy run of the present method
+        self._to_rounding = False  # although the caller has not asked for it
+        self._earlier = self.first.fields + math.inf  # at the last verdict
+        self._errors: tuple[float, float] | None = None
+        self._best: tuple[float, np.ndarray] | None = None  # met rtol, on the way to the floor
+
+    def begin(self, reference: Reference, keeps_guess: bool) -> Reason | None:
+        """Test the guess, and then start from the reference solution if that is much better."""
+        self._reference, better = reference, reference.solution
+        self.verdict = convergence.first_verdict(self.goal)
+        result = self.test()
+        gains = better and better.norms.total < _WORTH_A_MOVE * self.first.total
+        if better and gains and not (keeps_guess or isinstance(result, Reason)):
+            self.residual.move_to(better)
+            self.verdict = self.verdict._replace(left_out=self.residual.left_out)
+            self.first, result = better.norms, self.test()
+        if result is RestartAction.NOTHING:
+            self.residual.measure()  # the fields that are left
+        return result if isinstance(result, Reason) else None
+
+    @property
+    def goal(self) -> Goal:
+        residual, tolerances = self.residual, self._caller.tolerances
+        if self._to_rounding:
+            tolerances = tolerances._replace(to_rounding=True)
+        return Goal(tolerances, residual.norm.is_scaled, residual.rhs_norms, self._reference.scales)
+
+    @property
+    def at_limit(self) -> bool:
+        return self.monitors.count >= self._caller.tolerances.max_it
+
+    @property
+    def estimated_error(self) -> float | None:
+        if self._reference.known_error is not None and self.monitors.count == 0:
+            return self._reference.known_error
+        return max(self._errors) if self._errors else None
+
+    def solution(self) -> Solution:
+        residual, scales = self.residual, self._reference.scales
+        return Solution(residual.unscaled(), residual.norms, scales, self.estimated_error)
+
+    def measure(self, correction: Correction) -> Norms:
+        """Compute the true residual of the base with a method's correction."""
+        return self.residual.measure(correction)
+
+    def rebase(self, correction: Correction | None = None) -> PETSc.Vec:
+        """Make the measured x the base, or the one with this correction. Gives its residual."""
+        if correction is not None:
+            self.residual.recompute(correction)
+        self.residual.rebase()
+        return self.residual.r
+
+    def restart(self, correction: Correction) -> None:
+        """Keep what a run has gained, if anything."""
+        norms = self.measure(correction)
+        if norms.total < _SPOILT * self.first.total and math.isfinite(norms.floor):
+            self.residual.rebase()
+        else:
+            self.residual.return_to(self._guess.array_r)
+
+    def target(self, floor: float) -> float:
+        return convergence.target(self.goal, self.verdict, floor)
+
+    def may_stop(self, estimate: float, floor: float) -> bool:
+        """Whether a method's own residual makes the true one worth computing."""
+        if (is_near := estimate <= self.target(floor)) or self.verdict.left_out.any():
+            return is_near
+        answer = self._caller.test(self.monitors.count, estimate, self.may_grow)
+        return answer not in (None, Reason.CONVERGED_RTOL)
+
+    def test(self, bound: ErrorBound | None = None) -> Result | None:
+        """Apply the stopping rule to the measured x. `bound` comes from a run."""
+        norms, goal = self.residual.norms, self.goal
+        if not math.isfinite(norms.total):
+            return Reason.DIVERGED if self.at_limit else Reason.NOT_FINITE
+        self.monitors.record(norms.total)
+        answer = self._caller.test(self.monitors.count, norms.total, self.may_grow)
+        if answer not in (None, Reason.CONVERGED_RTOL):
+            return answer
+        if answer and goal.tolerances.to_rounding:
+            targets = np.maximum(goal.tolerances.rtol * goal.scales.fields, norms.floors)
+            if (norms.fields <= targets).all() and not (
+                self._best and self._best[0] <= norms.total
+            ):
+                self._best = norms.total, self.residual.unscaled()
+        stalled = (norms.fields > PROGRESS * self._earlier) & (bound is not None)
+        self._earlier = norms.fields
+        result = self._weigh(Observation(norms, answer is not None, self.at_limit, stalled), bound)
+        return Reason.MAX_IT if self.at_limit and not isinstance(result, Reason) else result
+
+    def test_to_rounding(self) -> Result | None:
+        self._to_rounding = True
+        return self.test()
+
+    def review(self, result: Result) -> Result:
+        """A run that has stalled may have done all that rounding allows."""
+        # Rounding leaves b a little outside the range of a singular matrix, above the floor.
+        if result in (Reason.STAGNATED, Reason.INCONSISTENT) and self._best:
+            self.residual.return_to(self._best[1])
+            return Reason.INCONSISTENT if self._is_inconsistent() else Reason.CONVERGED_ROUNDING
+        if result is not Reason.STAGNATED:
+            return result
+        norms, goal = self.residual.norms, self.goal
+        if convergence.is_inconsistent(goal, norms, quotients=[]):
+            return Reason.INCONSISTENT
+        is_met = norms.total <= goal.tolerances.target(goal.rhs.total)
+        return self._weigh(Observation(norms, is_met, self.at_limit, stalled=True), None) or result
+
+    def _weigh(self, seen: Observation, bound: ErrorBound | None) -> Result | None:
+        goal, last = self.goal, self.verdict
+        has_news = goal.rhs.total > 0 and (bound is not None or self._errors is None)
+        if has_news and convergence.needs_error(goal, seen, last):
+            seen = seen._replace(error=self._estimate_error(bound or ErrorBound()))
+        self.verdict = verdict = convergence.verdict(goal, seen, last)
+        if verdict.at_floor and self._is_inconsistent():
+            return Reason.INCONSISTENT
+        if np.array_equal(verdict.left_out, last.left_out):
+            return verdict.reason
+        self.residual.leave_out(verdict.left_out)
+        return RestartAction.NOTHING
+
+    def _estimate_error(self, bound: ErrorBound) -> float:
+        remaining, rounding = relative_errors(self.residual, self._reference.solution, bound)
+        before = self._errors if self._errors and self.verdict.left_out.any() else (0.0, 0.0)
+        passed = min(before[0], LEEWAY * self._caller.tolerances.rtol)  # by the fields left out
+        self._errors = max(remaining, passed), max(rounding, before[1])
+        return remaining
+
+    def _is_inconsistent(self) -> bool:
+        residual, goal = self.residual, self.goal
+        suspects = convergence.suspects(goal, residual.norms)
+        quotients = [residual.norm.rayleigh_quotient(residual.x, fields) for fields in suspects]
+        return convergence.is_inconsistent(goal, residual.norms, quotients)

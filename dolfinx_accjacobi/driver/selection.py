@@ -1,0 +1,121 @@
+"""The metrics that are built, and the plan that says which of them runs."""
+
+from __future__ import annotations
+
+import dataclasses
+import importlib
+
+from ..choice import costs, plan
+from ..choice.plan import History, Plan, Run, Strategy
+from ..metrics.metric import Metric, MetricInputs, NotSemidefinite
+from ..report import AS_REQUESTED
+from ..runtime import jit
+from ..runtime.machine import Machine
+from ..system.operator import AssembledOperator
+from ..system.validation import has_zero_pivot
+
+# Imported when they are built, since some modules import Numba.
+_CLASSES = {
+    "diagonal": "diagonal.DiagonalMetric",
+    "block": "block.BlockMetric",
+    "block_norm": "block_norm.BlockNormMetric",
+    "direct": "direct.DirectMetric",
+    "jacobi": "jacobi.JacobiMetric",
+    "multilevel": "vcycle.MultilevelMetric",
+    "pc": "preconditioner.PCMetric",
+}
+_AUTO = Strategy("auto")  # until the first plan
+
+
+class Selection:
+    """Asks `choice.plan`, and builds what it says. All methods are collective."""
+
+    _forgone = 0.0  # Numba starts once in a process, so all its solvers save up for that together
+
+    def __init__(self) -> None:
+        self.plan = Plan(_AUTO, AS_REQUESTED)
+        self._built: dict[Strategy, Metric] = {}
+        self._outdated: Metric | None = None
+        self._size = 0
+
+    def update(self, inputs: MetricInputs) -> None:
+        """Take new values. The metric that ran last is updated if the next plan names it too."""
+        self._inputs, operator, last = inputs, inputs.operator, self.plan
+        self._outdated, self._built = self._built.get(last.strategy), {}
+        self._is_indefinite = has_zero_pivot(operator)
+        self.lower: dict[Strategy, float | None] = {}  # Chebyshev's bound on each spectrum
+        self._estimates: plan.Estimates = {}  # none unless it adapts
+        self.plan = Plan(Strategy(inputs.options.metric_name), AS_REQUESTED)
+        is_same_size, self._size = self._size == (size := operator.matrix.getSize()[0]), size
+        if self.plan.strategy == _AUTO and isinstance(operator, AssembledOperator):
+            self._estimates = plan.estimates_for(inputs.statistics, inputs.machine, inputs.options)
+            if is_same_size:
+                history = History(last.history.disappointing - {last.strategy.metric})
+                self.plan = self.plan._replace(history=history)
+        elif self.plan.strategy == _AUTO:
+            pc = inputs.pc
+            has_pc = pc is not None and (pc.getType() != "none" or operator.diagonal is None)
+            self.plan = Plan(Strategy("pc" if has_pc else "jacobi"), "the operator is matrix-free")
+
+    def begin(self, decay: float) -> None:
+        """Plan a solve that must lower log ‖r‖ by about this much."""
+        if not self._estimates:
+            return
+        self._machine = machine = self._machine_now()
+        if self.plan.strategy not in self._built:
+            self.plan = plan.first_plan(self._estimates, machine, self.plan.history, decay)
+            Selection._forgone += self.plan.forgone
+        else:
+            self.plan = plan.next_plan(self._estimates, machine, self.plan, decay)
+            self._drop_unplanned()
+
+    def better_plan(self, run: Run, decay: float) -> Plan | None:
+        if not self._estimates or self.metric().is_exact:
+            return None
+        return plan.better_plan(self._estimates, self._machine, self.plan, run, decay)
+
+    def finish(self, iterations: int, decay: float) -> None:
+        if self._estimates:
+            spent = iterations * self.metric().work + self.metric().recovery_work
+            history = plan.after_solve(self._estimates, self.plan, spent, decay)
+            self.plan = self.plan._replace(history=history)
+            self._drop_unplanned()
+
+    def metric(self) -> Metric:
+        """The planned metric, built if need be."""
+        if self._is_indefinite:
+            raise NotSemidefinite
+        if (strategy := self.plan.strategy) not in self._built:
+            metric, self._outdated = self._outdated, None
+            if metric is not None and metric.name == strategy.metric:
+                metric.update(self._settled())
+            else:
+                del metric  # which frees its memory first
+                module, name = _CLASSES[strategy.metric].split(".")
+                kind = getattr(importlib.import_module(f"..metrics.{module}", __package__), name)
+                metric = kind(self._settled())
+            self._built[strategy] = metric
+        return self._built[strategy]
+
+    def describe(self) -> list[str]:
+        metric = self._built.get(self.plan.strategy)
+        return metric.describe() if metric else []
+
+    def leave_single_precision(self) -> None:
+        self.metric().update(self._settled(precision="double"))
+
+    def _settled(self, **changes: str) -> MetricInputs:
+        _, kernels, local_solver, solves = self.plan.strategy
+        settled = {"kernels": kernels, "local_solver": local_solver} | changes
+        options = self._inputs.options.replace(**{k: word for k, word in settled.items() if word})
+        machine = self._machine_now()
+        return dataclasses.replace(self._inputs, options=options, machine=machine, solves=solves)
+
+    def _machine_now(self) -> Machine:
+        due = 0.0 if jit.has_started() else max(costs.NUMBA_START_UP - Selection._forgone, 0.0)
+        return self._inputs.machine._replace(start_up=self._inputs.operator.ranks.max(due)[0])
+
+    def _drop_unplanned(self) -> None:
+        wanted = {self.plan.strategy, *self.plan.history.left}
+        self._built = {s: metric for s, metric in self._built.items() if s in wanted}
+        self.lower = {s: lower for s, lower in self.lower.items() if s in wanted}

@@ -1,0 +1,78 @@
+"""A fixed number of sweeps with no reduction: a preconditioner, or a multigrid smoother."""
+
+from __future__ import annotations
+
+from petsc4py import PETSc
+
+from ..errors import UnsuitedMatrixError
+from ..methods.accelerated import Accelerated, Nesterov
+from ..metrics.metric import NotSemidefinite
+from ..options import Options
+from ..runtime import events
+from ..runtime.ranks import Ranks
+from ..sweeps.polynomials import smoothing_steps
+from ..sweeps.sweep import Step
+from ..system import validation
+from ..system.matrices import has_entries
+from .prepared import PreparedSystem
+
+_DEFAULT_SWEEPS = {"diagonal": 20, "jacobi": 20}  # the fastest under CG on stiffness matrices
+
+
+class Smoother:
+    """A linear, symmetric, positive definite approximation of A⁻¹. All calls are collective."""
+
+    def __init__(self, matrix: PETSc.Mat, options: Options) -> None:
+        self._ranks = ranks = Ranks(matrix)
+        if options.momentum == "conjugate":
+            ranks.refuse(
+                "momentum='conjugate' is not a fixed linear operator, which a PC or a smoother "
+                "must be. Take 'auto', or use the KSP."
+            )
+        if options.metric == "auto" and has_entries(matrix):
+            options = options.replace(metric="diagonal")
+        if options.local_solver == "auto":
+            options = options.replace(local_solver="cholesky")
+        self._options, self.system = options, PreparedSystem(ranks, options, None)
+
+    def update(self, matrix: PETSc.Mat, pc: PETSc.PC | None) -> None:
+        """After an error the whole object is void."""
+        self._ranks.refuse(validation.matrix_complaint(matrix))
+        self.system.update(matrix, pc)
+        try:
+            with events.SETUP:
+                self.metric = self.system.selection.metric()
+                self._sweep, self._upper = self.metric.unsynchronised_sweep(), self.metric.upper
+        except NotSemidefinite:
+            complaint = "The matrix is indefinite. Precondition with a definite one."
+            raise UnsuitedMatrixError(complaint) from None
+        is_compiled = self.metric.is_worth_compiling and self.metric.inputs.compiled
+        self.kernels = "fused" if is_compiled else self._sweep.kernels
+        sweeps = self._options.sweeps
+        self.sweeps = (
+            _DEFAULT_SWEEPS.get(self.metric.name, 1) if isinstance(sweeps, str) else sweeps
+        )
+        self._steps: dict[int, list[Step]] = {}
+
+    def apply(self, b: PETSc.Vec, x: PETSc.Vec, sweeps: int, from_guess: bool = False) -> None:
+        if sweeps not in self._steps:
+            self._steps[sweeps] = self._fixed_steps(sweeps)
+        # Nested vectors, and loads whose signs must change, go through copies.
+        is_copied = "nest" in (b.getType(), x.getType()) or self.system.operator.signs is not None
+        if not from_guess:
+            x.zeroEntries()
+        if not (from_guess or is_copied):
+            self._sweep.approximate(self._steps[sweeps], b, x)
+            return
+        r, plain_x = self.system.residual.of_pair(b, x, from_guess)
+        self._sweep.approximate(self._steps[sweeps], r, plain_x)
+        with x as entries:
+            entries[:] = plain_x.array_r
+
+    def _fixed_steps(self, count: int) -> list[Step]:
+        if self._options.momentum in ("auto", "chebyshev"):
+            return [step.shortened(self._upper) for step in smoothing_steps(count)]
+        momentum = Accelerated(self._upper)
+        if self._options.momentum == "nesterov":
+            momentum = Nesterov(restart=False, period=0, upper=self._upper)
+        return [momentum.next_step() for _ in range(count)]

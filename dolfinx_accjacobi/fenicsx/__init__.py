@@ -1,0 +1,1 @@
+"""What a script calls. Only this package knows DOLFINx."""

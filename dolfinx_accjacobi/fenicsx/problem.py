@@ -1,0 +1,209 @@
+"""DOLFINx's LinearProblem, solved by accelerated Jacobi."""
+
+from __future__ import annotations
+
+import copy
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
+
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from ..driver.prepared import Nullspace
+from ..errors import ConvergenceError, UnsuitedMatrixError
+from ..options import Options, as_options
+from ..petsc.attempt import ProblemKSP, StandIn
+from ..petsc.fallback import Fallback
+from ..petsc.request import Request
+from ..petsc.scoped_ksp import ScopedKSP
+from ..report import Reason, Report
+from ..runtime.owner import Owner
+from ..runtime.ranks import Ranks
+from . import compat
+from .assembly import Assembly, Snapshot, coordinates
+from .spaces import attach_space, detach_modes
+
+Unknowns: TypeAlias = dolfinx.fem.Function | Sequence[dolfinx.fem.Function]
+_DEFAULT_PREFIX = "accjacobi_problem_"
+
+
+class LinearProblem(dolfinx.fem.petsc.LinearProblem):
+    """Takes all the arguments of DOLFINx's class, and these.
+
+    Args:
+        solver_options: An `Options`, or a dict of its fields.
+        nullspace: A `PETSc.NullSpace` or a list of Vecs that span the matrix's null space.
+        warm_start: Start each solve from the values in `u`, not from zero.
+
+    A solver named in `petsc_options` sets the accuracy, and runs only if ours cannot.
+    """
+
+    _solver: ScopedKSP
+
+    def __init__(
+        self,
+        a: ufl.Form | Sequence[Sequence[ufl.Form | None]],
+        L: ufl.Form | Sequence[ufl.Form],
+        bcs: Sequence[dolfinx.fem.DirichletBC] | None = None,
+        u: Unknowns | None = None,
+        petsc_options: Mapping[str, object] | None = None,
+        form_compiler_options: Mapping[str, object] | None = None,
+        jit_options: Mapping[str, object] | None = None,
+        *,
+        petsc_options_prefix: str | None = None,
+        solver_options: Options | Mapping[str, object] | None = None,
+        nullspace: Nullspace | None = None,
+        warm_start: bool = False,
+        **others: object,
+    ) -> None:
+        prefix = _DEFAULT_PREFIX if petsc_options_prefix is None else petsc_options_prefix
+        others |= {"bcs": bcs, "u": u, "jit_options": jit_options}
+        others["form_compiler_options"] = form_compiler_options
+        super().__init__(a, L, **compat.problem_arguments(prefix, others))
+        self._replace_solver(prefix, dict(petsc_options or {}))
+        self._unknowns = getattr(self, "x", None) or self.b.duplicate()
+        self._ranks, self._nullspace = Ranks(self.A), nullspace
+        with self._ranks.together():
+            options = as_options(solver_options)
+        self.warm_start = warm_start
+        self._context = ProblemKSP(options, nullspace)
+        has_own_rtol = options.rtol != Options.rtol or (
+            isinstance(solver_options, Mapping) and "rtol" in solver_options
+        )
+        self._request = Request(self._solver, self._context, has_own_rtol)
+        with self._solver.visible():
+            compat.finish_configuration(self, prefix)
+        self._stand_in: StandIn | None = None
+        self._fallback: Fallback | None = None
+        self._assembly: Assembly | None = None
+        self._report: Report | None = None
+        self._follow_mesh()
+        if not hasattr(super(), "__del__"):  # old versions of DOLFINx destroy nothing
+            self._owner = Owner()  # the last attribute, so its references are the last to go
+            for created in vars(self).values():
+                if isinstance(created, PETSc.KSP | PETSc.Mat | PETSc.Vec):
+                    self._owner.own(copy.copy(created))  # the script may hold the original
+
+    def __del__(self) -> None:
+        if hasattr(self, "_solver") and hasattr(super(), "__del__"):
+            super().__del__()
+
+    def _replace_solver(self, prefix: str, petsc_options: Mapping[str, object]) -> None:
+        plain = self._solver
+        self._solver = ScopedKSP.carrying(self.A.getComm(), prefix, petsc_options)
+        self._solver.setOperators(*plain.getOperators())
+        plain.destroy()
+
+    @property
+    def warm_start(self) -> bool:
+        """Whether a solve starts from the values in `u`."""
+        return self._solver.getInitialGuessNonzero()
+
+    @warm_start.setter
+    def warm_start(self, value: bool) -> None:
+        self._solver.setInitialGuessNonzero(value)
+
+    @property
+    def report(self) -> Report | None:
+        """The report of the last solve."""
+        return self._report or self._context.report
+
+    def solve(self, reassemble_matrix: bool | None = None) -> Unknowns:
+        """Assemble and solve, and return `u`.
+
+        The matrix and the set-up are kept while all that they depend on is unchanged. The
+        right-hand side and the boundary values are always taken anew.
+
+        Args:
+            reassemble_matrix: True assembles in any case, and False only the first time.
+
+        Raises:
+            InvalidSystemError: Before iterating, with `u` untouched.
+            ConvergenceError: If there is no answer and `error_if_not_converged` holds.
+        """
+        assembly = self._current_assembly(reassemble_matrix)
+        compat.assemble_rhs(self)
+        self._report = None
+        with assembly.across_solve(self):
+            outcome = self._attempt() if self._fallback is None else None
+            if outcome is not None and self._calls_for_fallback(outcome):
+                self._start_fallback(outcome)
+            if self._fallback is not None:
+                self._load_guess()
+                self._report = self._fallback.solve(self.b, self._unknowns)
+        if self._fallback is not None and self._report is None:  # our refusal stands
+            self._fallback = None
+            attach_space(self.A, self._spaces())
+            self._solver.setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_NULL)
+        report, must_converge = self.report, self._request.must_converge
+        assert report is not None
+        is_wanted = report.reason is Reason.FALLBACK_FAILED and not must_converge
+        if report.reason.leaves_iterate or (is_wanted and np.isfinite(report.residual_norm)):
+            self._store_solution()
+        if must_converge and not report.converged:
+            raise ConvergenceError(report)
+        return self.u
+
+    def _attempt(self) -> Report | str:
+        """Our solve. Text says why the matrix is one for the named solver."""
+        self._load_guess()
+        if not self._request.names_a_solver():
+            return self._context.run(self._solver, self.b, self._unknowns)
+        self._stand_in = self._stand_in or StandIn(self._request, self._context)
+        try:
+            return self._stand_in.solve(self.b, self._unknowns)
+        except UnsuitedMatrixError as refusal:
+            if not self._context.options.fallback:
+                raise
+            return str(refusal)
+
+    def _calls_for_fallback(self, outcome: Report | str) -> bool:
+        if isinstance(outcome, str):
+            return True
+        if outcome.converged or (outcome.reason is Reason.MAX_IT and self._request.sets_limit):
+            return False
+        return self._context.options.fallback and self._request.names_a_solver()
+
+    def _start_fallback(self, cause: Report | str) -> None:
+        self._fallback = Fallback(self._request, cause, self._nullspace)
+        self._stand_in = None  # which frees our set-up
+        detach_modes(self.A)  # GAMG would take them, unlike under DOLFINx
+
+    def _current_assembly(self, reassemble: bool | None) -> Assembly:
+        if self._assembly is not None and reassemble is not None and not reassemble:
+            return self._assembly
+        is_stale = reassemble or self._assembly is None or not self._assembly.is_current(self)
+        stale, has_moved = self._ranks.max(is_stale, not self._mesh.matches(coordinates(self)))
+        if stale or has_moved or self._assembly is None:
+            self._assembly = None
+            if has_moved:
+                self._follow_mesh()
+            compat.assemble_matrices(self)
+            self._assembly = Assembly(self)
+        return self._assembly
+
+    def _follow_mesh(self) -> None:
+        self._mesh = Snapshot(coordinates(self))
+        if self._fallback is None:
+            attach_space(self.A, self._spaces())
+
+    def _spaces(self) -> list[dolfinx.fem.FunctionSpace]:
+        return [function.function_space for function in compat.functions_of(self)]
+
+    def _load_guess(self) -> None:
+        values = [compat.owned_values(function) for function in compat.functions_of(self)]
+        with self._unknowns as guess:
+            guess[:] = np.concatenate(values) if self.warm_start else 0
+
+    def _store_solution(self) -> None:
+        functions, solution = compat.functions_of(self), self._unknowns.array_r
+        values = [compat.owned_values(function) for function in functions]
+        ends = itertools.accumulate(map(len, values))
+        for function, owned, end in zip(functions, values, ends, strict=True):
+            owned[:] = solution[end - len(owned) : end]
+            function.x.scatter_forward()
+        for part in compat.parts_of(self._unknowns):
+            part.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)

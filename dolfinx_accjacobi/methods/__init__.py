@@ -1,0 +1,1 @@
+"""The algorithms: the paper's accelerated iteration, and conjugate gradients."""

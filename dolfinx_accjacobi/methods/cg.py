@@ -1,0 +1,44 @@
+"""The conjugate gradient method, preconditioned by J.
+
+All inner products of a step share one reduction, as in Chronopoulos and Gear (1989). Each
+direction is made conjugate to the last explicitly, as in Notay's flexible method (2000), because
+a J in single precision is not quite linear. The scale of J does not matter.
+"""
+
+from __future__ import annotations
+
+from ..stopping.stagnation import Result
+from ..sweeps.sweep import CGWorkspace
+from ..system.vectors import EPSILON
+from .method import Control, Method
+
+_FLAT = 10 * EPSILON  # a curvature this far below the largest so far is lost in rounding
+
+
+class ConjugateGradients(Method):
+    name = "conjugate"
+    is_cg = True
+    _CHECKS_FOR_A_DOUBLING = 16  # the sums are there anyway, and a check costs only Python's time
+    _inverse_trace = 0.0  # the sum of the inverses of the Ritz values
+
+    def run(self, work: CGWorkspace, control: Control) -> Result:
+        p_ap = p_jp = steepest = 0.0
+        while True:
+            self.steps += 1
+            sums = control.total(work.precondition())  # z = J⁻¹r, and energy = ⟨r, z⟩
+            if control.is_due(sums) and (result := control.check(sums) or control.plan(sums)):
+                return result
+            beta = -sums.z_ap / p_ap if p_ap else 0.0  # makes z + βp conjugate to p
+            p_ap, p_jp = sums.z_az + beta * sums.z_ap, sums.energy + beta * beta * p_jp
+            has_broken_down = not (sums.energy > 0 and p_ap > _FLAT * steepest * p_jp)
+            alpha = 0.0 if has_broken_down else (sums.energy + beta * sums.r_p) / p_ap
+            work.advance(alpha, beta)  # p ← z + βp,  x ← x + αp,  r ← r − αAp
+            if not has_broken_down:
+                steepest, self.step_length = max(steepest, p_ap / p_jp), alpha
+                self._inverse_trace += p_jp / p_ap
+            if result := control.advance(has_broken_down):
+                return result
+
+    def least_eigenvalue(self, rate: float) -> float:
+        """Below the least Ritz value."""
+        return 1 / self._inverse_trace if self._inverse_trace else 1.0

@@ -1,0 +1,62 @@
+"""What a method and the iteration control know of each other."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any, Protocol, TypeVar
+
+from ..stopping.stagnation import Result
+from ..sweeps.sweep import Products, Sums
+
+S = TypeVar("S", Sums, Products)
+
+
+class Control(Protocol):
+    """Any answer but None ends the run. A step calls these in the order in which they stand."""
+
+    def is_due(self, sums: Products | None = None) -> bool:
+        """Whether this step has a check. Sums that are known anyway may bring it forward."""
+
+    def total(self, sums: S) -> S:
+        """Sum over the ranks."""
+
+    def check(self, sums: Sums | Products) -> Result | None:
+        """Test the iterate that the step starts from."""
+        return None
+
+    def plan(self, sums: Sums | Products) -> Result | None:
+        """Reconsider the metric, and set the next check."""
+        return None
+
+    def advance(self, has_broken_down: bool = False) -> Result | None:
+        """Count the step that was taken, or that could not be."""
+
+
+class Method(ABC):
+    """One run of an iteration, and what it knows of its own convergence."""
+
+    name: str
+    is_cg = False  # it lowers the error whatever the spectrum, even while the residual grows
+    steps = restarts = 0
+    step_length = 0.0  # the last step was about this times its direction
+    lag = 0.0  # the method's iterate lies this times the direction behind the workspace's
+    lower: float | None = None  # the bottom of the spectrum over its top, for a later solve
+    _CHECKS_FOR_A_DOUBLING = 4  # of the steps: a run overshoots by at most the inverse of this
+
+    @abstractmethod
+    def run(self, work: Any, control: Control) -> Result: ...
+
+    @abstractmethod
+    def least_eigenvalue(self, rate: float) -> float:
+        """An estimate for J⁻¹A, given the decay of log ‖r‖ in one step that was observed."""
+
+    def patience(self) -> int:
+        """The number of steps after which another check is worth its cost."""
+        return 1 + self.steps // self._CHECKS_FOR_A_DOUBLING
+
+    def rate(self) -> float | None:
+        """The decay of log ‖r‖ in one step, if it can be predicted."""
+        return None
+
+    def is_hopeless(self) -> bool:
+        return False
