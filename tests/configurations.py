@@ -59,6 +59,15 @@ def preconditioned_cg(**options):
     return entries | {f"pc_accjacobi_{name}": value for name, value in options.items()}
 
 
+def viewed(solver, folder):
+    """What its `view` prints, on all ranks."""
+    comm = solver.getComm().tompi4py()
+    path = comm.bcast(folder / "view.txt")
+    solver.view(viewer := PETSc.Viewer().createASCII(str(path), comm=comm))
+    viewer.destroy()
+    return comm.bcast(path.read_text() if comm.rank == 0 else None)
+
+
 @contextlib.contextmanager
 def unwrapped():
     """PETSc 3.25 wraps an exception from a Python KSP or PC, where 3.18 passes it on."""

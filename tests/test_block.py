@@ -67,7 +67,7 @@ def test_condensed_iterates_are_the_plain_ones(name, guessed, momentum):
 @pytest.mark.launches
 def test_condensed_iterates_on_four_ranks():
     arguments = "-m", "pytest", "-q", ROOT / "tests" / "test_block.py", "-k", "plain_ones"
-    assert "32 passed" in output_of(*arguments, ranks=4)
+    assert output_of(*arguments, ranks=4).splitlines()[-1].startswith("32 passed, ")
 
 
 def test_first_condensed_step_is_that_of_the_formula():

@@ -181,9 +181,10 @@ def test_stiff_inclusion_is_right_or_refused(contrast, metric, entry):
     V = forms.space(domain := forms.square())
     problem = forms.poisson(V, forms.inclusion(domain, contrast), load=0.0)
     A, b = problem.assembled()
-    try:
-        entry(A, metric=metric, max_it=3000).solve(b, x := vector(A))
-    except aj.ConvergenceError:
-        assert contrast > 1e8 or metric in ("diagonal", "block")
+    solver, x = entry(A, metric=metric, max_it=3000), vector(A)
+    if contrast > 1e8:
+        limited = [aj.Reason.MAX_IT] * (metric == "diagonal")
+        assert failure(solver, b, x).reason in (aj.Reason.INCONSISTENT, *limited)
     else:
-        assert gathered(x).real.min() > 0.99  # by the maximum principle
+        solver.solve(b, x)
+        assert problem.direct().error(x) < 1e-6

@@ -1,5 +1,7 @@
 """The multilevel metric."""
 
+import re
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -10,6 +12,7 @@ from scipy.sparse.linalg import spsolve
 import dolfinx_accjacobi as aj
 import forms
 from algebra import WORLD, gathered, laplacian, to_petsc, vector
+from configurations import new_ksp, preconditioned_cg, viewed
 
 
 def solve(problem, **options):
@@ -44,7 +47,8 @@ SUITED = {
 
 @pytest.mark.parametrize("name", SUITED)
 def test_multilevel_needs_few_iterations(name):
-    assert solve(SUITED[name](), metric="multilevel").report.iterations < 50
+    most = {"elasticity": 16, "floating": 18}.get(name, 12)
+    assert solve(SUITED[name](), metric="multilevel").report.iterations <= most
 
 
 def stiff_penalty():
@@ -74,7 +78,7 @@ def test_the_first_order_level_saves_iterations(name):
     bare = solver.solve(b, vector(A))
     aj.attach_space(A, V)
     report = solver.solve(b, vector(A))
-    assert report.converged and report.iterations < min(bare.iterations, 40)
+    assert report.converged and report.iterations < min(bare.iterations, 15)
 
 
 @pytest.mark.parametrize("tie", [1e3, 1e6])
@@ -98,3 +102,33 @@ def test_stiff_inclusions_cost_few_iterations():
     problem = problem._replace(a=stiffness * ufl.inner(strain, test) * ufl.dx)
     report = solve(problem, metric="multilevel").report  # which goes on to the rounding floor
     assert next(k for k, norm in report.history if norm < 1e-10 * report.rhs_norm) < 20
+
+
+def levels_shown(settings, tmp_path):
+    """Those of -ksp_view, as rows, nonzeros and the rest; and the iterations."""
+    A = to_petsc(matrix := laplacian(100, 100))
+    ksp = new_ksp(A, settings | {"ksp_rtol": 1e-10})
+    ksp.solve(vector(A, matrix @ np.cos(np.arange(10_000) / 999)), x := vector(A))
+    assert np.allclose(gathered(x), np.cos(np.arange(10_000) / 999), atol=1e-6)
+    text = viewed(ksp, tmp_path)
+    found = re.findall(r"level \d: rows=(\d+), nonzeros=(\d+), (.*)", text)
+    levels = [(int(rows), int(nonzeros), rest) for rows, nonzeros, rest in found]
+    assert levels[0][:2] == (10_000, matrix.nnz) and f"levels={len(levels)}," in text
+    assert f"operator = {sum(level[1] for level in levels) / matrix.nnz:.3f}" in text
+    return levels, ksp.getIterationNumber()
+
+
+@pytest.mark.parametrize("through", [aj.petsc_options, preconditioned_cg])
+def test_parameters_of_the_hierarchy_show_in_the_view(through, tmp_path):
+    def shown(**options):
+        return levels_shown(through(metric="multilevel", **options), tmp_path)
+
+    usual, _ = shown()
+    (light, more), (heavy, fewer) = (
+        shown(smoothing_sweeps=sweeps, cycle=cycle) for sweeps, cycle in [(1, "v"), (4, "w")]
+    )
+    assert {rest for *_, rest in light} == {"sweeps=1, visits=1", "direct"}
+    assert {rest for *_, rest in heavy[1:]} == {"sweeps=4, visits=2", "direct"} and fewer < more
+    assert usual[-1][0] <= 150 < shown(coarsest_size=999)[0][-1][0] <= 999
+    assert shown(coarsest_size=5)[0][-1][0] <= 5
+    assert shown(strength_threshold=0.95)[0][2][0] > usual[2][0]

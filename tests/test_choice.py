@@ -1,0 +1,90 @@
+"""The automatic choice, on statistics alone."""
+
+import pytest
+
+from dolfinx_accjacobi import Options
+from dolfinx_accjacobi.choice import costs, plan
+from dolfinx_accjacobi.choice.costs import Cost
+from dolfinx_accjacobi.choice.plan import History, Plan, Run, Strategy
+from dolfinx_accjacobi.runtime.machine import Machine
+from dolfinx_accjacobi.system.statistics import MatrixStatistics, Shape
+
+WARM = Machine(ranks=1, memory=2e10)
+COLD = WARM._replace(start_up=costs.NUMBA_START_UP)
+MULTILEVEL, DIRECT, DIAGONAL = map(Strategy, ("multilevel", "direct", "diagonal"))
+
+
+def grid(side, dim, mass_share=0.0):
+    """Finite differences on one rank."""
+    rows = side**dim
+    shape = Shape(rows, (2 * dim + 1) * rows, side ** (dim - 1))
+    return MatrixStatistics(shape, shape, 0, mass_share, 1, shape.entries + 4 * rows + 30_000)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "machine", "options", "expected"),
+    [
+        (grid(10, 2), WARM, {}, DIRECT),
+        (grid(1_000_000, 1), WARM, {}, DIRECT),
+        (grid(1000, 2), WARM, {}, MULTILEVEL),
+        (grid(100, 3), COLD, {}, MULTILEVEL),
+        (grid(150, 2), WARM, {}, MULTILEVEL),
+        (grid(150, 2), COLD, {}, DIRECT),
+        (grid(150, 2), COLD._replace(memory=1e6), {}, MULTILEVEL),
+        (grid(100, 3, mass_share=1), WARM, {}, DIAGONAL),
+        (grid(30, 3, mass_share=1), COLD, {}, Strategy("diagonal", "petsc")),
+        (grid(100, 3, mass_share=1), WARM, {"kernels": "petsc"}, Strategy("diagonal", "petsc")),
+        (grid(500, 2), Machine(1, 2e10, has_jit=False, has_fused_kernels=False), {}, DIRECT),
+    ],
+)
+def test_first_plan(matrix, machine, options, expected):
+    estimates = plan.estimates_for(matrix, machine, Options(**options))
+    assert plan.first_plan(estimates, machine, History(), costs.USUAL_DECAY).strategy == expected
+
+
+ESTIMATES = {
+    MULTILEVEL: Cost(1e8, 0, 1e7),
+    DIRECT: Cost(1e9, 2e7, 0),
+    DIAGONAL: Cost(1e7, 0, 1e9),
+}
+
+
+def test_a_metric_that_did_badly_is_not_taken_for_new_values():
+    found = plan.first_plan(ESTIMATES, WARM, History(frozenset(["multilevel"])), 18)
+    assert found.strategy == DIRECT and "multilevel did badly" in found.why
+
+
+@pytest.mark.parametrize(
+    ("current", "run", "expected"),
+    [
+        (MULTILEVEL, Run(iterations=10, work=1e7, rate=1.0), None),
+        (MULTILEVEL, Run(iterations=10, work=1e7, rate=0.01), None),  # it has spent too little
+        (MULTILEVEL, Run(iterations=30, work=1e7, rate=0.01), DIRECT),
+        (MULTILEVEL, Run(iterations=30, work=1e7, rate=0.0), DIRECT),
+        (MULTILEVEL, Run(iterations=30, work=1e7, rate=0.1), None),  # the end is near enough
+        (DIAGONAL, Run(iterations=10, work=1e6, rate=0.001), MULTILEVEL),
+        (DIRECT, Run(iterations=1000, work=2e7, rate=0.001), None),
+    ],
+)
+def test_change_within_a_solve(current, run, expected):
+    found = plan.better_plan(ESTIMATES, WARM, Plan(current, ""), run, decay=10)
+    assert (found and found.strategy) == expected
+    assert found is None or found.history.disappointing == {current.metric}
+
+
+def test_repeated_solves_pay_for_a_factor():
+    """Each loses 1.8e8 − 1.5·2e7, so the seventh passes the set-up of 1e9."""
+    current, taken = Plan(MULTILEVEL, ""), []
+    for _ in range(10):
+        taken.append(current.strategy)
+        spent = ESTIMATES[current.strategy].solving(18)
+        current = current._replace(history=plan.after_solve(ESTIMATES, current, spent, 18))
+        current = plan.next_plan(ESTIMATES, WARM, current, 18)
+    assert taken == [MULTILEVEL] * 7 + [DIRECT] * 3
+
+
+@pytest.mark.parametrize(("dim", "expected"), [(2, "condensed"), (3, "multilevel")])
+def test_local_solver(dim, expected):
+    matrix = grid(round(200_000 ** (1 / dim)), dim)
+    matrix = matrix._replace(interface=matrix.block.front)
+    assert plan.choose_local_solver(matrix, WARM._replace(ranks=2), Options()) == expected
