@@ -166,7 +166,9 @@ PEERS: dict[str, Callable[[System, float], CG | Mumps]] = {
     "mumps": Mumps,
     "cg+jacobi": partial(CG, pc_type="jacobi"),
     "cg+pyamg": partial(CG, pc_type="python", pc_python_type="peers._SmoothedAggregation"),
-    "cg+ours": partial(CG, pc_type="python", pc_python_type="dolfinx_accjacobi.PC"),
+    "cg+ours": partial(
+        CG, pc_type="python", pc_python_type="dolfinx_accjacobi.PC", pc_accjacobi_metric="diagonal"
+    ),
 }
 
 

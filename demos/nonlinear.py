@@ -1,9 +1,10 @@
-"""Accelerated Jacobi as the linear solver of Newton's method in DOLFINx's NonlinearProblem.
+"""Newton's method: an ordinary DOLFINx script, in which only the import has changed.
 
     −Δu + u³ = f   in the unit square,   u = 0 on its boundary,
 
 with f chosen so that u = 4 sin πx sin πy. The equation minimises a convex energy, so each
-Jacobian ∫ ∇w·∇v + 3u²wv dx is symmetric positive definite, as the solver requires.
+Jacobian ∫ ∇w·∇v + 3u²wv dx is symmetric positive definite, and the LU that the options
+name is never built.
 
     mpiexec -n 2 python demos/nonlinear.py
 """
@@ -15,10 +16,9 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from dolfinx.fem.petsc import NonlinearProblem
 from petsc4py import PETSc
 
-import dolfinx_accjacobi as aj
+from dolfinx_accjacobi import NonlinearProblem  # in place of dolfinx.fem.petsc
 
 parser = argparse.ArgumentParser(description="Accelerated Jacobi inside Newton's method.")
 parser.add_argument("--cells", type=int, default=64, metavar="N", help="along each side")
@@ -37,18 +37,18 @@ uh, v = fem.Function(V), ufl.TestFunction(V)
 F = (ufl.inner(ufl.grad(uh), ufl.grad(v)) + (uh**3 - f) * v) * ufl.dx
 
 newton = {"snes_rtol": 1e-9, "snes_monitor": None, "snes_error_if_not_converged": True}
+linear = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 problem = NonlinearProblem(
     F,
     uh,
     bcs=[fem.dirichletbc(0.0, boundary, V)],
     petsc_options_prefix="nonlinear_",
-    petsc_options=newton | aj.petsc_options(rtol=1e-6),
+    petsc_options=newton | linear,
 )
-aj.attach_space(problem.A, V)  # LinearProblem does this itself; a KSP sees only the matrix
 problem.solve()
 
 snes = problem.solver
 say(f"Newton steps: {snes.getIterationNumber()}")
-say(f"Accelerated Jacobi iterations: {snes.getLinearSolveIterations()}")
+say(f"Linear iterations: {snes.getLinearSolveIterations()}")
 squared_error = comm.allreduce(fem.assemble_scalar(fem.form((uh - exact) ** 2 * ufl.dx)))
 say(f"L2 error: {np.sqrt(squared_error):.3e}")

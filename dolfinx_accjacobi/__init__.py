@@ -24,6 +24,7 @@ from .solver import Solver
 
 if TYPE_CHECKING:
     from .fenicsx.modes import rigid_body_modes
+    from .fenicsx.nonlinear import NonlinearProblem
     from .fenicsx.problem import LinearProblem
     from .fenicsx.spaces import attach_space
 
@@ -34,6 +35,7 @@ __all__ = [
     "ConvergenceError",
     "InvalidSystemError",
     "LinearProblem",
+    "NonlinearProblem",
     "Options",
     "Reason",
     "Report",
@@ -45,6 +47,7 @@ __all__ = [
 
 _NEEDS_DOLFINX = {
     "LinearProblem": ".fenicsx.problem",
+    "NonlinearProblem": ".fenicsx.nonlinear",
     "rigid_body_modes": ".fenicsx.modes",
     "attach_space": ".fenicsx.spaces",
 }

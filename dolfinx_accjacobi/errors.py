@@ -4,15 +4,27 @@ from __future__ import annotations
 
 from typing import Any
 
-from .report import Report
+from .report import Reason, Report
 
 
 class InvalidSystemError(ValueError):
     """The matrix, a vector or an option was refused before iterating; x is untouched."""
 
 
-class UnsuitedMatrixError(InvalidSystemError):
-    """The matrix is sound, but not symmetric or not semidefinite: another solver may take it."""
+class NumericalError(InvalidSystemError):
+    """The refusal is due to the values. Inside a KSP or a PC it becomes this `reason`."""
+
+    reason = Reason.NOT_FINITE
+
+
+class UnsuitedMatrixError(NumericalError):
+    """The matrix is sound, but not semidefinite or not symmetric: another solver may take it."""
+
+    reason = Reason.INDEFINITE
+
+
+class NonsymmetricError(UnsuitedMatrixError):
+    reason = Reason.NONSYMMETRIC
 
 
 class ConvergenceError(RuntimeError):

@@ -188,6 +188,12 @@ class Options:
         return self.metric if isinstance(self.metric, str) else "pc"
 
     @property
+    def shared(self) -> dict[str, object]:
+        """Those that must be equal on all ranks."""
+        names = [name for name in _declared() if name not in ("callback", "progress")]
+        return {name: getattr(self, name) for name in names} | {"metric": self.metric_name}
+
+    @property
     def allows_cg(self) -> bool:
         """Whether a dear J gets conjugate momentum, which a spacing of reductions rules out."""
         may_reduce = self.check_every in ("auto", 1)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from enum import Enum
+from typing import Any
 
 AS_REQUESTED = "as requested"
 
@@ -53,6 +55,10 @@ class Reason(Enum):
         "The solver that the script named has failed too. See problem.solver.getConvergedReason(), "
         "or name another, such as LU with MUMPS.",
     )
+    NONSYMMETRIC = (
+        "DIVERGED_NONSYMMETRIC",
+        "The matrix is not symmetric. Name a solver for it, such as LU with MUMPS.",
+    )
 
     def __init__(self, petsc_name: str, explanation: str) -> None:
         self.petsc_name = petsc_name
@@ -94,6 +100,15 @@ class Report:
     fallback: str | None = None
     estimated_error: float | None = None
     compile_time: float = 0.0
+
+    @classmethod
+    def without_iteration(cls, reason: Reason, why: str, **known: Any) -> Report:
+        """For a system that was refused, or that the fallback has solved."""
+        facts: dict[str, Any] = dict.fromkeys(["iterations", "restarts", "reductions"], 0)
+        facts |= {"residual_norm": math.inf, "rhs_norm": 0.0, "history": ()}
+        facts |= {"metric": "none", "momentum": "none", "kernels": "petsc", "precision": "double"}
+        facts |= {"setup_time": 0.0, "solve_time": 0.0}
+        return cls(reason.converged, reason, why=why, **facts | known)
 
     @property
     def relative_residual(self) -> float:

@@ -11,10 +11,11 @@ from .driver.driver import Driver
 from .driver.monitors import Caller
 from .driver.prepared import Nullspace, PreparedSystem, version
 from .driver.reference import Solution
-from .errors import ConvergenceError
+from .errors import ConvergenceError, NonsymmetricError
 from .options import Options, as_options
 from .report import Reason, Report
 from .runtime import jit
+from .runtime.owner import release_shared
 from .runtime.ranks import Ranks
 from .stopping.convergence import Tolerances
 from .system import validation
@@ -53,7 +54,7 @@ class Solver:
         **keywords: object,
     ) -> None:
         validation.require_matrix(A)
-        self._matrix, ranks = A, Ranks(A)
+        self._matrix, self._ranks = A, (ranks := Ranks(A))
         with ranks.together():
             self._options = as_options(options).replace(**keywords)
         self._engine = Engine(ranks, self._options, nullspace)
@@ -80,6 +81,7 @@ class Solver:
     def destroy(self) -> None:
         """Free the set-up now. A later solve builds it again."""
         self._engine.forget()
+        release_shared(self._ranks)
 
     def __enter__(self) -> Solver:
         return self
@@ -92,6 +94,9 @@ class Engine:
     """Owns all that outlives a solve, for `Solver` and for the KSP."""
 
     def __init__(self, ranks: Ranks, options: Options, nullspace: Nullspace | None) -> None:
+        ranks.require_same(options.shared)
+        if ranks.any(options.callback) and options.callback is None:
+            options = options.replace(callback=lambda *_: None)  # to keep step with the others
         self._ranks, self._options, self._nullspace = ranks, options, nullspace
         self.forget()
 
@@ -105,6 +110,12 @@ class Engine:
         ranks, began, compiled = self._ranks, jit.working_seconds(), jit.compile_seconds()
         with ranks.shared_interrupt():
             system = self._current_system(matrix, pc, b, x)
+            may_try = caller.has_fallback and not system.is_singular and not self._options.callback
+            if not (
+                system.is_symmetric
+                or (may_try and system.selection.plan_gmres(caller.has_direct_fallback))
+            ):
+                raise NonsymmetricError(validation.NOT_SYMMETRIC)
             prepared, earlier_reductions = jit.working_seconds(), ranks.reductions
             driver = Driver(system, self._options, caller, b, x)
             reason, iterate, residual = driver.solve(self._last), driver.iterate, system.residual
@@ -125,17 +136,14 @@ class Engine:
             rhs_norm=residual.rhs_norms.total,
             history=tuple(iterate.monitors.history),
             restarts=driver.restarts,
-            metric=system.selection.plan.strategy.metric,
-            why=system.selection.plan.why,
-            momentum=driver.method.name,
-            kernels=driver.work.kernels if driver.work else "petsc",
-            precision=driver.precision,
             reductions=ranks.reductions - earlier_reductions,
             setup_time=times[0],
             solve_time=times[1],
-            local_solver=driver.metric.local_solver if driver.metric else None,
-            estimated_error=iterate.estimated_error if reason.converged else None,
+            estimated_error=iterate.estimated_error
+            if reason.converged and system.is_symmetric
+            else None,
             compile_time=times[2],
+            **driver.what_ran(),
         )
 
     def _current_system(

@@ -94,11 +94,13 @@ class ThroughKSP:
 
     def solve(self, b, x):
         with warnings.catch_warnings(), unwrapped():
-            warnings.filterwarnings("ignore", "Not converged")
+            warnings.filterwarnings("ignore", "Not converged|.*(The matrix|NaN or Inf)")
             self.ksp.solve(b, x)
         report = self.ksp.getPythonContext().report
         expected = getattr(PETSc.KSP.ConvergedReason, report.reason.petsc_name)
         assert self.ksp.getConvergedReason() == expected
+        if report.metric == "none":
+            raise aj.InvalidSystemError(report.why)
         if not report.converged:
             raise aj.ConvergenceError(report)
         return report

@@ -106,15 +106,19 @@ def test_solver_answers_for_our_solve(poisson):
     assert error(poisson, problem.solve()) > 1e-8
     assert seen[-1] == (solver.getIterationNumber(), solver.getResidualNorm())
     assert solver.getConvergenceHistory().tolist() == [norm for _, norm in seen]
-    solver.setTolerances(rtol=1e-12, max_it=3)
-    with pytest.raises(aj.ConvergenceError, match="MAX_IT"):
-        problem.solve()
-    assert (solver.getConvergedReason(), solver.getIterationNumber()) == (-3, 3)
-    solver.setTolerances(max_it=1000)
-    assert error(poisson, problem.solve()) < 1e-10
+    solver.setTolerances(rtol=1e-12, max_it=3)  # the named solver's limit, and not ours
+    assert error(poisson, problem.solve()) < 1e-10 and solver.getIterationNumber() > 3
+    assert solver.getTolerances()[::3] == (1e-12, 3)
     solver.setConvergenceTest(lambda _, iteration, __: PETSc.KSP.ConvergedReason.CONVERGED_ITS)
     problem.solve()
     assert problem.report.reason is aj.Reason.CONVERGED_USER
+
+
+def test_our_own_limit_calls_for_no_fallback(poisson):
+    problem = ours(poisson, {"ksp_type": "cg"}, solver_options=ITERATE | {"max_it": 3})
+    with pytest.raises(aj.ConvergenceError, match="MAX_IT"):
+        problem.solve()
+    assert (problem.solver.getConvergedReason(), problem.solver.getIterationNumber()) == (-3, 3)
 
 
 def test_printed_monitors(poisson, tmp_path):
@@ -323,7 +327,7 @@ V = forms.space(forms.square())
 limited = GMRES | {"ksp_max_it": 2, "ksp_error_if_not_converged": True}
 for speed, named in ((9.0, None), (9.0, limited), (0.0, limited)):
     with pytest.raises((aj.InvalidSystemError, aj.ConvergenceError)):
-        ours(transport(V, speed), named, solver_options=ITERATE).solve()
+        ours(transport(V, speed), named, solver_options=ITERATE | {"max_it": 2}).solve()
 A, b = transport(V).assembled()
 try:
     new_ksp(A, limited).solve(b, b.copy())

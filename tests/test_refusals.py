@@ -23,7 +23,6 @@ from configurations import (
     every_entry,
     new_ksp,
     preconditioned_cg,
-    unwrapped,
 )
 
 GRID, SIZE = laplacian(6, 6), 36
@@ -74,8 +73,9 @@ def test_pc_refuses_a_bad_matrix(name):
     matrix, message = BAD_MATRICES[name]
     A = to_petsc(matrix)
     ksp, b, x = new_ksp(A, preconditioned_cg()), vector(A, 1.0), vector(A)
-    with pytest.raises(aj.InvalidSystemError, match=message), unwrapped():
+    with pytest.warns(RuntimeWarning, match=message):
         ksp.solve(b, x)
+    assert ksp.getConvergedReason() == -11  # DIVERGED_PC_FAILED, whose name has changed
     A.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
     to_petsc(GRID).copy(A, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
     ksp.solve(b, x)

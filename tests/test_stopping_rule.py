@@ -145,8 +145,16 @@ def test_breakdown(record, norm, quotient, curvature, expected):
         (run(), Stall(norms(1e-15), 1e-15, 1e-16, 0.5), (Reason.INCONSISTENT, 0)),
         (run(), Stall(norms(1e-3), 1e-9, 1e-4, 0.0), (None, 1)),
         (run(strikes=1), Stall(norms(1e-3), 1e-9, 1e-4, 0.0), (Reason.STAGNATED, 2)),
-        (run(is_mixed=True), Stall(norms(1e-3), 1e-9, 1e-4, 0), (RestartAction.DOUBLE_PRECISION, 0)),
-        (run("conjugate", least=1e-16), Stall(norms(1e-9), 1e-9, 1, 0), (RestartAction.OTHER_METHOD, 0)),
+        (
+            run(is_mixed=True),
+            Stall(norms(1e-3), 1e-9, 1e-4, 0),
+            (RestartAction.DOUBLE_PRECISION, 0),
+        ),
+        (
+            run("conjugate", least=1e-16),
+            Stall(norms(1e-9), 1e-9, 1, 0),
+            (RestartAction.OTHER_METHOD, 0),
+        ),
         (run("none", Bound.NONE), Stall(norms(1e-3), 1e-3, 1, 0, 2.0), (Reason.DIVERGED, 0)),
     ],
 )

@@ -22,7 +22,7 @@ _UNNOTICED = 5 * costs.MILLISECOND  # below it a factorisation is taken for its 
 _WORTH_A_CHANGE = 1.5  # since the next run must gather its momentum anew
 # A stall may pass, or have a cause that no factor cures. So a run first spends this share of one.
 _PATIENCE = 1 / 4
-_BLOCK_SOLVES = 3  # a local solver is never revised, so a close choice goes to the factor
+_FEW = 3  # solves: a close choice that is never revised goes to the dearer set-up
 
 
 class Strategy(NamedTuple):
@@ -156,13 +156,32 @@ def after_solve(estimates: Estimates, plan: Plan, spent: float, decay: float) ->
     return history._replace(losses=losses)
 
 
+def gmres_pays(estimates: Estimates, machine: Machine, spent: float) -> bool:
+    """Whether to try it over the cycle. `spent` is what a factor would have saved so far."""
+    factor = estimates[Strategy("direct")].total(0)
+    return machine.has_jit and factor >= _UNNOTICED and spent < factor
+
+
+def preconditioner_plan(matrix: MatrixStatistics, machine: Machine, options: Options) -> Plan:
+    """A cycle or diagonal sweeps. Both load the kernels, and an outer method applies them often."""
+    is_compiled = options.kernels != "petsc" and machine.has_fused_kernels
+    estimates = {
+        "diagonal": costs.diagonal(matrix, is_compiled),
+        "multilevel": costs.multilevel(matrix, machine, is_compiled),
+    }
+    return Plan(Strategy(_best_for_good(estimates)), "it has the least estimated cost")
+
+
 def choose_local_solver(matrix: MatrixStatistics, machine: Machine, options: Options) -> str:
     estimates = costs.local_solvers(matrix, machine, options)
-    totals = {
-        name: cost.total(costs.USUAL_DECAY, _BLOCK_SOLVES) for name, cost in estimates.items()
-    }
-    totals["multilevel"] += machine.start_up
-    return min(totals, key=totals.__getitem__)
+    cycle = estimates["multilevel"]
+    return _best_for_good(
+        estimates | {"multilevel": cycle._replace(setup=cycle.setup + machine.start_up)}
+    )
+
+
+def _best_for_good(estimates: Mapping[str, Cost]) -> str:
+    return min(estimates, key=lambda name: estimates[name].total(costs.USUAL_DECAY, _FEW))
 
 
 def _untried(estimates: Estimates, history: History, current: Strategy | None) -> list[Strategy]:

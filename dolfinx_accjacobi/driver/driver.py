@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -19,10 +20,12 @@ from ..runtime import events, jit
 from ..stopping.schedule import decay_needed
 from ..stopping.stagnation import RestartAction, Result
 from ..sweeps.sweep import Workspace
+from ..system.residual import Correction
 from .conditioning import hides_errors
 from .control import IterationControl
 from .iterate import Iterate
 from .monitors import Caller
+from .nonsymmetric import GMRES
 from .prepared import PreparedSystem
 from .reference import Solution, reference_for
 
@@ -42,19 +45,34 @@ class Driver:
         self.metric: Metric | None = None
         self.work: Workspace | None = None
         self.method: Method = Accelerated()
-        self.restarts, self.setup_time, self._is_running = 0, 0.0, False
+        self.restarts, self.setup_time = 0, 0.0
+        self._pending: Correction | None = None  # what the running method has not handed in
 
-    @property
-    def precision(self) -> str:
-        if self.metric is None or self.work is None:
-            return "double"
-        return "mixed" if self.metric.is_single else self.work.precision
+    def what_ran(self) -> dict[str, Any]:
+        """Those fields of the report."""
+        metric, work, plan = self.metric, self.work, self._selection.plan
+        ran = {"momentum": self.method.name, "kernels": "petsc", "precision": "double"}
+        if metric is not None and work is not None:
+            ran |= {
+                "kernels": work.kernels,
+                "precision": "mixed" if metric.is_single else work.precision,
+            }
+        elif metric is not None and not self._system.is_symmetric:
+            ran |= {"momentum": "gmres", "kernels": "fused" if metric.inputs.compiled else "petsc"}
+            ran["precision"] = "mixed" if metric.inputs.in_single else "double"
+        local_solver = metric.local_solver if metric else None
+        return ran | {"metric": plan.strategy.metric, "why": plan.why, "local_solver": local_solver}
 
     def solve(self, last: Solution | None) -> Reason:
         iterate, residual, options = self.iterate, self._system.residual, self._options
         rtol = 0.0 if self._caller.tolerances.to_rounding else self._caller.tolerances.rtol
-        self._selection.begin(decay_needed(1.0, max(rtol, _USUAL_FLOOR)))
-        result: Result | None = self._set_up()
+        result: Result | None = None
+        if self._system.is_symmetric:
+            self._selection.begin(decay_needed(1.0, max(rtol, _USUAL_FLOOR)))
+            result = self._set_up()
+        else:
+            with self._setting_up():
+                self.metric = self._selection.metric()
         # A user who watches or prescribes the iterates gets them from the guess.
         keeps_guess = bool(options.callback) or {options.momentum, options.check_every} != {"auto"}
         # One exact step reaches the floor from anywhere.
@@ -63,7 +81,7 @@ class Driver:
         self._caller.begin(residual.rhs_norms.total, self._export)
         result = iterate.begin(reference, keeps_guess) or result
         while not isinstance(result, Reason):
-            result = self._run()
+            result = self._run() if self._system.is_symmetric else self._run_gmres()
         if result.converged and (count := iterate.monitors.count):
             self._selection.lower[self._selection.plan.strategy] = self.method.lower
             self._selection.finish(count, decay_needed(iterate.first.total, residual.norms.total))
@@ -73,10 +91,12 @@ class Driver:
     def _run(self) -> Reason | None:
         assert self.work is not None
         every = self._options.check_every
+        if every == "auto" and self._caller.is_watching and not self._selection.metric().is_exact:
+            every = 1
         control = IterationControl(self.iterate, self._selection, self.work, self.method, every)
-        self._is_running = True
+        self._pending = self.work.add_to
         result = self.method.run(self.work, control)
-        self._is_running = False
+        self._pending = None
         self.restarts += self.method.restarts
         result = self.iterate.review(result)
         if result is Reason.CONVERGED_RTOL and self._hides_errors():
@@ -86,6 +106,12 @@ class Driver:
         self.iterate.restart(self.work.add_to)
         self._act(result, control.better_plan)
         return self._set_up()
+
+    def _run_gmres(self) -> Reason:
+        gmres = GMRES(self.iterate, self._selection.metric())
+        self._pending = gmres.add_to
+        reason, self._pending = gmres.solve(), None
+        return reason
 
     def _act(self, action: RestartAction, plan: Plan | None) -> None:
         selection = self._selection
@@ -143,6 +169,4 @@ class Driver:
         return Chebyshev(lower, metric.upper, may_give_up=options.momentum != "chebyshev")
 
     def _export(self, x: PETSc.Vec) -> None:
-        self._system.residual.export(
-            x, self.work.add_to if self.work and self._is_running else None
-        )
+        self._system.residual.export(x, self._pending)

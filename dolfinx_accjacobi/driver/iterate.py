@@ -27,8 +27,9 @@ class Iterate:
     def __init__(
         self, residual: TrueResidual, options: Options, caller: Caller, b: PETSc.Vec, x: PETSc.Vec
     ) -> None:
-        self.residual, self._caller, self._guess = residual, caller, x
+        self.residual, self._caller = residual, caller
         self.first = residual.start(b, x)
+        self._guess = residual.unscaled() if self.first.floor else np.zeros(1)
         self.monitors = Monitors(options, caller, residual, x)
         self.may_grow = False  # the residual, in a healthy run of the present method
         self._to_rounding = False  # although the caller has not asked for it
@@ -88,7 +89,7 @@ class Iterate:
         if norms.total < _SPOILT * self.first.total and math.isfinite(norms.floor):
             self.residual.rebase()
         else:
-            self.residual.return_to(self._guess.array_r)
+            self.residual.return_to(self._guess)
 
     def target(self, floor: float) -> float:
         return convergence.target(self.goal, self.verdict, floor)
@@ -106,7 +107,9 @@ class Iterate:
         if not math.isfinite(norms.total):
             return Reason.DIVERGED if self.at_limit else Reason.NOT_FINITE
         self.monitors.record(norms.total)
-        answer = self._caller.test(self.monitors.count, norms.total, self.may_grow)
+        answer = self._caller.test(
+            self.monitors.count, norms.total, self.may_grow, norms.plain.norm
+        )
         if answer not in (None, Reason.CONVERGED_RTOL):
             return answer
         if answer and goal.tolerances.to_rounding:

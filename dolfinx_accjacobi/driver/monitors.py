@@ -18,6 +18,9 @@ from .progress import Progress
 class Caller:
     """Who asks for a solve. The KSP's subclass asks PETSc's test, and feeds PETSc's monitors."""
 
+    is_watching = False  # it wants to hear of every iteration
+    has_fallback = has_direct_fallback = False  # for a matrix that we cannot solve
+
     def __init__(self, tolerances: Tolerances) -> None:
         self.tolerances = tolerances
 
@@ -25,7 +28,8 @@ class Caller:
         """`export` writes the current iterate into a vector."""
         self.rhs_norm = rhs_norm
 
-    def test(self, iteration: int, norm: float, may_grow: bool) -> Reason | None:
+    def test(self, iteration: int, norm: float, may_grow: bool, plain: float = 0) -> Reason | None:
+        """`plain` is the 2-norm, if the residual is the true one."""
         return self.tolerances.test(norm, self.rhs_norm)
 
     def record(self, iteration: int, norm: float) -> None:

@@ -12,7 +12,7 @@ from ..metrics.preconditioner import attach
 from ..options import Options
 from ..runtime import events
 from ..runtime.machine import machine_of
-from ..runtime.owner import Owner
+from ..runtime.owner import Owner, release_shared
 from ..runtime.ranks import Ranks
 from ..sweeps.storage import Storage
 from ..system import nullspace as spaces
@@ -42,7 +42,15 @@ def version(matrix: PETSc.Mat, pc: PETSc.PC | None) -> tuple[object, ...]:
 class PreparedSystem(Owner):
     """A checked matrix with its metrics, null space and work vectors. Collective."""
 
-    def __init__(self, ranks: Ranks, options: Options, nullspace: Nullspace | None) -> None:
+    def __init__(
+        self,
+        ranks: Ranks,
+        options: Options,
+        nullspace: Nullspace | None,
+        preconditions: bool = False,
+    ) -> None:
+        """A preconditioner takes a null space only as modes, which need not be exact."""
+        self._preconditions = preconditions
         self._ranks, self._options, self._declared = ranks, options, nullspace
         self._machine, self.selection = machine_of(ranks), Selection()
         self._storage: Storage | None = None
@@ -52,19 +60,20 @@ class PreparedSystem(Owner):
         ranks, options = self._ranks, self._options
         with events.SETUP:
             self.release()
+            release_shared(ranks)
             # Holding these keeps their addresses, which `version` compares, from being reused.
             self._held = matrix, _live(matrix.getNullSpace()), _live(matrix.getNearNullSpace())
             declared = self._held[1] if self._declared is None else self._declared
             stand_in = None if pc is None else attach(pc, matrix)
             self.operator = operator = make_operator(matrix, ranks, stand_in)
             validation.check_entries(operator)
-            if options.check_symmetry:
-                validation.check_symmetry(operator)
-            nullspace = None
+            self.is_symmetric = not options.check_symmetry or validation.is_symmetric(operator)
+            self.is_singular, nullspace = declared is not None, None
             if declared is not None:
                 ranks.refuse(spaces.nullspace_complaint(declared, matrix))
                 nullspace = self.own(spaces.own_copy(declared, operator))
-                spaces.check_nullspace(nullspace, operator)
+                if self.is_symmetric and not self._preconditions:
+                    spaces.check_nullspace(nullspace, operator)
             self.space = space = space_of(matrix)
             self.residual = TrueResidual(ResidualNorm(operator, space, options.norm), nullspace)
             self.constants = ConstantProjection(operator, space)

@@ -42,7 +42,7 @@ class Selection:
         """Take new values. The metric that ran last is updated if the next plan names it too."""
         self._inputs, operator, last = inputs, inputs.operator, self.plan
         self._outdated, self._built = self._built.get(last.strategy), {}
-        self._is_indefinite = has_zero_pivot(operator)
+        self._is_indefinite, self._spent = has_zero_pivot(operator), 0.0
         self.lower: dict[Strategy, float | None] = {}  # Chebyshev's bound on each spectrum
         self._estimates: plan.Estimates = {}  # none unless it adapts
         self.plan = Plan(Strategy(inputs.options.metric_name), AS_REQUESTED)
@@ -69,6 +69,26 @@ class Selection:
             self.plan = plan.next_plan(self._estimates, machine, self.plan, decay)
             self._drop_unplanned()
 
+    def plan_preconditioner(self) -> None:
+        inputs = self._inputs
+        self.plan = plan.preconditioner_plan(inputs.statistics, inputs.machine, inputs.options)
+
+    def plan_gmres(self, against_factor: bool) -> bool:
+        """Take the cycle for a nonsymmetric matrix, if it is worth a try before the fallback."""
+        metric, estimates = self._inputs.options.metric, self._estimates
+        spent = self._spent if against_factor else 0.0
+        is_free = (
+            metric == "auto"
+            and estimates
+            and plan.gmres_pays(estimates, self._inputs.machine, spent)
+        )
+        if self._is_indefinite or not (
+            is_free or (metric == "multilevel" and self._inputs.storage)
+        ):
+            return False
+        self.plan = Plan(Strategy("multilevel"), "the matrix is not symmetric")
+        return True
+
     def better_plan(self, run: Run, decay: float) -> Plan | None:
         if not self._estimates or self.metric().is_exact:
             return None
@@ -77,6 +97,7 @@ class Selection:
     def finish(self, iterations: int, decay: float) -> None:
         if self._estimates:
             spent = iterations * self.metric().work + self.metric().recovery_work
+            self._spent += spent
             history = plan.after_solve(self._estimates, self.plan, spent, decay)
             self.plan = self.plan._replace(history=history)
             self._drop_unplanned()

@@ -22,8 +22,11 @@ _DEFAULT_SWEEPS = {"diagonal": 20, "jacobi": 20}  # the fastest under CG on stif
 class Smoother:
     """A linear, symmetric, positive definite approximation of A⁻¹. All calls are collective."""
 
-    def __init__(self, matrix: PETSc.Mat, options: Options) -> None:
+    def __init__(self, matrix: PETSc.Mat, options: Options, stands_alone: bool = False) -> None:
+        """`auto` is the diagonal J, unless it `stands_alone` as a PC and a cycle is faster."""
         self._ranks = ranks = Ranks(matrix)
+        ranks.require_same(options.shared)
+        self._chooses = options.metric == options.sweeps == "auto" and stands_alone
         if options.momentum == "conjugate":
             ranks.refuse(
                 "momentum='conjugate' is not a fixed linear operator, which a PC or a smoother "
@@ -33,12 +36,17 @@ class Smoother:
             options = options.replace(metric="diagonal")
         if options.local_solver == "auto":
             options = options.replace(local_solver="cholesky")
-        self._options, self.system = options, PreparedSystem(ranks, options, None)
+        self._options, self.system = (
+            options,
+            PreparedSystem(ranks, options, None, preconditions=True),
+        )
 
     def update(self, matrix: PETSc.Mat, pc: PETSc.PC | None) -> None:
         """After an error the whole object is void."""
         self._ranks.refuse(validation.matrix_complaint(matrix))
         self.system.update(matrix, pc)
+        if self._chooses and has_entries(matrix):
+            self.system.selection.plan_preconditioner()
         try:
             with events.SETUP:
                 self.metric = self.system.selection.metric()

@@ -13,6 +13,7 @@ import numpy as np
 from petsc4py import PETSc
 
 _PARAMETERS = inspect.signature(fem_petsc.LinearProblem.__init__).parameters
+HAS_SNES_PROBLEM = "petsc_options_prefix" in _PARAMETERS  # both came with 0.10
 _OLD_NAMES = {"form_compiler_options": "form_compiler_params", "jit_options": "jit_params"}
 
 
@@ -73,6 +74,10 @@ def functions_of(problem: Any) -> list[Any]:
     return list(problem.u) if isinstance(problem.u, Sequence) else [problem.u]
 
 
+def spaces_of(problem: Any) -> list[Any]:
+    return [function.function_space for function in functions_of(problem)]
+
+
 def owned_values(function: Any) -> np.ndarray:
     dofmap = function.function_space.dofmap
     return function.x.array[: dofmap.index_map.size_local * dofmap.index_map_bs]
@@ -85,9 +90,14 @@ def finish_configuration(problem: Any, prefix: str) -> None:
             target.setOptionsPrefix(prefix)
             target.setFromOptions()
     elif problem.A.getType() == "nest":
-        stems = ["" if u.name == "f" else f"{u.name}_" for u in problem.u]
-        names = [f"{stem}{number}" for number, stem in enumerate(stems)]
-        problem.solver.getPC().setFieldSplitIS(*zip(names, problem.A.getNestISs()[0], strict=True))
+        name_splits(problem, problem.solver.getPC(), problem.A)
+
+
+def name_splits(problem: Any, pc: PETSc.PC, nest: PETSc.Mat) -> None:
+    """Tell a fieldsplit the blocks, under DOLFINx's names."""
+    stems = ["" if u.name == "f" else f"{u.name}_" for u in problem.u]
+    names = [f"{stem}{number}" for number, stem in enumerate(stems)]
+    pc.setFieldSplitIS(*zip(names, nest.getNestISs()[0], strict=True))
 
 
 def compiled(form: Any) -> Any:

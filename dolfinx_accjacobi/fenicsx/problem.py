@@ -13,18 +13,16 @@ import ufl
 from petsc4py import PETSc
 
 from ..driver.prepared import Nullspace
-from ..errors import ConvergenceError, UnsuitedMatrixError
-from ..options import Options, as_options
-from ..petsc.attempt import ProblemKSP, StandIn
-from ..petsc.fallback import Fallback
-from ..petsc.request import Request
-from ..petsc.scoped_ksp import ScopedKSP
+from ..errors import ConvergenceError
+from ..options import Options
+from ..petsc.scripted import Scope
+from ..petsc.wrappers import ProblemKSP
 from ..report import Reason, Report
 from ..runtime.owner import Owner
 from ..runtime.ranks import Ranks
 from . import compat
 from .assembly import Assembly, Snapshot, coordinates
-from .spaces import attach_space, detach_modes
+from .spaces import attach_space
 
 Unknowns: TypeAlias = dolfinx.fem.Function | Sequence[dolfinx.fem.Function]
 _DEFAULT_PREFIX = "accjacobi_problem_"
@@ -41,7 +39,7 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
     A solver named in `petsc_options` sets the accuracy, and runs only if ours cannot.
     """
 
-    _solver: ScopedKSP
+    _solver: ProblemKSP
 
     def __init__(
         self,
@@ -63,23 +61,15 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         others |= {"bcs": bcs, "u": u, "jit_options": jit_options}
         others["form_compiler_options"] = form_compiler_options
         super().__init__(a, L, **compat.problem_arguments(prefix, others))
-        self._replace_solver(prefix, dict(petsc_options or {}))
-        self._unknowns = getattr(self, "x", None) or self.b.duplicate()
-        self._ranks, self._nullspace = Ranks(self.A), nullspace
-        with self._ranks.together():
-            options = as_options(solver_options)
+        self._solver.setOptionsPrefix(prefix)
+        scope = Scope(prefix, petsc_options or {})
+        self._solver = ProblemKSP.taking_over(self._solver, scope, solver_options, nullspace)
         self.warm_start = warm_start
-        self._context = ProblemKSP(options, nullspace)
-        has_own_rtol = options.rtol != Options.rtol or (
-            isinstance(solver_options, Mapping) and "rtol" in solver_options
-        )
-        self._request = Request(self._solver, self._context, has_own_rtol)
-        with self._solver.visible():
+        self._solver.setFromOptions()
+        with scope.for_named():
             compat.finish_configuration(self, prefix)
-        self._stand_in: StandIn | None = None
-        self._fallback: Fallback | None = None
+        self._unknowns, self._ranks = getattr(self, "x", None) or self.b.duplicate(), Ranks(self.A)
         self._assembly: Assembly | None = None
-        self._report: Report | None = None
         self._follow_mesh()
         if not hasattr(super(), "__del__"):  # old versions of DOLFINx destroy nothing
             self._owner = Owner()  # the last attribute, so its references are the last to go
@@ -90,12 +80,6 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
     def __del__(self) -> None:
         if hasattr(self, "_solver") and hasattr(super(), "__del__"):
             super().__del__()
-
-    def _replace_solver(self, prefix: str, petsc_options: Mapping[str, object]) -> None:
-        plain = self._solver
-        self._solver = ScopedKSP.carrying(self.A.getComm(), prefix, petsc_options)
-        self._solver.setOperators(*plain.getOperators())
-        plain.destroy()
 
     @property
     def warm_start(self) -> bool:
@@ -109,7 +93,7 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
     @property
     def report(self) -> Report | None:
         """The report of the last solve."""
-        return self._report or self._context.report
+        return self._solver.context.report
 
     def solve(self, reassemble_matrix: bool | None = None) -> Unknowns:
         """Assemble and solve, and return `u`.
@@ -126,51 +110,19 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         """
         assembly = self._current_assembly(reassemble_matrix)
         compat.assemble_rhs(self)
-        self._report = None
+        self._load_guess()
+        solver, context = self._solver, self._solver.context
         with assembly.across_solve(self):
-            outcome = self._attempt() if self._fallback is None else None
-            if outcome is not None and self._calls_for_fallback(outcome):
-                self._start_fallback(outcome)
-            if self._fallback is not None:
-                self._load_guess()
-                self._report = self._fallback.solve(self.b, self._unknowns)
-        if self._fallback is not None and self._report is None:  # our refusal stands
-            self._fallback = None
-            attach_space(self.A, self._spaces())
-            self._solver.setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_NULL)
-        report, must_converge = self.report, self._request.must_converge
-        assert report is not None
+            report = context.run(solver, self.b, self._unknowns)
+        is_written = "ksp_error_if_not_converged" in solver.scope.entries
+        by_default = context.options.error_if_not_converged and not is_written
+        must_converge = by_default or solver.getErrorIfNotConverged()
         is_wanted = report.reason is Reason.FALLBACK_FAILED and not must_converge
         if report.reason.leaves_iterate or (is_wanted and np.isfinite(report.residual_norm)):
             self._store_solution()
         if must_converge and not report.converged:
             raise ConvergenceError(report)
         return self.u
-
-    def _attempt(self) -> Report | str:
-        """Our solve. Text says why the matrix is one for the named solver."""
-        self._load_guess()
-        if not self._request.names_a_solver():
-            return self._context.run(self._solver, self.b, self._unknowns)
-        self._stand_in = self._stand_in or StandIn(self._request, self._context)
-        try:
-            return self._stand_in.solve(self.b, self._unknowns)
-        except UnsuitedMatrixError as refusal:
-            if not self._context.options.fallback:
-                raise
-            return str(refusal)
-
-    def _calls_for_fallback(self, outcome: Report | str) -> bool:
-        if isinstance(outcome, str):
-            return True
-        if outcome.converged or (outcome.reason is Reason.MAX_IT and self._request.sets_limit):
-            return False
-        return self._context.options.fallback and self._request.names_a_solver()
-
-    def _start_fallback(self, cause: Report | str) -> None:
-        self._fallback = Fallback(self._request, cause, self._nullspace)
-        self._stand_in = None  # which frees our set-up
-        detach_modes(self.A)  # GAMG would take them, unlike under DOLFINx
 
     def _current_assembly(self, reassemble: bool | None) -> Assembly:
         if self._assembly is not None and reassemble is not None and not reassemble:
@@ -187,11 +139,7 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
 
     def _follow_mesh(self) -> None:
         self._mesh = Snapshot(coordinates(self))
-        if self._fallback is None:
-            attach_space(self.A, self._spaces())
-
-    def _spaces(self) -> list[dolfinx.fem.FunctionSpace]:
-        return [function.function_space for function in compat.functions_of(self)]
+        attach_space(self.A, compat.spaces_of(self))
 
     def _load_guess(self) -> None:
         values = [compat.owned_values(function) for function in compat.functions_of(self)]

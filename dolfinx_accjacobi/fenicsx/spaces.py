@@ -11,14 +11,12 @@ from dolfinx.fem import FunctionSpace
 from petsc4py import PETSc
 
 from ..runtime.ranks import Ranks
-from ..system.fields import SPACE_ATTRIBUTE, Space
+from ..system.fields import OUR_MODES, SPACE_ATTRIBUTE, Space
 from ..system.validation import require_matrix
 from . import compat
 from .first_order import first_order, has_first_order
 from .modes import near_nullspace
 from .nodes import Field, fields_of, row_count
-
-_OUR_MODES = "dolfinx_accjacobi.attached"  # marks a near null space that we may replace
 
 
 def attach_space(A: PETSc.Mat, V: FunctionSpace | Sequence[FunctionSpace]) -> None:
@@ -38,23 +36,17 @@ def attach_space(A: PETSc.Mat, V: FunctionSpace | Sequence[FunctionSpace]) -> No
     A.setAttr(SPACE_ATTRIBUTE, _describe(fields, rows))
     if any(field.is_displacement for field in fields) and not _has_users_modes(A):
         modes = near_nullspace(fields, rows, A.getBlockSize(), ranks.mpi)
-        modes.setAttr(_OUR_MODES, True)
+        modes.setAttr(OUR_MODES, True)
         A.setNearNullSpace(modes)
         modes.destroy()
-    else:
-        detach_modes(A)
-    A.stateIncrease()  # a solver that is already set up must look again
-
-
-def detach_modes(A: PETSc.Mat) -> None:
-    """Take away the near null space, if `attach_space` set it."""
-    if not _has_users_modes(A):
+    elif not _has_users_modes(A):
         A.setNearNullSpace(PETSc.NullSpace())
+    A.stateIncrease()  # a solver that is already set up must look again
 
 
 def _has_users_modes(A: PETSc.Mat) -> bool:
     modes = A.getNearNullSpace()
-    return bool(modes.handle) and not modes.getAttr(_OUR_MODES)
+    return bool(modes.handle) and not modes.getAttr(OUR_MODES)
 
 
 def _complaint(A: PETSc.Mat, spaces: list[FunctionSpace]) -> str | None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 
 import numpy as np
 from petsc4py import PETSc
@@ -11,8 +10,9 @@ from petsc4py import PETSc
 from ..choice import costs
 from ..runtime import native
 from ..runtime.machine import Machine
-from ..runtime.owner import Owner
+from ..runtime.owner import Owner, release_shared, shared_owner
 from ..runtime.ranks import Ranks
+from ..runtime.warn import warn
 from ..system.operator import AssembledOperator
 from ..system.rows import Rows
 from ..system.statistics import Shape
@@ -27,7 +27,11 @@ _WORTH_DISSECTING = 700  # unknowns in a front: for fewer, a partitioner costs m
 _ORDERING, _SCALING, _SERIAL_ROOT, _PIVOT_THRESHOLD = 7, 8, 13, 1
 _MINIMUM_FILL, _ITS_CHOICE, _METIS = 2, 7, 5
 _STATUS, _NEGATIVE_PIVOTS = 1, 12
-_OUT_OF_MEMORY = -5, -7, -8, -9, -13, -19
+_WORKSPACE = 14  # the per cent that it adds to its estimate
+_SHORT_OF_WORKSPACE = -8, -9, -11, -12, -14, -15, -17, -20
+_OUT_OF_MEMORY = -5, -7, -13, -19, *_SHORT_OF_WORKSPACE
+_RETRIES = 6
+_PREFIX = "accjacobi_factor_"
 
 
 def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
@@ -62,11 +66,9 @@ def shifted(matrix: PETSc.Mat, shift: np.ndarray, keeps_zeros: bool = False) -> 
 def warn_unless_it_fits(entries: float, machine: Machine, option: str) -> None:
     """No error, since the estimate is rough."""
     if not costs.fits(entries, machine):
-        warnings.warn(
+        warn(
             f"The factor needs about {entries * costs.BYTES_OF_AN_ENTRY / 1e9:.0f} GB on a rank, "
-            f"which may exhaust the memory. Take {option}='multilevel', or more machines.",
-            RuntimeWarning,
-            stacklevel=1,
+            f"which may exhaust the memory. Take {option}='multilevel', or more machines."
         )
 
 
@@ -100,7 +102,8 @@ class Factor:
     def _factorises(self, operator: AssembledOperator, source: PETSc.Mat) -> bool:
         """Factorise, and tell whether the matrix is safely positive definite."""
         if self._held is None or self._last is not None or not self._held.takes(source):
-            self._held = None  # frees the memory first
+            self._held = None
+            release_shared(self._ranks)  # frees the memory first
             self._held = _Factorised(source, self._shape, self._by_mumps, self._last)
         held = self._held
         self.solve = held.pc.apply
@@ -135,15 +138,16 @@ class Factor:
         return inverse
 
 
-class _Factorised(Owner):
+class _Factorised:
     """A matrix, which it takes over, and the PC that factorises it."""
 
     def __init__(
         self, matrix: PETSc.Mat, shape: Shape, by_mumps: bool, last: np.ndarray | None
     ) -> None:
-        self.matrix, self._by_mumps, self._has_schur = self.own(matrix), by_mumps, last is not None
-        self.pc = pc = self.own(PETSc.PC().create(matrix.getComm()))
-        pc.setOptionsPrefix("accjacobi_factor_")
+        own = self._own = shared_owner(self, Ranks(matrix)).own
+        self.matrix, self._by_mumps, self._has_schur = own(matrix), by_mumps, last is not None
+        self.pc = pc = own(PETSc.PC().create(matrix.getComm()))
+        pc.setOptionsPrefix(_PREFIX)
         pc.setOperators(matrix)
         pc.setType("lu" if IS_COMPLEX else "cholesky")
         if not by_mumps:
@@ -153,7 +157,8 @@ class _Factorised(Owner):
             return
         pc.setFactorSolverType("mumps")
         pc.setFactorSetUpSolverType()
-        factor = self.own(pc.getFactorMatrix())
+        self._factor = factor = own(pc.getFactorMatrix())
+        factor.setOptionsPrefix(_PREFIX)  # or it would read the options that have no prefix
         wide = _METIS if PETSc.Sys.hasExternalPackage("metis") else _ITS_CHOICE
         factor.setMumpsIcntl(_ORDERING, wide if shape.front > _WORTH_DISSECTING else _MINIMUM_FILL)
         factor.setMumpsIcntl(_SERIAL_ROOT, 1)  # or it would not count the root's negative pivots
@@ -162,11 +167,19 @@ class _Factorised(Owner):
         factor.setMumpsCntl(_PIVOT_THRESHOLD, 0.0)
         if last is not None:
             rows = PETSc.IS().createGeneral(last.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
-            native.set_schur_rows(factor, self.own(rows))
+            native.set_schur_rows(factor, own(rows))
 
     def succeeds(self) -> bool:
         self.pc.setUp()
-        factor = self.pc.getFactorMatrix()
+        factor = self._factor if self._by_mumps else self.pc.getFactorMatrix()
+        for _ in range(_RETRIES * self._by_mumps):
+            if factor.getMumpsInfog(_STATUS) not in _SHORT_OF_WORKSPACE:
+                break
+            factor.setMumpsIcntl(_WORKSPACE, 2 * max(factor.getMumpsIcntl(_WORKSPACE), 20))
+            native.clear_error(factor)
+            native.set_failed(self.pc, False)
+            self.matrix.stateIncrease()
+            self.pc.setUp()
         # A lack of memory must not pass for a singular matrix.
         if self._by_mumps and factor.getMumpsInfog(_STATUS) in _OUT_OF_MEMORY:
             raise MemoryError(
@@ -183,7 +196,7 @@ class _Factorised(Owner):
             return IS_COMPLEX or not factor.getMumpsInfog(_NEGATIVE_PIVOTS)
         if not IS_COMPLEX:
             return not factor.getInertia()[0]
-        pivots = self.own(self.matrix.createVecLeft())
+        pivots = self._own(self.matrix.createVecLeft())
         factor.getDiagonal(pivots)
         return bool((pivots.array_r.real > 0).all())
 

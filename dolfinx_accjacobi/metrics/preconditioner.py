@@ -5,8 +5,11 @@ from __future__ import annotations
 from petsc4py import PETSc
 
 from ..errors import InvalidSystemError
+from ..runtime.owner import Owner
 from ..sweeps.sweep import Apply
 from ..system.operator import Operator
+from ..system.validation import random_entries
+from ..system.vectors import local_dot
 from .metric import Bound, Metric, MetricInputs
 
 _ASSUMED_COST = 3  # of an iteration with an unknown PC, in products
@@ -24,7 +27,18 @@ class PCMetric(Metric):
             )
         inputs.pc.setUp()
         self.work *= _ASSUMED_COST
+        # A negative matrix may come with a positive PC, as a Schur complement with a mass matrix.
+        if self.operator.signs is None or self._is_positive(inputs.pc.apply):
+            return inputs.pc.apply
         return with_signs(inputs.pc.apply, self.operator)
+
+    def _is_positive(self, apply: Apply) -> bool:
+        """On the rows that were negative."""
+        operator, scratch = self.operator, Owner()
+        r, z = (scratch.own(operator.new_vector()) for _ in range(2))
+        r.array[:] = random_entries(operator, seed=3) / operator.scale * (operator.signs == -1)
+        apply(r, z)
+        return operator.ranks.sum(local_dot(r.array_r, z.array_r))[0] > 0
 
 
 def with_signs(solve: Apply, operator: Operator) -> Apply:

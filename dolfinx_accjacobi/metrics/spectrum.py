@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..errors import InvalidSystemError
+from ..errors import NumericalError
 from ..runtime.owner import Owner
 from ..sweeps.sweep import Apply
 from ..system.operator import Operator
@@ -52,7 +52,7 @@ def _ritz_values(
         solve(r, z)
         square = operator.ranks.sum(local_dot(r.array_r, z.array_r))[0]
         if not np.isfinite(square):
-            raise InvalidSystemError("The PC returns NaN or Inf. Choose another, or shift it.")
+            raise NumericalError("The PC returns NaN or Inf. Choose another, or shift it.")
         return max(square, 0.0) ** 0.5  # the iteration reports a J that is not definite
 
     r.array[:] = random_entries(operator, seed=7) / operator.scale

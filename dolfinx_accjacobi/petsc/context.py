@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from petsc4py import PETSc
 
 from ..runtime import native
+from ..runtime.owner import Owner
+from ..system.vectors import IS_COMPLEX
 
 _PLAIN_TYPES = {"KSP": "preonly", "PC": "none"}
 _alive: dict[int, str] = {}
@@ -40,3 +42,18 @@ def recoverable(owner: PETSc.KSP | PETSc.PC, vector: PETSc.Vec) -> Iterator[None
         if isinstance(owner, PETSc.KSP):
             native.finish_presolve(owner)
         raise
+
+
+@contextlib.contextmanager
+def conjugated(b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> Iterator[PETSc.Vec]:
+    """For a Hermitian A, Aᵀx = b is A·conj(x) = conj(b). Gives the load to solve for."""
+    if not (transposed and IS_COMPLEX):
+        yield b
+        return
+    scratch = Owner()
+    (load := scratch.own(b.copy())).conjugate()
+    x.conjugate()
+    try:
+        yield load
+    finally:
+        x.conjugate()

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from ..errors import InvalidSystemError
 from ..options import Options, parse_option
+from ..runtime.scoped_options import options_under
 
 KSP_OPTIONS = {"ksp_type": "python", "ksp_python_type": "dolfinx_accjacobi.KSP"}
 PETSC_OWN = ("rtol", "atol", "max_it", "error_if_not_converged")  # spelt -ksp_rtol and so on
@@ -40,14 +41,11 @@ def petsc_options(**options: object) -> dict[str, object]:
 
 def read_options(owner: PETSc.KSP | PETSc.PC, stem: str, defaults: Options) -> Options:
     """`defaults`, overridden by every entry -<prefix><stem>_accjacobi_<name>."""
-    database = PETSc.Options()
     start = f"{owner.getOptionsPrefix() or ''}{stem}_accjacobi_"
     changes: dict[str, Any] = {}
     sub_options = dict(defaults.sub_options or {})
-    for key in database.getAll():
-        if not key.lower().startswith(start.lower()):
-            continue
-        name, text = key[len(start) :].lower(), database.getString(key, "")
+    for name in options_under(start):
+        text = PETSc.Options().getString(key := start + name, "")  # which marks it as used
         if name.startswith("sub_"):
             sub_options[name.removeprefix("sub_")] = text or None
         elif name in PETSC_OWN:

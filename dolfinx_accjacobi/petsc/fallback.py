@@ -2,110 +2,140 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import time
-import warnings
+from collections.abc import Iterator
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..driver.prepared import Nullspace
 from ..report import Reason, Report
+from ..runtime import native
+from ..runtime.owner import Owner
 from ..runtime.ranks import Ranks
+from ..runtime.warn import warn
+from ..system.fields import OUR_MODES
+from ..system.matrices import version_of
 from ..system.nullspace import nullspace_complaint, orthonormal_space
-from .request import Request, failing_quietly
+from .hooks import Hooks
+from .named import NamedSolver
+from .vectors import Vectors
 
 # Relative residuals. A factorisation of a singular matrix leaves b's part in the null space.
 _SMALL = float(np.finfo(PETSc.RealType).eps) ** 0.4  # enough to overrule our INCONSISTENT
 _HUGE = 1e-2  # more than the gap between a preconditioned norm and the true one explains
 _NULL_PIVOT_DETECTION = 24  # MUMPS's ICNTL
-_SCRIPT_FRAME = 4  # for warnings: above our method, Fallback.solve and LinearProblem.solve
 
 
-class Fallback:
-    """Takes over a problem's solves. `cause` is our refusal, or the report of our failure."""
+class Fallback(Owner):
+    """Takes over the solves with the present values of a matrix, which we cannot solve `why`."""
 
-    def __init__(self, request: Request, cause: str | Report, nullspace: Nullspace | None) -> None:
-        self._request, self._ranks = request, Ranks(request.solver)
-        self._why = cause if isinstance(cause, str) else cause.failure()
-        is_singular = isinstance(cause, Report) and cause.reason is Reason.INCONSISTENT
-        self._seemed_singular, self._has_warned = is_singular, False
-        if nullspace is not None:
-            self._declare(nullspace)
+    def __init__(
+        self, named: NamedSolver, matrix: PETSc.Mat, ranks: Ranks, why: str, seems_singular: bool
+    ) -> None:
+        self._named, self._matrix, self._ranks = named, self.own(matrix), ranks
+        self.why, self._seems_singular, self._is_trusted = why, seems_singular, not seems_singular
+        self._modes = self.own(matrix.getNearNullSpace())
+        if named.is_scripted and self._modes.handle and self._modes.getAttr(OUR_MODES):
+            matrix.setNearNullSpace(PETSc.NullSpace())  # GAMG would take them, unlike under DOLFINx
 
-    def _declare(self, nullspace: Nullspace) -> None:
-        matrix = self._request.solver.getOperators()[0]
-        self._ranks.refuse(nullspace_complaint(nullspace, matrix))
-        if isinstance(nullspace, PETSc.NullSpace):
-            matrix.setNullSpace(nullspace)
-        else:
-            matrix.setNullSpace(space := orthonormal_space([v.copy() for v in nullspace]))
-            space.destroy()
+    def declare(self, nullspace: Nullspace) -> None:
+        self._ranks.refuse(nullspace_complaint(nullspace, self._matrix))
+        if not isinstance(nullspace, PETSc.NullSpace):
+            nullspace = self.own(orthonormal_space([vector.copy() for vector in nullspace]))
+        self._matrix.setNullSpace(nullspace)
 
-    def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> Report | None:
-        """None if it cannot overrule our finding that the system has no solution."""
-        request, solver = self._request, self._request.solver
-        times = self._run(b, x)
-        residual_norm, rhs_norm, misfit = self._residual(b, x)
+    def is_for(self, matrix: PETSc.Mat) -> bool:
+        return not self._ranks.any(version_of(matrix) != self._version)
+
+    def withdraw(self) -> None:
+        if not self._matrix.getNearNullSpace().handle:
+            self._matrix.setNearNullSpace(self._modes)
+
+    def solve(self, hooks: Hooks, vectors: Vectors) -> Report | None:
+        """None, and the guess stays, if it cannot overrule our finding of no solution."""
+        named, b, x, transposed = self._named, vectors.b, vectors.work, vectors.transposed
+        solver, vectors.export = named.ksp, named.ksp.buildSolution
+        self._version: object = None
+        times = self._run(hooks, b, x, transposed)
+        self._version = version_of(
+            self._matrix
+        )  # a fieldsplit raises the states of a nest's blocks
+        residual_norm, rhs_norm, misfit = self._residual(b, x, transposed)
         converged = solver.getConvergedReason() > 0 and math.isfinite(misfit)
-        is_iterative = request.tests_convergence and not request.is_direct
+        is_iterative = named.tests_convergence and not named.is_direct
         asked = 10 * solver.getTolerances()[0] if is_iterative else 0.0
         is_prepared = converged and self._expects_null_space()
-        if self._seemed_singular and not self._has_warned:
-            is_solved = converged and misfit <= max(_SMALL, min(asked, _HUGE))
-            if not (is_solved or is_prepared):
-                return None
-        self._announce()
+        is_solved = converged and misfit <= max(_SMALL, min(asked, _HUGE))
+        if not (self._is_trusted or is_solved or is_prepared):
+            vectors.restore_guess()
+            return None
+        self._is_trusted = True
         if converged and misfit > max(_HUGE, asked):
-            self._doubt(misfit)
-            converged = is_prepared or not (request.is_direct or self._seemed_singular)
-        if not converged and solver.getConvergedReason() > 0:
-            solver.setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN)
-        return Report(
-            converged=converged,
-            reason=Reason.CONVERGED_FALLBACK if converged else Reason.FALLBACK_FAILED,
+            warn(
+                f"{named} reports success, but leaves a relative residual of {misfit:.1e}. Check "
+                "for a missing boundary condition or an unbalanced load, or tighten ksp_rtol."
+            )
+            converged = is_prepared or not (named.is_direct or self._seems_singular)
+        return Report.without_iteration(
+            Reason.CONVERGED_FALLBACK if converged else Reason.FALLBACK_FAILED,
+            self.why,
             iterations=solver.getIterationNumber(),
             residual_norm=residual_norm,
             rhs_norm=rhs_norm,
             history=((solver.getIterationNumber(), residual_norm),),
-            restarts=0,
-            metric="none",
-            why=self._why,
-            momentum="none",
-            kernels="petsc",
-            precision="double",
-            reductions=0,
             setup_time=times[0],
             solve_time=times[1],
-            fallback=str(request),
+            fallback=str(named),
         )
 
-    def _run(self, b: PETSc.Vec, x: PETSc.Vec) -> list[float]:
+    def _run(self, hooks: Hooks, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> list[float]:
         """The times of the set-up and of the solve."""
-        solver, began = self._request.solver, time.perf_counter()
-        from_guess = solver.getInitialGuessNonzero()
-        solver.setInitialGuessNonzero(from_guess and not self._request.applies_once)
-        try:
-            with failing_quietly(solver):
-                solver.getPC().setUp()  # the KSP sets up later, to make its vectors like x
-                prepared = time.perf_counter()
-                solver.solve(b, x)
-        finally:
-            solver.setInitialGuessNonzero(from_guess)
+        named, began = self._named, time.perf_counter()
+        with named.visible(), self._relayed(hooks):
+            PETSc.PC.setUp(named.pc)  # the KSP sets up later, to make its vectors like x
+            prepared = time.perf_counter()
+            (named.ksp.solveTranspose if transposed else named.ksp.solve)(b, x)
         return self._ranks.max(prepared - began, time.perf_counter() - prepared)
 
-    def _residual(self, b: PETSc.Vec, x: PETSc.Vec) -> tuple[float, float, float]:
+    @contextlib.contextmanager
+    def _relayed(self, hooks: Hooks) -> Iterator[None]:
+        """The named solver runs with our KSP's settings and hooks."""
+        named, solver, outer = self._named, self._named.ksp, hooks.ksp
+        solver.setTolerances(*outer.getTolerances())
+        solver.setInitialGuessNonzero(outer.getInitialGuessNonzero() and not named.applies_once)
+        scratch = Owner()
+        with contextlib.ExitStack() as stack:
+            stack.callback(named.pc.setReusePreconditioner, native.is_reused(named.pc))
+            named.pc.setReusePreconditioner(named.is_reused(outer))
+            if hooks.listen:
+                solver.setMonitor(lambda _, iteration, norm: hooks.record(iteration, norm))
+                stack.callback(solver.getMonitor().pop)
+            if hooks.has_test and named.tests_convergence:
+                solver.setConvergenceTest(lambda _, iteration, norm: hooks.test(iteration, norm))
+                stack.callback(solver.setConvergenceTest, None)
+                # An added test keeps PETSc's, which takes its reference in the named solver's norm.
+                stack.callback(outer.setPC, scratch.own(outer.getPC()))
+                outer.setPC(named.pc)
+                stack.callback(outer.setNormType, outer.getNormType())
+                outer.setNormType(solver.getNormType())
+            yield
+
+    def _residual(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> tuple[float, float, float]:
         """‖b − Ax‖₂, ‖b‖₂, and their ratio or, if larger, the one with all rows scaled alike."""
-        matrix, probe, image = self._request.solver.getOperators()[0], x.duplicate(), b.duplicate()
+        multiply = self._matrix.multTranspose if transposed else self._matrix.mult
+        probe, image = x.duplicate(), b.duplicate()
         # Products with noise measure the rows of any type of matrix.
         generator, sizes = np.random.default_rng(self._ranks.rank), np.zeros(b.getLocalSize())
         for _ in range(2):
             with probe as entries:
                 entries[:] = generator.random(len(entries)) - 0.5
-            matrix.mult(probe, image)
+            multiply(probe, image)
             sizes += abs(image.array_r)
         sizes[sizes == 0] = np.inf
-        matrix.mult(x, image)
+        multiply(x, image)
         with np.errstate(all="ignore"):
             r, rhs = abs(b.array_r - image.array_r), abs(b.array_r)
             squares = [np.square(v).sum() for v in (r, rhs, r / sizes, rhs / sizes)]
@@ -116,27 +146,8 @@ class Fallback:
         return norms[0], norms[1], max(ratios, default=0.0) if math.isfinite(norms[0]) else math.inf
 
     def _expects_null_space(self) -> bool:
-        solver = self._request.solver
-        if self._request.factor_package == "mumps":
-            factor = solver.getPC().getFactorMatrix()
+        if self._named.factor_package == "mumps":
+            factor = PETSc.PC.getFactorMatrix(self._named.pc)
             if factor.getMumpsIcntl(_NULL_PIVOT_DETECTION):
                 return True
-        return bool(solver.getOperators()[0].getNullSpace().handle)
-
-    def _announce(self) -> None:
-        if not self._has_warned:
-            self._has_warned = True
-            warnings.warn(
-                f"LinearProblem falls back on {self._request}, which the script names, for this "
-                f"and later solves. {self._why}",
-                RuntimeWarning,
-                stacklevel=_SCRIPT_FRAME,
-            )
-
-    def _doubt(self, misfit: float) -> None:
-        warnings.warn(
-            f"{self._request} reports success, but leaves a relative residual of {misfit:.1e}. "
-            "Check for a missing boundary condition or an unbalanced load, or tighten ksp_rtol.",
-            RuntimeWarning,
-            stacklevel=_SCRIPT_FRAME,
-        )
+        return bool(self._matrix.getNullSpace().handle)

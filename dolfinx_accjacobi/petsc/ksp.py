@@ -2,211 +2,262 @@
 
 from __future__ import annotations
 
-import contextlib
-import warnings
-from collections.abc import Iterator
-
 from petsc4py import PETSc
 
 from ..driver.prepared import Nullspace, version
 from ..driver.smoother import Smoother
-from ..errors import ConvergenceError
+from ..errors import ConvergenceError, NumericalError, UnsuitedMatrixError
 from ..options import Options
 from ..report import Reason, Report
 from ..runtime import native
 from ..runtime.ranks import Ranks
-from ..solver import Engine
-from ..system.fields import SPACE_ATTRIBUTE, attached_space
+from ..runtime.scoped_options import options_under
+from ..runtime.warn import warn
 from ..system.matrices import has_entries
 from . import context
-from .caller import PetscCaller
+from .attempt import Attempt
 from .database import read_options, view_options
-from .reuse import ALWAYS_REBUILT, ReusedMetric
+from .fallback import Fallback
+from .hooks import Hooks
+from .named import NamedSolver
+from .vectors import Vectors
 
 _Norm, _PetscReason = PETSc.KSP.NormType, PETSc.KSP.ConvergedReason
+_DEFAULT_PCS = None, "ilu", "icc", "bjacobi"
+_WAS_SET_UP = "dolfinx_accjacobi.was_set_up"
 
 
 class KSP:
     """The Python context of a KSP. `report` describes its last solve.
 
+    A matrix that it cannot solve goes to the `named` solver, if there is one.
     With the norm type NONE, as in a multigrid smoother, it takes max_it sweeps and no reduction.
     """
 
     def __init__(self, options: Options | None = None, nullspace: Nullspace | None = None) -> None:
         self.options, self._nullspace = options or Options(), nullspace
         self.report: Report | None = None
-        self._engine: Engine | None = None
-        self._reused: ReusedMetric | None = None
+        self.named: NamedSolver | None = None
+        self._attempt: Attempt | None = None
+        self._fallback: Fallback | None = None
         self._smoother: Smoother | None = None
-        self._caller: PetscCaller | None = None
-        self._limit_is_error = self._pc_was_named = self._norm_was_named = False
-        self._norm = self.options.norm  # the engine's
+        self._vectors: Vectors | None = None
+        self._held: list[BaseException] | None = None
+        self._written: set[str] = set()  # the options that the database has had for this KSP
+        self._has_warned = False
 
     def create(self, ksp: PETSc.KSP) -> None:
         context.remember(ksp)
+        self._ranks = Ranks(ksp)
         # The default stands for our norm, so that a choice of the plain one shows.
         native.support_norm(ksp, _Norm.PRECONDITIONED, priority=11)
-        # Left, or buildSolution would apply the PC to x.
+        # Left, or building the solution would apply the PC to x.
         native.support_norm(ksp, _Norm.UNPRECONDITIONED, priority=10)
         native.support_norm(ksp, _Norm.NATURAL, priority=1)
         native.support_norm(ksp, _Norm.NONE, priority=1)
 
     def setFromOptions(self, ksp: PETSc.KSP) -> None:
-        database = PETSc.Options(ksp.getOptionsPrefix())
         with Ranks(ksp).together():
-            self.options = read_options(ksp, "ksp", self.options)
-        self._norm_was_named |= database.hasName("ksp_accjacobi_norm")
-        self._limit_is_error = database.hasName("ksp_error_if_not_converged")
-        self._pc_was_named |= database.hasName("pc_type")
-        self.reset(ksp)
+            options = read_options(ksp, "ksp", self.options)
+        self._written |= options_under(ksp.getOptionsPrefix() or "").keys()
+        self.options, self._attempt, self._smoother = options, None, None
+        if ksp.getAttr(_WAS_SET_UP):  # a context that replaces another gets no setUp
+            self.setUp(ksp)
+        if self.named is not None and not self.named.is_scripted:
+            self.named.read_options(ksp, options)
 
     def setUp(self, ksp: PETSc.KSP) -> None:
-        """PETSc is about to set up the PC: its default would be factorised for nothing."""
-        pc = ksp.getPC()
-        is_default = pc.getType() in (None, "ilu", "icc", "bjacobi") and not self._pc_was_named
-        is_needed = self.options.metric == "auto" and not has_entries(ksp.getOperators()[0])
-        if is_default and not is_needed and self.options.metric != "pc":
-            pc.setType("none")
+        """PETSc is about to build the PC, so one that we do not use is set aside."""
+        ksp.setAttr(_WAS_SET_UP, True)
+        if self.named is None or not self.named.is_current(ksp):
+            is_chosen = "pc_type" in self._written or ksp.getPC().getType() not in _DEFAULT_PCS
+            self.named, self._fallback = NamedSolver(ksp, is_chosen), None
+            if not self._uses_pc(ksp):
+                self.named.set_aside(ksp)
 
     def reset(self, ksp: PETSc.KSP) -> None:
-        self._engine = self._reused = self._smoother = None
+        self._attempt = self._smoother = self._fallback = None
+        if self.named is not None:
+            self.named.ksp.reset()
 
     def destroy(self, ksp: PETSc.KSP) -> None:
-        self.reset(ksp)
+        self._attempt = self._smoother = self._fallback = None
+        if self.named is not None:
+            self.named.give_back(ksp)
+        self.named = None
         context.forget(ksp)
 
-    def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        with context.recoverable(ksp, b):
-            self._solve(ksp, b, x)
+    def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> None:
+        if self._held is None:
+            with context.recoverable(ksp, b):
+                self._announce(ksp, self._solve(ksp, b, x, transposed))
+            return
+        try:
+            if refusal := self._solve(ksp, b, x, transposed):
+                self._held.append(refusal)
+        except BaseException as error:
+            self._held.append(error)
+            ksp.setConvergedReason(_PetscReason.DIVERGED_BREAKDOWN)
 
     def solveTranspose(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Aᵀx = b is A·conj(x) = conj(b)."""
-        conjugated = b.copy()
-        conjugated.conjugate()
-        x.conjugate()
-        try:
-            with context.recoverable(ksp, b):
-                self._solve(ksp, conjugated, x)
-        finally:
-            x.conjugate()
-            conjugated.destroy()
+        self.solve(ksp, b, x, transposed=True)
 
-    def buildSolution(self, ksp: PETSc.KSP, x: PETSc.Vec) -> None:
-        if self._caller is not None and self._caller.export is not None:
-            self._caller.export(x)
-        else:
-            ksp.getSolution().copy(x)
+    def run(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> Report:
+        """KSPSolve for a caller in Python, who gets refusals as errors and judges the report.
+
+        They are raised afterwards, or PETSc would take every later solve for a nested one.
+        """
+        raises, self._held = ksp.getErrorIfNotConverged(), []
+        ksp.setErrorIfNotConverged(False)
+        try:
+            ksp.solve(b, x)
+            if self._held:
+                raise self._held.pop()  # a name for it would tie this frame into a cycle
+        finally:
+            self._held = None
+            ksp.setErrorIfNotConverged(raises)
+        assert self.report is not None
+        return self.report
+
+    @property
+    def buildSolution(self) -> None:
+        """petsc4py looks this up at each KSPBuildSolution, but would not give it a Vec to fill.
+
+        So the iterate goes into the KSP's own solution vector, where PETSc's default finds it.
+        """
+        if self._vectors is not None:
+            self._vectors.build_solution()
 
     def view(self, ksp: PETSc.KSP, viewer: PETSc.Viewer) -> None:
-        last = str(self.report).splitlines() if self.report else []
-        owner = self._smoother or self._engine
-        levels = owner.system.selection.describe() if owner and owner.system else []
-        view_options(self.options, viewer, *last, *levels)
+        lines = str(self.report).splitlines() if self.report else []
+        if self._smoother is not None:
+            lines += self._smoother.metric.describe()
+        elif self._attempt is not None:
+            lines += self._attempt.describe()
+        if self.named is not None and self.named.is_fallback(self.options):
+            lines.append(f"fallback: {self.named}")
+        view_options(self.options, viewer, *lines)
+        if self.named is not None and self._fallback is not None:
+            self.named.ksp.view(viewer)
 
-    def _solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        if ksp.getNormType() == _Norm.NONE:
-            self._smooth(ksp, ksp.getOperators()[0], self._metric_pc(ksp), b, x)
-        else:
-            self._converge(ksp, b, x)
+    def _uses_pc(self, ksp: PETSc.KSP) -> bool:
+        if self.options.metric != "auto" or not native.has_operators(ksp):
+            return self.options.metric == "pc"
+        return not has_entries(ksp.getOperators()[0])
 
-    def _current_engine(self, ksp: PETSc.KSP) -> Engine:
-        is_plain = ksp.getNormType() == _Norm.UNPRECONDITIONED and not self._norm_was_named
-        norm = "unpreconditioned" if is_plain else self.options.norm
-        if self._engine is None or norm != self._norm:
-            self._engine = Engine(Ranks(ksp), self.options.replace(norm=norm), self._nullspace)
-            self._norm, self._reused = norm, None
-        return self._engine
-
-    def _new_caller(self, ksp: PETSc.KSP, b: PETSc.Vec) -> PetscCaller:
-        """SNES takes its forcing term, and its line search the descent, in the 2-norm."""
-        return PetscCaller(ksp, b, self.options.atol, plain_too=True)
-
-    def _reused_metric(self, ksp: PETSc.KSP, engine: Engine) -> ReusedMetric | None:
-        """The last solve's J, if the matrix has changed and PETSc's flag says to keep it."""
-        system, last, ranks = engine.system, self.report, Ranks(ksp)
-        if system is None or not native.is_reused(ksp.getPC()):
-            return None
-        if self._reused is None and last and last.iterations and last.metric not in ALWAYS_REBUILT:
-            matrix, options = ksp.getOperators()[0], self.options.replace(norm=self._norm)
-            if ranks.any(system.version != version(matrix, None)):
-                return ReusedMetric(system.selection.metric(), ranks, options, self._nullspace)
-        return self._reused
-
-    def _run(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> tuple[Report, PetscCaller]:
-        engine, matrix = self._current_engine(ksp), ksp.getOperators()[0]
-        self._reused, self.report = self._reused_metric(ksp, engine), None
-        if self._reused is not None:
-            with self._judging(ksp, b) as caller:
-                report = self._reused.solve(matrix, b, x, caller)
-            if report.converged or report.reason is Reason.MAX_IT:
-                return report, caller
-            self._reused = None  # it no longer fits the matrix
-        with self._judging(ksp, b) as caller:
-            return engine.solve(matrix, self._metric_pc(ksp), b, x, caller), caller
-
-    @contextlib.contextmanager
-    def _judging(self, ksp: PETSc.KSP, b: PETSc.Vec) -> Iterator[PetscCaller]:
-        chosen = ksp.getNormType()
-        self._caller = caller = self._new_caller(ksp, b)
-        ksp.setNormType(_Norm.UNPRECONDITIONED)  # makes PETSc's test refer to ‖b‖₂
+    def _solve(
+        self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transposed: bool
+    ) -> NumericalError | None:
+        """Sets the report and the reason. A refusal that is due to the values is only returned."""
+        self.setUp(ksp)
+        named, self.report = self.named, None
+        assert named is not None
+        if named.is_scripted or self._uses_pc(ksp):
+            named.take_operators(ksp)
+        pc = None if isinstance(self.options.metric, str) else self.options.metric
+        pc = named.pc if pc is None and self._uses_pc(ksp) else pc
         try:
-            yield caller
+            if ksp.getNormType() == _Norm.NONE:
+                self._smooth(ksp, pc, b, x, transposed)
+                return None
+            prints = any(name.startswith("ksp_monitor") for name in self._written)
+            hooks = Hooks(ksp, named.shown(ksp), self._ranks, prints)
+            with hooks.guarded(), Vectors(b, x, transposed) as self._vectors:
+                self._converge(hooks, named, pc, self._vectors)
+        except NumericalError as refusal:
+            self.report = Report.without_iteration(refusal.reason, str(refusal))
+            ksp.setConvergedReason(getattr(_PetscReason, refusal.reason.petsc_name))
+            return refusal.with_traceback(None)
         finally:
-            self._caller = caller.export = None  # which closes a reference cycle
-            ksp.setNormType(_Norm.DEFAULT if chosen == _Norm.PRECONDITIONED else chosen)
+            self._vectors = None
+        return None
 
-    def _converge(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        with _borrowing(*ksp.getOperators()):
-            report, caller = self._run(ksp, b, x)
-        self.report = report
-        caller.show(report.iterations, report.residual_norm)
-        from_test = report.reason in (Reason.CONVERGED_USER, Reason.REJECTED)
-        own = getattr(_PetscReason, report.reason.petsc_name)
-        ksp.setConvergedReason((from_test and caller.petsc_reason) or own)
-        if not report.converged:
-            self._failed(ksp, report)
+    def _converge(
+        self, hooks: Hooks, named: NamedSolver, pc: PETSc.PC | None, vectors: Vectors
+    ) -> None:
+        ksp, matrix = hooks.ksp, hooks.ksp.getOperators()[0]
+        if self._fallback is not None and not self._fallback.is_for(matrix):
+            self._fallback.withdraw()
+            self._fallback = None
+        if (fallback := self._fallback) is None:
+            if (why := self._try(hooks, named, pc, vectors)) is None:
+                return
+            is_singular = self.report is not None and self.report.reason is Reason.INCONSISTENT
+            self._fallback = fallback = Fallback(named, matrix, self._ranks, why, is_singular)
+            if self._nullspace is not None:
+                fallback.declare(self._nullspace)
+        named.take_operators(ksp)
+        report = fallback.solve(hooks, vectors)
+        if report is None or (vectors.transposed and self._attempt):
+            fallback.withdraw()
+            self._fallback = None
+        if report is None:  # our finding stands
+            return
+        self.report, reason = report, named.ksp.getConvergedReason()
+        hooks.show(report.iterations, named.ksp.getResidualNorm())
+        ksp.setConvergedReason(
+            reason if report.converged or reason < 0 else _PetscReason.DIVERGED_BREAKDOWN
+        )
+        if not self._has_warned:
+            self._has_warned = True
+            warn(f"The solver falls back on {named} for this matrix. {fallback.why}")
 
-    def _failed(self, ksp: PETSc.KSP, report: Report) -> None:
+    def _try(
+        self, hooks: Hooks, named: NamedSolver, pc: PETSc.PC | None, vectors: Vectors
+    ) -> str | None:
+        """Our own solve. Text says why the named solver must take over."""
+        ksp, options = hooks.ksp, self.options
+        may_fall_back = options.fallback and named.is_fallback(options)
+        if may_fall_back and named.wants_its_run:
+            return "The script asks for its estimates of the spectrum."
+        if (
+            ksp.getNormType() == _Norm.UNPRECONDITIONED
+            and "ksp_accjacobi_norm" not in self._written
+        ):
+            options = options.replace(norm="unpreconditioned")
+        if self._attempt is None or self._attempt.norm != options.norm:
+            self._attempt = Attempt(self._ranks, options, self._nullspace)
+        request = named.request(ksp, options)
+        # SNES takes its forcing term, and its line search the descent, in the 2-norm.
+        how = {"plain_too": self._held is None, "may_fall_back": may_fall_back}
+        try:
+            self.report = report = self._attempt.solve(hooks, named, request, pc, vectors, **how)
+        except UnsuitedMatrixError as refusal:
+            if not may_fall_back:
+                raise
+            self._attempt = self._attempt if vectors.transposed else None  # which frees our set-up
+            return str(refusal)
+        is_final = report.converged or (report.reason is Reason.MAX_IT and request.sets_limit)
+        if is_final or report.reason is Reason.REJECTED or not may_fall_back:
+            return None
+        self._attempt = None
+        vectors.restore_guess()
+        if report.momentum == "gmres":
+            return "The matrix is not symmetric, and GMRES over our cycle did not solve it quickly."
+        return report.failure()
+
+    def _announce(self, ksp: PETSc.KSP, refusal: NumericalError | None) -> None:
         """PETSc raises for the limit only once in a process, and otherwise says nothing."""
-        is_inner = ksp.getTabLevel() > 0 and not self._limit_is_error
-        if report.reason is Reason.MAX_IT and is_inner:
+        if (report := self.report) is None or report.converged:
+            return
+        is_inner = ksp.getTabLevel() > 0 and "ksp_error_if_not_converged" not in self._written
+        if ksp.getConvergedReason() == _PetscReason.DIVERGED_MAX_IT and is_inner:
             return  # a limit is how inner solves are meant to end; the outer solver judges
         if ksp.getErrorIfNotConverged():
-            raise ConvergenceError(report)
-        warnings.warn(report.failure(), RuntimeWarning, stacklevel=1)
+            raise type(refusal)(*refusal.args) if refusal else ConvergenceError(report)
+        warn(str(refusal) if refusal else report.failure())
 
     def _smooth(
-        self, ksp: PETSc.KSP, matrix: PETSc.Mat, pc: PETSc.PC | None, b: PETSc.Vec, x: PETSc.Vec
+        self, ksp: PETSc.KSP, pc: PETSc.PC | None, b: PETSc.Vec, x: PETSc.Vec, transposed: bool
     ) -> None:
+        matrix, sweeps = ksp.getOperators()[0], ksp.getTolerances()[3]
         # Assembly is collective, so the ranks see a change together, with no reduction.
         if self._smoother is None or self._smoother.system.version != version(matrix, pc):
             smoother, self._smoother = self._smoother or Smoother(matrix, self.options), None
             smoother.update(matrix, pc)
             self._smoother = smoother
-        sweeps = ksp.getTolerances()[3]
         if sweeps:
-            self._smoother.apply(b, x, sweeps, from_guess=ksp.getInitialGuessNonzero())
+            with context.conjugated(b, x, transposed) as load:
+                self._smoother.apply(load, x, sweeps, from_guess=ksp.getInitialGuessNonzero())
         ksp.setIterationNumber(sweeps)
         ksp.setConvergedReason(_PetscReason.CONVERGED_ITS)
-
-    def _metric_pc(self, ksp: PETSc.KSP) -> PETSc.PC | None:
-        metric = self.options.metric
-        if not isinstance(metric, str):
-            return metric
-        if metric == "pc" or not has_entries(ksp.getOperators()[0]):
-            return ksp.getPC()
-        return None
-
-
-@contextlib.contextmanager
-def _borrowing(matrix: PETSc.Mat, source: PETSc.Mat) -> Iterator[None]:
-    """PETSc's own PCs take the modes from the preconditioning matrix, so users put them there."""
-    with contextlib.ExitStack() as stack:
-        if matrix != source:
-            if not matrix.getNearNullSpace().handle:
-                matrix.setNearNullSpace(source.getNearNullSpace())
-                stack.callback(matrix.setNearNullSpace, PETSc.NullSpace())
-            if attached_space(matrix) is None:
-                matrix.setAttr(SPACE_ATTRIBUTE, attached_space(source))
-                stack.callback(matrix.setAttr, SPACE_ATTRIBUTE, None)
-        yield

@@ -2,21 +2,35 @@
 
 from __future__ import annotations
 
+import math
+import re
+
 from petsc4py import PETSc
 
 from ..driver.smoother import Smoother
+from ..errors import NumericalError
 from ..options import Options
+from ..runtime import native
 from ..runtime.ranks import Ranks
+from ..runtime.warn import warn
+from ..system.validation import NOT_SYMMETRIC
 from . import context
 from .database import read_options, view_options
 
+_SYMMETRIC_METHODS = re.compile(r"(pipe|pipel|pipepr|gropp)?cg2?|(pipe)?cr|minres|symmlq")
+_SMOOTHERS_PREFIX = re.compile(r"mg_(levels|fine)_")
+
 
 class PC:
-    """The Python context of a PC: a fixed, symmetric, positive definite polynomial in J⁻¹A."""
+    """The Python context of a PC: a fixed, symmetric, positive definite polynomial in J⁻¹A.
+
+    A matrix that it cannot take makes it fail as PETSc's own do, with a warning that says why.
+    """
 
     def __init__(self, options: Options | None = None) -> None:
         self.options = options or Options()
         self._smoother: Smoother | None = None
+        self._has_failed = False
 
     def create(self, pc: PETSc.PC) -> None:
         context.remember(pc)
@@ -29,13 +43,33 @@ class PC:
     def setUp(self, pc: PETSc.PC) -> None:
         metric = self.options.metric
         inner = None if isinstance(metric, str) else metric
-        matrix = pc.getOperators()[1]
-        smoother, self._smoother = self._smoother or Smoother(matrix, self.options), None
-        smoother.update(matrix, inner)
-        self._smoother = smoother
+        matrix, smoother, self._smoother = pc.getOperators()[1], self._smoother, None
+        stands_alone = not _SMOOTHERS_PREFIX.search(pc.getOptionsPrefix() or "")
+        smoother = smoother or Smoother(matrix, self.options, stands_alone)
+        try:
+            smoother.update(matrix, inner)
+        except NumericalError as refusal:
+            self._fail(pc, str(refusal))
+        else:
+            self._smoother = smoother
+            self._fail(pc, None)
+
+    def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        if self._smoother is not None and not self._smoother.system.is_symmetric:
+            self._fail(pc, NOT_SYMMETRIC if _SYMMETRIC_METHODS.fullmatch(ksp.getType()) else None)
+
+    def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """The next solve would read the failure before it has seen new values."""
+        native.set_failed(pc, False)
+
+    def _fail(self, pc: PETSc.PC, cause: str | None) -> None:
+        self._has_failed = cause is not None
+        native.set_failed(pc, self._has_failed)
+        if cause is not None:
+            warn(cause)
 
     def reset(self, pc: PETSc.PC) -> None:
-        self._smoother = None
+        self._smoother, self._has_failed = None, False
 
     def destroy(self, pc: PETSc.PC) -> None:
         self.reset(pc)
@@ -43,17 +77,18 @@ class PC:
 
     def apply(self, pc: PETSc.PC, r: PETSc.Vec, z: PETSc.Vec) -> None:
         with context.recoverable(pc, r):
-            if self._smoother is None:  # a context that replaces another gets no setUp
+            # A context that replaces another gets no setUp.
+            if not (self._smoother or self._has_failed):
                 self.setUp(pc)
-            assert self._smoother is not None
-            self._smoother.apply(r, z, self._smoother.sweeps)
+            if self._smoother is None or self._has_failed:
+                native.set_failed(pc, True)
+                z.set(math.inf)
+            else:
+                self._smoother.apply(r, z, self._smoother.sweeps)
 
     def applyTranspose(self, pc: PETSc.PC, r: PETSc.Vec, z: PETSc.Vec) -> None:
-        conjugated = r.copy()
-        conjugated.conjugate()
-        self.apply(pc, conjugated, z)
-        z.conjugate()
-        conjugated.destroy()
+        with context.conjugated(r, z, transposed=True) as load:
+            self.apply(pc, load, z)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         lines = []

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import os
+import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,7 +17,8 @@ from petsc4py import PETSc
 from . import jit
 from .ranks import Ranks
 
-_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+# The ranks on this node, also of other communicators, as MPICH, Open MPI and Slurm tell them.
+_LOCAL_COUNTS = "MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "SLURM_STEP_TASKS_PER_NODE"
 
 
 class Machine(NamedTuple):
@@ -34,12 +38,32 @@ class Machine(NamedTuple):
 
 def machine_of(ranks: Ranks) -> Machine:
     """Collective. A rank counts on an equal share of the tightest node."""
-    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-    for path in _CONTAINER_LIMITS:
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
     node = MPI.Get_processor_name()
-    share = min(limits) / ranks.mpi.allgather(node).count(node)
+    sharers = max(ranks.mpi.allgather(node).count(node), launched_on_node(os.environ))
+    share = memory_limit() / sharers
     negated, interprets = ranks.max(-share, not jit.is_enabled())
     is_real, has_mumps = PETSc.ScalarType == PETSc.RealType, PETSc.Sys.hasExternalPackage("mumps")
     return Machine(ranks.size, -negated, has_mumps, not interprets, is_real and not interprets)
+
+
+def launched_on_node(environment: Mapping[str, str]) -> int:
+    """Slurm lists all nodes, as in "16(x3),15", and the largest count serves."""
+    text = next(filter(None, map(environment.get, _LOCAL_COUNTS)), "")
+    return max(map(int, re.findall(r"(?:^|,)(\d+)", text)), default=1)
+
+
+@functools.cache
+def memory_limit(root: Path = Path("/")) -> int:
+    """The node's bytes, or the least limit of this process's cgroups and of their parents."""
+    limits, lines = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")], ["0::/"]
+    with contextlib.suppress(OSError):
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    for _, controllers, path in (line.split(":", 2) for line in lines):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        mount, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        group = Path(path.lstrip("/"))
+        for folder in (group, *group.parents):
+            with contextlib.suppress(OSError, ValueError):  # "max" is no limit
+                limits.append(int((root / "sys/fs/cgroup" / mount / folder / name).read_text()))
+    return min(limits)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ctypes
 from ctypes import byref, c_int, c_void_p
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from petsc4py import PETSc
@@ -13,6 +13,7 @@ from petsc4py import PETSc
 _library = ctypes.PyDLL(PETSc.__file__)
 _Index = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 Arrays = tuple[np.ndarray, np.ndarray, np.ndarray]
+T = TypeVar("T")
 
 
 def _call(name: str, *arguments: Any) -> None:
@@ -63,6 +64,10 @@ def has_failed(factor: PETSc.Mat) -> bool:
     error = c_int()
     _call("MatFactorGetError", c_void_p(factor.handle), byref(error))
     return bool(error.value)
+
+
+def clear_error(factor: PETSc.Mat) -> None:
+    _call("MatFactorClearError", c_void_p(factor.handle))
 
 
 def set_schur_rows(factor: PETSc.Mat, rows: PETSc.IS) -> None:
@@ -118,3 +123,35 @@ def is_reused(pc: PETSc.PC) -> bool:
 def set_type(kind: str, handle: int, name: str) -> None:
     """KSPSetType or PCSetType, on an object that Python no longer has a name for."""
     _call(f"{kind}SetType", c_void_p(handle), name.encode())
+
+
+def set_failed(pc: PETSc.PC, has_failed: bool) -> None:
+    """A KSP then ends with DIVERGED_PC_FAILED."""
+    setup_error = -1
+    _call("PCSetFailedReason", c_void_p(pc.handle), c_int(setup_error * has_failed))
+
+
+def has_operators(ksp: PETSc.KSP) -> bool:
+    """`getOperators` would create empty ones."""
+    flag = c_int()
+    _call("KSPGetOperatorsSet", c_void_p(ksp.handle), byref(flag), None)
+    return bool(flag.value)
+
+
+def keeps_history(ksp: PETSc.KSP) -> bool:
+    array = c_void_p()
+    _call("KSPGetResidualHistory", c_void_p(ksp.handle), byref(array), byref(_Index()))
+    return bool(array.value)
+
+
+def recast(source: PETSc.Object, kind: type[T]) -> T:
+    """Another reference to the same PETSc object, as a subclass of its petsc4py class.
+
+    petsc4py has no call for this, and a new object would not do: a SNES gives its
+    Eisenstat-Walker hooks only to the KSP that it has created.
+    """
+    target, words = kind(), c_void_p * (type(source).__basicsize__ // ctypes.sizeof(c_void_p))
+    place = list(words.from_address(id(source))).index(source.handle)
+    source.incRef()
+    words.from_address(id(target))[place] = source.handle
+    return target

@@ -6,7 +6,8 @@ import contextlib
 import pickle
 import signal
 import threading
-from collections.abc import Iterator, Sequence
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -28,6 +29,7 @@ class Ranks:
         self.rank: int = self.mpi.rank
         self.reductions = 0
         self._interrupted = False
+        self._deferred: list[Exception] = []
 
     def sum(self, *terms: float) -> list[float]:
         return self._reduce(terms, MPI.SUM)
@@ -39,15 +41,23 @@ class Ranks:
         return self.max(bool(flag))[0] > 0
 
     def _reduce(self, terms: Sequence[float], operation: MPI.Op) -> list[float]:
-        buffer = np.array([*terms, self._interrupted], dtype=np.float64)
+        buffer = np.array([*terms, self._interrupted, len(self._deferred)], dtype=np.float64)
         with events.REDUCE:
             self.mpi.Allreduce(MPI.IN_PLACE, buffer, operation)
         self.count_reduction()
-        *totals, interrupted = buffer.tolist()
+        *totals, interrupted, failed = buffer.tolist()
         if interrupted:
             self._interrupted = False
             raise KeyboardInterrupt
+        if failed:
+            errors = self.mpi.allgather(list(map(_portable, self._deferred)))
+            # A name for the error would tie its frames into a cycle.
+            raise (self._deferred or next(filter(None, errors))).pop()
         return totals
+
+    def defer(self, error: Exception) -> None:
+        """All ranks raise it at their next reduction."""
+        self._deferred = self._deferred or [error]
 
     def count_reduction(self) -> None:
         self.reductions += 1
@@ -71,11 +81,22 @@ class Ranks:
         try:
             yield
         except Exception as error:
-            self.any(True)
-            self.mpi.allgather(_portable(error))
-            raise
-        if self.any(False):
-            raise next(error for error in self.mpi.allgather(None) if error is not None)
+            self.defer(error)
+        self.any(False)
+
+    def require_same(self, settings: Mapping[str, object]) -> None:
+        """Ranks that differ in them would part ways, and wait for each other for ever."""
+        digest = zlib.crc32(repr(settings).encode())
+        if self.size == 1 or sum(self.max(digest, -digest)) == 0:
+            return
+        everyone = self.mpi.allgather(dict(settings))
+        for name in settings:
+            values = [each[name] for each in everyone]
+            if others := [rank for rank, value in enumerate(values) if value != values[0]]:
+                raise InvalidSystemError(
+                    f"The option {name} is {values[0]!r} on rank 0 and {values[others[0]]!r} on "
+                    f"rank {others[0]}. Give all ranks the same options."
+                )
 
     @contextlib.contextmanager
     def shared_interrupt(self) -> Iterator[None]:

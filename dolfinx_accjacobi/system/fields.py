@@ -10,6 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 SPACE_ATTRIBUTE = "dolfinx_accjacobi.space"
+OUR_MODES = "dolfinx_accjacobi.attached"  # marks a near null space that `attach_space` has set
 
 
 class FirstOrder(NamedTuple):

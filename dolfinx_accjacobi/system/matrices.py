@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from types import SimpleNamespace
+
 import numpy as np
 from petsc4py import PETSc
 
+from ..runtime.owner import Owner
 from ..runtime.ranks import Ranks
 from .operator import AssembledOperator, Operator
-from .validation import blocks_of
+from .validation import blocks_of, random_entries
+from .vectors import local_dot
 
 _WITH_ENTRIES = ("aij", "dense", "sell", "diagonal")
 _ASSUMED_ROW_LENGTH = 30  # of a matrix-free operator
@@ -37,7 +41,48 @@ def make_operator(matrix: PETSc.Mat, ranks: Ranks, stand_in: PETSc.Mat | None) -
     sizes = diagonal if diagonal is not None or stand_in is None else _diagonal_of(stand_in)
     count = matrix.getLocalSize()[0]
     sizes = np.ones(count, PETSc.RealType) if sizes is None else np.abs(sizes)
-    return Operator(matrix, ranks, sizes, _ASSUMED_ROW_LENGTH * count, diagonal)
+    free = Operator(matrix, ranks, sizes, _ASSUMED_ROW_LENGTH * count, diagonal)
+    if (signs := _negative_rows(free)) is None:
+        return free
+    negated = row_scaled(matrix, signs)
+    positive = Operator(
+        negated,
+        ranks,
+        sizes,
+        _ASSUMED_ROW_LENGTH * count,
+        None if diagonal is None else np.abs(diagonal),
+    )
+    positive.signs = signs
+    positive.own(negated)
+    return positive
+
+
+def row_scaled(matrix: PETSc.Mat, factors: np.ndarray) -> PETSc.Mat:
+    """diag(factors)·matrix, as a matrix-free operator."""
+
+    def mult(_: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        matrix.mult(x, y)
+        y.array[:] *= factors
+
+    shell = PETSc.Mat().createPython(
+        matrix.getSizes(), SimpleNamespace(mult=mult), matrix.getComm()
+    )
+    shell.setUp()
+    return shell
+
+
+def _negative_rows(free: Operator) -> np.ndarray | None:
+    """The signs of the rows, if the matrix-free operator is negative but for Dirichlet rows."""
+    ranks, diagonal, scratch = free.ranks, free.diagonal, Owner()
+    if diagonal is not None and not ranks.any((diagonal < 0).any()):
+        return None
+    is_negative = np.ones(free.count, bool) if diagonal is None else diagonal < 0
+    probe, image = (scratch.own(free.new_vector()) for _ in range(2))
+    probe.array[:] = random_entries(free, seed=3) * free.scale * is_negative
+    free.matrix.mult(probe, image)
+    terms = local_dot(probe.array_r, image.array_r), bool(image.array_r[~is_negative].any())
+    energy, couplings = ranks.sum(*terms)
+    return np.where(is_negative, -1.0, 1.0) if energy < 0 and not couplings else None
 
 
 def _is_negative(operator: AssembledOperator) -> bool:

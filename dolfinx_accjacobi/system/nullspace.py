@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,6 +9,7 @@ from petsc4py import PETSc
 
 from ..errors import InvalidSystemError
 from ..runtime.owner import Owner
+from ..runtime.warn import warn
 from .operator import Operator
 from .validation import vector_complaint
 from .vectors import EPSILON, local_dot
@@ -95,9 +95,7 @@ def make_consistent(space: PETSc.NullSpace, operator: Operator, b: PETSc.Vec) ->
     if left <= _CANCELLED**2 * lost:
         b.zeroEntries()
     if lost > _UNBALANCED**2 * (lost + left):
-        warnings.warn(
+        warn(
             f"A fraction {(lost / (lost + left)) ** 0.5:.3g} of b lies in the null space and was "
-            "removed: the load is not balanced. The solution is that of the balanced load.",
-            RuntimeWarning,
-            stacklevel=2,
+            "removed: the load is not balanced. The solution is that of the balanced load."
         )

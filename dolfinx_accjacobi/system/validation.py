@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import InvalidSystemError, UnsuitedMatrixError
+from ..errors import InvalidSystemError, NumericalError, UnsuitedMatrixError
 from ..runtime.owner import Owner
 from ..runtime.ranks import Ranks
 from .operator import AssembledOperator, Operator
@@ -13,6 +13,11 @@ from .vectors import EPSILON, IS_COMPLEX, local_dot
 
 # Of the symmetry probe. A matrix-free product may come from finite differences or an inner solve.
 _ASSEMBLED_ASYMMETRY, _MATRIX_FREE_ASYMMETRY = EPSILON**0.6, EPSILON**0.25
+_SYMMETRIC = "Hermitian (complex symmetric is not enough)" if IS_COMPLEX else "symmetric"
+NOT_SYMMETRIC = (
+    f"The matrix is not {_SYMMETRIC}. Apply Dirichlet conditions to rows and columns alike; "
+    "convection needs GMRES. To skip this probe, pass check_symmetry=False."
+)
 
 
 def require_matrix(matrix: object) -> None:
@@ -66,7 +71,8 @@ def require_finite(ranks: Ranks, **vectors: PETSc.Vec) -> None:
     for name, vector in vectors.items():
         remedy = "Zero the guess." if name == "x" else "Check the load and the boundary values."
         finite = np.isfinite(vector.array_r).all()
-        ranks.refuse(None if finite else f"{name} holds NaN or Inf on rank {ranks.rank}. {remedy}")
+        complaint = f"{name} holds NaN or Inf on rank {ranks.rank}. {remedy}"
+        ranks.refuse(None if finite else complaint, NumericalError)
 
 
 def check_entries(operator: Operator) -> None:
@@ -78,7 +84,7 @@ def check_entries(operator: Operator) -> None:
             f"The matrix holds NaN or Inf in row {first_row + finite.argmin()}. "
             "Check the coefficients, and the mesh for flat cells."
         )
-    operator.ranks.refuse(complaint)
+    operator.ranks.refuse(complaint, NumericalError)
     if operator.diagonal is not None and operator.diagonal.min(initial=0) < 0:
         row = operator.diagonal.argmin()
         complaint = (
@@ -101,7 +107,7 @@ def random_entries(operator: Operator, seed: int) -> np.ndarray:
     return generator.random(operator.count, dtype=np.float32) - np.float32(0.5)
 
 
-def check_symmetry(operator: Operator) -> None:
+def is_symmetric(operator: Operator) -> bool:
     """Compare ⟨u, Aw⟩ with ⟨Au, w⟩ for random vectors, scaled so that all rows count alike."""
     scratch = Owner()
     u, w, image = (scratch.own(operator.new_vector()) for _ in range(3))
@@ -116,12 +122,7 @@ def check_symmetry(operator: Operator) -> None:
     scaled = np.multiply(image.array_r, operator.scale, out=w.array)
     gap, size = operator.ranks.sum(forward - backward, local_dot(scaled, scaled))
     if not np.isfinite(gap):
-        raise InvalidSystemError("The operator returns NaN or Inf. Check its coefficients.")
+        raise NumericalError("The operator returns NaN or Inf. Check its coefficients.")
     is_assembled = isinstance(operator, AssembledOperator)
     tolerance = _ASSEMBLED_ASYMMETRY if is_assembled else _MATRIX_FREE_ASYMMETRY
-    if abs(gap) > tolerance * np.sqrt(size):
-        kind = "Hermitian (complex symmetric is not enough)" if IS_COMPLEX else "symmetric"
-        raise UnsuitedMatrixError(
-            f"The matrix is not {kind}. Apply Dirichlet conditions to rows and columns alike; "
-            "convection needs GMRES. To skip this probe, pass check_symmetry=False."
-        )
+    return bool(abs(gap) <= tolerance * np.sqrt(size))
