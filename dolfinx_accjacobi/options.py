@@ -126,7 +126,7 @@ class Options:
         callback: Called as f(iteration, x) after each iteration; True ends the solve.
         progress: Whether rank 0 shows an updating line on stderr.
         error_if_not_converged: Whether a failure raises `ConvergenceError`.
-        fallback: Whether `LinearProblem` may run the solver that `petsc_options` name.
+        fallback: Whether the solver that the script named may run where ours cannot.
         strength_threshold: In the hierarchy, a coupling is strong above this share of its nodes'
             strongest. "auto" is 0.2 to 0.45, by the kind of problem.
         smoothing_sweeps: Those before and after each coarse correction. "auto" is 2 or 3.

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 
@@ -11,6 +12,7 @@ import pytest
 from petsc4py import PETSc
 
 from algebra import needs_real
+from forms import needs_block_forms
 from launch import ROOT
 
 HAS_HYPRE = PETSc.Sys.hasExternalPackage("hypre")
@@ -84,3 +86,12 @@ def test_whole_scripts_give_the_answers_of_dolfinx(tmp_path):
     _, records = quick("scripts.py", words, tmp_path)
     assert [record["unknowns"] for record in records] == [125, 100, 100]
     assert all(max(record["differences"]) < 1e-5 for record in records)
+
+
+@needs_block_forms
+def test_newton_takes_as_many_steps_with_every_solver():
+    tables = benchmark("newton.py", "--quick").split("unknowns")[1:]
+    assert len(tables) == 2
+    for table in tables:
+        steps = [int(count) for count in re.findall(r"^\| \w+ \| (\d+) ", table, re.MULTILINE)]
+        assert len(steps) == 3 + HAS_HYPRE and max(steps) - min(steps) <= 1

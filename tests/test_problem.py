@@ -261,6 +261,7 @@ def test_inside_newtons_method(metric):
         for name, value in linear.items():
             PETSc.Options(ksp.getOptionsPrefix())[name] = value
         ksp.setFromOptions()
+        aj.attach_space(newton.A, V)
         newton.solve(u)
     assert ksp.getPythonContext().report.converged
     assert forms.integral(ufl.inner(u - exact, u - exact), domain) < 1e-14

@@ -12,6 +12,7 @@ from ..runtime import native
 from ..runtime.machine import Machine
 from ..runtime.owner import Owner, release_shared, shared_owner
 from ..runtime.ranks import Ranks
+from ..runtime.scoped_options import temporary_options
 from ..runtime.warn import warn
 from ..system.operator import AssembledOperator
 from ..system.rows import Rows
@@ -106,10 +107,10 @@ class Factor:
             release_shared(self._ranks)  # frees the memory first
             self._held = _Factorised(source, self._shape, self._by_mumps, self._last)
         held = self._held
-        self.solve = held.pc.apply
         if not held.succeeds():
             self._held = None
             return False
+        self.solve = held.pc.apply
         scratch = Owner()
         r, z = map(scratch.own, held.matrix.createVecs())
         r.array[:] = random_entries(operator, seed=5) / operator.scale
@@ -144,13 +145,18 @@ class _Factorised:
     def __init__(
         self, matrix: PETSc.Mat, shape: Shape, by_mumps: bool, last: np.ndarray | None
     ) -> None:
-        own = self._own = shared_owner(self, Ranks(matrix)).own
-        self.matrix, self._by_mumps, self._has_schur = own(matrix), by_mumps, last is not None
+        self._own = shared_owner(self, Ranks(matrix)).own
+        self.matrix, self._by_mumps, self._has_schur = self._own(matrix), by_mumps, last is not None
+        self._shape, self._last = shape, last
+        self._create_pc()
+
+    def _create_pc(self) -> None:
+        own, matrix, shape, last = self._own, self.matrix, self._shape, self._last
         self.pc = pc = own(PETSc.PC().create(matrix.getComm()))
         pc.setOptionsPrefix(_PREFIX)
         pc.setOperators(matrix)
         pc.setType("lu" if IS_COMPLEX else "cholesky")
-        if not by_mumps:
+        if not self._by_mumps:
             pc.setFactorOrdering("nd")
             pc.setFactorShift(PETSc.Mat.FactorShiftType.NONE)
             pc.setFactorPivot(zeropivot=0.0)  # an absolute threshold would depend on units
@@ -171,15 +177,17 @@ class _Factorised:
 
     def succeeds(self) -> bool:
         self.pc.setUp()
-        factor = self._factor if self._by_mumps else self.pc.getFactorMatrix()
         for _ in range(_RETRIES * self._by_mumps):
-            if factor.getMumpsInfog(_STATUS) not in _SHORT_OF_WORKSPACE:
+            if self._factor.getMumpsInfog(_STATUS) not in _SHORT_OF_WORKSPACE:
                 break
-            factor.setMumpsIcntl(_WORKSPACE, 2 * max(factor.getMumpsIcntl(_WORKSPACE), 20))
-            native.clear_error(factor)
-            native.set_failed(self.pc, False)
-            self.matrix.stateIncrease()
-            self.pc.setUp()
+            more = 2 * max(self._factor.getMumpsIcntl(_WORKSPACE), 20)
+            # PETSc never runs MUMPS again on a factor that has failed.
+            self._factor.destroy()
+            self.pc.destroy()
+            self._create_pc()
+            with temporary_options(_PREFIX, {f"mat_mumps_icntl_{_WORKSPACE}": more}):
+                self.pc.setUp()
+        factor = self._factor if self._by_mumps else self.pc.getFactorMatrix()
         # A lack of memory must not pass for a singular matrix.
         if self._by_mumps and factor.getMumpsInfog(_STATUS) in _OUT_OF_MEMORY:
             raise MemoryError(

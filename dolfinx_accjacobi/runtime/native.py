@@ -66,10 +66,6 @@ def has_failed(factor: PETSc.Mat) -> bool:
     return bool(error.value)
 
 
-def clear_error(factor: PETSc.Mat) -> None:
-    _call("MatFactorClearError", c_void_p(factor.handle))
-
-
 def set_schur_rows(factor: PETSc.Mat, rows: PETSc.IS) -> None:
     _call("MatFactorSetSchurIS", c_void_p(factor.handle), c_void_p(rows.handle))
 
