@@ -1,4 +1,4 @@
-# `make demo` and `make test` create .venv by themselves. `make test-all` runs the other stacks.
+# `make demo` and `make test` create .venv by themselves. `make test-all` runs all other tests.
 # With a FEniCSx of your own: `pip install ".[test]"`, then `make test-installed`.
 
 RANKS ?= 1 2 3
@@ -11,7 +11,7 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
 export OMPI_MCA_rmaps_base_oversubscribe = 1
 export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 
-.PHONY: demo test test-all test-complex test-debian test-wheel test-installed lint benchmark
+.PHONY: demo test test-all test-slow test-complex test-debian test-wheel test-installed lint benchmark
 
 demo: .venv/ready
 	.venv/bin/mpiexec -n 2 .venv/bin/python demos/poisson.py
@@ -23,12 +23,18 @@ lint: .venv/ready
 	.venv/bin/mypy
 
 # $(call tests,python,mpiexec)
-tests = sh scripts/run_tests.sh "$(1)" "$(2)" $(RANKS)
+MARKS = not slow
+tests = sh scripts/run_tests.sh "$(1)" "$(2)" "$(MARKS)" $(RANKS)
 
 test: lint
 	$(call tests,.venv/bin/python,.venv/bin/mpiexec)
 
-test-all: test-complex test-debian test-wheel
+test-all: test-slow test-complex test-debian test-wheel
+
+test-slow: MARKS = slow
+test-slow: RANKS = 2 3
+test-slow: .venv/ready
+	$(call tests,.venv/bin/python,.venv/bin/mpiexec)
 
 test-complex: .venv-complex/ready
 	$(call tests,.venv-complex/bin/python,.venv-complex/bin/mpiexec)

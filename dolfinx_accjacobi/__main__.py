@@ -57,7 +57,10 @@ def _compile_for(block: int) -> None:
         for count in (0, *_MODE_COUNTS[block]):
             large.setNearNullSpace(_modes(large, count) if count else PETSc.NullSpace())
             _run_every_interface(large, Options(metric="multilevel", precision=precision))
-    for matrix in (_with_first_order(small.copy()), _grid_matrix(_SMALL_SIDE, block, _FAINT)):
+    tied, rows = small.copy(), range(block)  # a penalty across the axes of the first node
+    tied.setValues(rows, rows, np.full((block, block), 1 / _FAINT), addv=True)
+    tied.assemble()
+    for matrix in (_with_first_order(small.copy()), _grid_matrix(_SMALL_SIDE, block, _FAINT), tied):
         _solve(matrix, Options(metric="multilevel"))
     # Long runs restart, leave single precision and change their metric.
     for metric, momentum in itertools.product(("auto", "diagonal"), _words("momentum")):

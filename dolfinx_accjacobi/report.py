@@ -16,7 +16,7 @@ class Reason(Enum):
     CONVERGED_RTOL = "CONVERGED_RTOL", "The residual met the relative tolerance."
     CONVERGED_ATOL = "CONVERGED_ATOL", "The residual met the absolute tolerance."
     CONVERGED_USER = "CONVERGED_ITS", "The callback or convergence test accepted the iterate."
-    MAX_IT = "DIVERGED_MAX_IT", "The iteration limit was reached. Raise max_it."
+    MAX_IT = "DIVERGED_MAX_IT", "The iteration limit was reached."
     INDEFINITE = (
         "DIVERGED_INDEFINITE_MAT",
         "The matrix (or the PC given as the metric) is indefinite. Check the signs in the form "
@@ -29,8 +29,7 @@ class Reason(Enum):
     )
     STAGNATED = (
         "DIVERGED_BREAKDOWN",
-        "The tolerance is below what rounding allows for this system. Raise rtol above the "
-        "relative residual that was reached.",
+        "The residual has stopped falling, above the tolerance.",
     )
     DIVERGED = (
         "DIVERGED_DTOL",
@@ -77,6 +76,15 @@ class Reason(Enum):
         return self.converged or self in (Reason.MAX_IT, Reason.STAGNATED, Reason.REJECTED)
 
 
+_LIMITS = {
+    Reason.MAX_IT: ("max_it", "Raise max_it."),
+    Reason.STAGNATED: ("rtol", "Rounding allows no less: raise rtol above what was reached."),
+}
+_NEARLY_SINGULAR = (
+    "The matrix may be nearly singular: check the boundary conditions, penalties and contrasts."
+)
+
+
 @dataclass(frozen=True)
 class Report:
     """The outcome of one solve, equal on all ranks. Norms are in the solve's `norm`."""
@@ -100,6 +108,7 @@ class Report:
     fallback: str | None = None
     estimated_error: float | None = None
     compile_time: float = 0.0
+    chosen: tuple[str, ...] = field(default=(), repr=False)  # limits that the user has tightened
 
     @classmethod
     def without_iteration(cls, reason: Reason, why: str, **known: Any) -> Report:
@@ -118,6 +127,9 @@ class Report:
     def failure(self) -> str:
         """The message of a solve that did not converge."""
         message = f"{self._outcome()}. {self.reason.explanation}"
+        if self.reason in _LIMITS:
+            option, remedy = _LIMITS[self.reason]
+            message += f" {remedy if option in self.chosen else _NEARLY_SINGULAR}"
         if self.reason is Reason.MAX_IT and self.why == AS_REQUESTED:
             return f"{message} Or let metric='auto' look for a stronger metric."
         return message

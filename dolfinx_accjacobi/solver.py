@@ -17,6 +17,7 @@ from .report import Reason, Report
 from .runtime import jit
 from .runtime.owner import release_shared
 from .runtime.ranks import Ranks
+from .runtime.warn import warn
 from .stopping.convergence import Tolerances
 from .system import validation
 
@@ -98,6 +99,7 @@ class Engine:
         if ranks.any(options.callback) and options.callback is None:
             options = options.replace(callback=lambda *_: None)  # to keep step with the others
         self._ranks, self._options, self._nullspace = ranks, options, nullspace
+        self._has_warned = False
         self.forget()
 
     def forget(self) -> None:
@@ -128,7 +130,8 @@ class Engine:
             setup_time = prepared - began + driver.setup_time
             solve_time = jit.working_seconds() - began - setup_time
             times = ranks.max(setup_time, solve_time, jit.compile_seconds() - compiled)
-        return Report(
+        is_estimated = reason.converged and system.is_symmetric
+        report = Report(
             converged=reason.converged,
             reason=reason,
             iterations=iterate.monitors.count,
@@ -139,12 +142,15 @@ class Engine:
             reductions=ranks.reductions - earlier_reductions,
             setup_time=times[0],
             solve_time=times[1],
-            estimated_error=iterate.estimated_error
-            if reason.converged and system.is_symmetric
-            else None,
+            estimated_error=iterate.estimated_error if is_estimated else None,
+            chosen=caller.tolerances.chosen,
             compile_time=times[2],
             **driver.what_ran(),
         )
+        if not self._has_warned and (doubt := iterate.doubt(report.estimated_error)):
+            self._has_warned = True
+            warn(doubt)
+        return report
 
     def _current_system(
         self, matrix: PETSc.Mat, pc: PETSc.PC | None, b: PETSc.Vec, x: PETSc.Vec
@@ -161,12 +167,12 @@ class Engine:
         refused, changed = ranks.max(bool(complaint), stale)
         if refused:
             ranks.refuse(complaint)
-        if changed or system is None:
+        if changed or system is None or system.is_contradicted():
             self.forget()  # unless the update succeeds
             system = system or PreparedSystem(ranks, self._options, self._nullspace)
             system.update(matrix, pc)
             shape = system.operator.count, system.residual.norm.field_count
             if last and ranks.any((len(last.x), len(last.norms.fields)) != shape):
                 last = None
-            self.system, self._last = system, last
+            self.system, self._last = system, last and last._replace(b=None)
         return system

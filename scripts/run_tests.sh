@@ -1,19 +1,19 @@
 #!/bin/sh
-# Usage: run_tests.sh PYTHON MPIEXEC RANKS...
+# Usage: run_tests.sh PYTHON MPIEXEC MARKS RANKS...
 # The tests that launch their own processes run beside the others, to save time.
-python=$1 mpiexec=$2
-shift 2
+python=$1 mpiexec=$2 marks=$3
+shift 3
 log=$(mktemp)
 trap 'rm -f "$log"' EXIT
 # With more ranks than cores, one that waits must make room for the others.
 export MPIR_CVAR_ENABLE_HEAVY_YIELD=1 OMPI_MCA_mpi_yield_when_idle=1
 unset PYTHONDONTWRITEBYTECODE # hundreds of processes import the same files
 
-"$python" -m pytest -q -m launches >"$log" 2>&1 &
+"$python" -m pytest -q -m "launches and $marks" >"$log" 2>&1 &
 launches=$!
 status=0
 for ranks in "$@"; do
-    "$mpiexec" -n "$ranks" "$python" -m pytest -q -m "not launches" || { status=1; break; }
+    "$mpiexec" -n "$ranks" "$python" -m pytest -q -m "not launches and $marks" || { status=1; break; }
 done
 wait $launches || status=1
 cat "$log"

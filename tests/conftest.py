@@ -12,6 +12,7 @@ from petsc4py import PETSc
 # Its own communicator, so that a rank that failed cannot match a call of the test's.
 _REFEREE = MPI.COMM_WORLD.Dup()
 _PATIENCE_SECONDS = 30
+_SAMPLE_STRIDE = 7  # which divides the length of no table
 
 
 @pytest.hookimpl(trylast=True)
@@ -26,11 +27,13 @@ def pytest_addoption(parser):
     parser.addoption("--exhaustive", action="store_true", help="spare no parallel combination")
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     """One rank runs every system by every configuration through both entries.
 
     The entries share one engine, so two ranks take the KSP and three the Solver. Three may share
     cores, so they take every third combination, and each system meets other configurations.
+    Of what remains, all but a sample is marked slow.
     """
     if _REFEREE.size not in (2, 3) or config.option.exhaustive:
         return
@@ -40,6 +43,9 @@ def pytest_collection_modifyitems(config, items):
     spared = set(combined) - set(kept[::stride])
     config.hook.pytest_deselected(items=list(spared))
     items[:] = [item for item in items if item not in spared]
+    in_tables = [item for item in items if "options" in item.fixturenames]
+    for item in set(in_tables) - set(in_tables[_REFEREE.size :: _SAMPLE_STRIDE]):
+        item.add_marker("slow")
 
 
 @pytest.hookimpl(wrapper=True)

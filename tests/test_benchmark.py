@@ -16,7 +16,7 @@ from forms import needs_block_forms
 from launch import ROOT
 
 HAS_HYPRE = PETSc.Sys.hasExternalPackage("hypre")
-pytestmark = [needs_real, pytest.mark.launches]
+pytestmark = [needs_real, pytest.mark.launches, pytest.mark.slow]
 
 
 def benchmark(script, words, *paths):

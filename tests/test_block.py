@@ -64,6 +64,7 @@ def test_condensed_iterates_are_the_plain_ones(name, guessed, momentum):
     assert np.abs(seen - expected).max() < 1e-9 * np.abs(expected).max()
 
 
+@pytest.mark.slow
 @pytest.mark.launches
 def test_condensed_iterates_on_four_ranks():
     arguments = "-m", "pytest", "-q", ROOT / "tests" / "test_block.py", "-k", "plain_ones"

@@ -334,6 +334,7 @@ if MPI.COMM_WORLD.rank == 0:
 """
 
 
+@pytest.mark.slow
 def test_after_the_compile_command_solves_compile_nothing():
     """Signatures are compared too, because other tests have put theirs in the same cache."""
 

@@ -98,6 +98,7 @@ class NeverSetUp:
         raise AssertionError("the named PC was set up")
 
 
+@pytest.mark.filterwarnings("ignore:.*tolerance that was set")
 def test_solver_answers_for_our_solve(poisson):
     problem = ours(poisson, {"ksp_type": "cg", "ksp_rtol": 1e-3}, solver_options=ITERATE)
     solver, seen = problem.solver, []

@@ -8,7 +8,7 @@ import pytest
 from demo_runs import error_of, is_picture, needs_dolfinx, output_of, tables
 from launch import ROOT
 
-pytestmark = pytest.mark.launches
+pytestmark = [pytest.mark.launches, pytest.mark.slow]
 
 
 def test_dominant_systems_rank_the_methods_as_the_paper_does(tmp_path):

@@ -82,6 +82,7 @@ def test_ctrl_c_on_one_rank_ends_the_solve_on_all(script, entry, ranks):
     assert (result.returncode, result.stdout.count("interrupted")) == (0, ranks), result.stderr
 
 
+@pytest.mark.slow
 def test_thousands_of_solves_and_problems_leak_nothing(script):
     """MPICH has 2,048 communicators, so a leak of one for each problem would be fatal."""
     path = script("""

@@ -164,7 +164,7 @@ def test_rounding_floor_is_convergence_unless_the_user_asks_for_less(metric, ent
 
 @every_configuration
 @pytest.mark.parametrize("rtol", [1e-4, 1e-8])
-def test_estimated_error_is_near_the_true_one(rtol, options):
+def test_estimated_error_is_near_the_true_one(rtol, options, recwarn):
     matrix, rhs = laplacian(30, 30), 1 + np.cos(np.arange(900) / 200)
     A = to_petsc(matrix)
     report = ThroughSolver(A, rtol=rtol, **options).solve(vector(A, rhs), x := vector(A))
@@ -172,12 +172,15 @@ def test_estimated_error_is_near_the_true_one(rtol, options):
     error = np.linalg.norm(gathered(x) - expected) / np.linalg.norm(expected)
     assert error / 10 < report.estimated_error <= 100 * rtol
     assert "estimated error" in str(report)
+    warned = any("estimated error" in str(warning.message) for warning in recwarn)
+    assert warned == (report.estimated_error > 1e-3)
 
 
 def test_unpreconditioned_norm_is_petscs_plain_rule():
     A, b = drawdown().assembled()
     solver = aj.Solver(A, metric="diagonal", norm="unpreconditioned", check_every=1)
-    report = solver.solve(b, vector(A))
+    with pytest.warns(RuntimeWarning, match="estimated error"):  # the offset hides what varies
+        report = solver.solve(b, vector(A))
     assert report.history[-1][1] <= 1e-8 * b.norm() < report.history[-2][1]
 
 

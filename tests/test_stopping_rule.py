@@ -144,6 +144,8 @@ def test_breakdown(record, norm, quotient, curvature, expected):
         (run(), Stall(norms(1e-15), 1e-15, 1e-16, 0.0), (Reason.STAGNATED, 0)),
         (run(), Stall(norms(1e-15), 1e-15, 1e-16, 0.5), (Reason.INCONSISTENT, 0)),
         (run(), Stall(norms(1e-3), 1e-9, 1e-4, 0.0), (None, 1)),
+        (run(least=1e-14, strikes=6), Stall(norms(2e-14), 2e-14, 1e-4, 0.0), (None, 7)),
+        (run(least=1e-14, strikes=7), Stall(norms(2e-14), 2e-14, 1, 0.0), (Reason.STAGNATED, 8)),
         (run(strikes=1), Stall(norms(1e-3), 1e-9, 1e-4, 0.0), (Reason.STAGNATED, 2)),
         (
             run(is_mixed=True),

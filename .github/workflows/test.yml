@@ -18,7 +18,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        target: [test, test-complex]
+        target: [test, test-slow, test-complex]
     steps:
       - uses: actions/checkout@v4
       - uses: mamba-org/setup-micromamba@v2

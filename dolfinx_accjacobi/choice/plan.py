@@ -137,7 +137,8 @@ def better_plan(
         if run.rate > 0
         else "iterations without end"
     )
-    return Plan(best, f"{current.metric} would have needed {count}", history)
+    left = "PETSc's kernels" if best.metric == current.metric else current.metric
+    return Plan(best, f"{left} would have needed {count}", history)
 
 
 def after_solve(estimates: Estimates, plan: Plan, spent: float, decay: float) -> History:

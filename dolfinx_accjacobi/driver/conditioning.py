@@ -1,10 +1,10 @@
-"""The conditioning check: whether a residual can vouch for an answer at all.
-
-A stiff penalty leaves a large subspace on which A is tiny. An error there shows in no residual
-above the floor, and no iteration finds it by itself. A problem with a known answer does.
-"""
+"""Short solves on the side, which show what the residual cannot."""
 
 from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
 
 from ..methods.cg import ConjugateGradients
 from ..methods.method import Control, S
@@ -13,8 +13,12 @@ from ..report import Reason
 from ..runtime.owner import Owner
 from ..sweeps.sweep import Products
 from ..sweeps.vecmat_cg import VecMatCGWorkspace
+from ..system.constants import ConstantProjection
+from ..system.operator import AssembledOperator
+from ..system.residual import Candidate, TrueResidual
 from ..system.validation import random_entries
 from ..system.vectors import local_dot
+from .reference import difference, largest_share
 
 _FOUND = 0.1  # of the noise: once less is left, no large subspace is hidden
 _SOLVED = 1e-4  # of the residual: what is left by then has eigenvalues below about its square
@@ -22,42 +26,83 @@ _MOST_STEPS = 200  # an iteration this slow sees small eigenvalues by itself
 
 
 def hides_errors(metric: Metric) -> bool:
-    """Solve for an answer of pure noise, and see whether the residual falls and the error stays."""
-    space = metric.inputs.space
+    """Solve for an answer of pure noise, and see whether the residual falls and the error stays.
+
+    A stiff penalty leaves a large subspace on which A is tiny. An error there shows in no
+    residual above the floor, and no iteration finds it by itself.
+    """
+    operator, scratch = metric.operator, Owner()
     # A penalty ties components or cells together, and a continuous scalar has neither to tie.
-    if metric.is_exact or (space.is_continuous and space.component_count == 1):
+    if metric.is_exact or (operator.space.is_continuous and operator.space.component_count == 1):
         return False
-    trial = _KnownAnswer(metric)
-    return ConjugateGradients().run(trial.work, trial) is Reason.CONVERGED_RTOL
+    answer, load = (scratch.own(operator.new_vector()) for _ in range(2))
+    answer.array[:] = random_entries(operator, seed=13) * operator.scale * operator.coupled
+    operator.matrix.mult(answer, load)
+
+    def missing(x: np.ndarray | float) -> float:
+        error = answer.array_r - x
+        return operator.ranks.sum(local_dot(error, error, operator.row_sums))[0]
+
+    found = _FOUND**2 * missing(0.0)
+    trial = _Trial(metric, load.array_r, operator.scale, lambda x: not missing(x) > found)
+    return trial.succeeds()
 
 
-class _KnownAnswer(Owner, Control):
-    def __init__(self, metric: Metric) -> None:
-        self._operator = operator = metric.operator
-        self._answer = random_entries(operator, seed=13) * operator.scale * operator.coupled
-        self._error, load = (self.own(operator.new_vector()) for _ in range(2))
-        self._error.array[:] = self._answer
-        operator.matrix.mult(self._error, load)
+def measured_error(
+    metric: Metric, residual: TrueResidual, trivial: Candidate | None, estimate: float
+) -> float:
+    """What a step of iterative refinement in extended precision would change.
+
+    If that step does not converge, the `estimate` stands. Either refers to x without its means,
+    since rounding may have shifted the best constants far.
+    """
+    operator, dots = residual.operator, residual.norm.dots
+    varies = change = difference(residual, trivial)
+    error = estimate * change
+    if trivial and trivial.norms.active > trivial.norms.floor:
+        varies = change - ConstantProjection(operator).means(change)
+    if isinstance(operator, AssembledOperator):
+        load = operator.precise_residual(residual.b.array_r, residual.x.array_r)
+        trial = _Trial(metric, load, operator.units / operator.row_sums)
+        error = trial.x.array_r if trial.succeeds() else error
+    squares = operator.ranks.sum(*dots(error, error), *dots(varies, varies))
+    return largest_share(*np.reshape(squares, (2, -1)))
+
+
+class _Trial(Owner, Control):
+    """CG, for a bounded number of steps. `weights` are those of the residual's norm."""
+
+    def __init__(
+        self,
+        metric: Metric,
+        load: np.ndarray,
+        weights: np.ndarray,
+        gives_up: Callable[[np.ndarray], bool] = lambda _: False,
+    ) -> None:
+        self._ranks, self._gives_up = (operator := metric.operator).ranks, gives_up
+        self.x = self.own(operator.new_vector())
+        self.x.array[:] = load
         self.work = VecMatCGWorkspace(operator, metric.apply)
-        self.work.start(load, operator.scale, 1.0)
-        self._first, self._steps = self._squares(), 0
+        self.work.start(self.x, weights, 1.0)
+        self._target, self._steps = _SOLVED**2 * self._residual(), 0
+
+    def succeeds(self) -> bool:
+        return ConjugateGradients().run(self.work, self) is Reason.CONVERGED_RTOL
 
     def is_due(self, sums: Products | None = None) -> bool:
         return False
 
     def total(self, sums: S) -> S:
-        return type(sums)(*self._operator.ranks.sum(*sums))
+        return type(sums)(*self._ranks.sum(*sums))
 
     def advance(self, has_broken_down: bool = False) -> Reason | None:
         self._steps += 1
-        left, residual = self._squares()
-        if has_broken_down or self._steps == _MOST_STEPS or not left > _FOUND**2 * self._first[0]:
+        self.x.zeroEntries()
+        self.work.add_to(self.x)
+        is_solved = self._residual() <= self._target
+        if self._gives_up(self.x.array_r) or self._steps == _MOST_STEPS:
             return Reason.REJECTED
-        return Reason.CONVERGED_RTOL if residual <= _SOLVED**2 * self._first[1] else None
+        return Reason.CONVERGED_RTOL if is_solved else Reason.REJECTED if has_broken_down else None
 
-    def _squares(self) -> list[float]:
-        """Of the error and of the residual."""
-        self._error.array[:] = -self._answer
-        self.work.add_to(self._error)
-        left = local_dot(self._error.array_r, self._error.array_r, self._operator.row_sums)
-        return self._operator.ranks.sum(left, self.work.known_residual())
+    def _residual(self) -> float:
+        return self._ranks.sum(self.work.known_residual())[0]

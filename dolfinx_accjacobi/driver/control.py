@@ -134,9 +134,11 @@ class IterationControl:
     def _error_bound(self) -> ErrorBound:
         """⟨e, Ae⟩ ≤ ⟨r, J⁻¹r⟩/λmin, and the steps still to come add up as a geometric series."""
         least = self._method.least_eigenvalue(rate := self._schedule.mean_rate())
-        if not (rate > 0 and least > 0) or self._selection.metric().is_exact:
-            return ErrorBound()
+        metric = self._selection.metric()
+        if not (rate > 0 and least > 0) or metric.is_exact:
+            return ErrorBound(least_eigenvalue=metric.least_eigenvalue)
         size = self._method.step_length * math.exp(-rate) / -math.expm1(-rate)
         move = functools.partial(self._work.add_direction, factor=size)
         has_move = size and self._work.has_direction_at_hand
-        return ErrorBound(max(self._energy_ratio, 0.0) / least, move if has_move else None)
+        amplification = max(self._energy_ratio, 0.0) / least
+        return ErrorBound(amplification, move if has_move else None, metric.least_eigenvalue)

@@ -79,12 +79,16 @@ class Driver:
         last = None if self.metric and self.metric.is_exact else last
         reference = reference_for(self._system, last, keeps_guess)
         self._caller.begin(residual.rhs_norms.total, self._export)
-        result = iterate.begin(reference, keeps_guess) or result
+        known = self.metric.least_eigenvalue if self.metric else 1.0
+        least = min(known, self._system.constants.least_eigenvalue)
+        result = iterate.begin(reference, keeps_guess, least) or result
         while not isinstance(result, Reason):
             result = self._run() if self._system.is_symmetric else self._run_gmres()
         if result.converged and (count := iterate.monitors.count):
             self._selection.lower[self._selection.plan.strategy] = self.method.lower
             self._selection.finish(count, decay_needed(iterate.first.total, residual.norms.total))
+        if result.converged and self.metric and self._system.is_symmetric:
+            iterate.confirm_error(self.metric)
         iterate.monitors.close(result.name)
         return result
 
@@ -103,7 +107,9 @@ class Driver:
             result = self.iterate.test_to_rounding() or RestartAction.NOTHING
         if isinstance(result, Reason):
             return result
-        self.iterate.restart(self.work.add_to)
+        if not self.iterate.restart(self.work.add_to):
+            result = self.iterate.review(Reason.STAGNATED)
+            return result if isinstance(result, Reason) else Reason.STAGNATED
         self._act(result, control.better_plan)
         return self._set_up()
 

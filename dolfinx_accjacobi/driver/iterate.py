@@ -7,6 +7,7 @@ import math
 import numpy as np
 from petsc4py import PETSc
 
+from ..metrics.metric import Metric
 from ..options import Options
 from ..report import Reason
 from ..stopping import convergence
@@ -14,10 +15,19 @@ from ..stopping.convergence import LEEWAY, PROGRESS, Goal, Observation
 from ..stopping.stagnation import RestartAction, Result
 from ..system.norms import Norms
 from ..system.residual import Correction, TrueResidual
+from .conditioning import measured_error
 from .monitors import Caller, Monitors
-from .reference import ErrorBound, Reference, Solution, relative_errors
+from .reference import (
+    ErrorBound,
+    Errors,
+    Reference,
+    Solution,
+    estimate_errors,
+)
 
 _WORTH_A_MOVE = 0.5  # of the guess's residual: for less gain, a smooth start is better left alone
+_MOST_IDLE_RUNS = 16  # more than there are metrics, methods and precisions to change to
+_WORTH_MEASURING = 1e-5
 _SPOILT = 100  # a failed run that has raised the residual this many times is thrown away
 
 
@@ -34,11 +44,17 @@ class Iterate:
         self.may_grow = False  # the residual, in a healthy run of the present method
         self._to_rounding = False  # although the caller has not asked for it
         self._earlier = self.first.fields + math.inf  # at the last verdict
-        self._errors: tuple[float, float] | None = None
+        self._errors: Errors | None = None
+        self._least, self._idle_runs = self._earlier, 0  # each field's, after a run
         self._best: tuple[float, np.ndarray] | None = None  # met rtol, on the way to the floor
 
-    def begin(self, reference: Reference, keeps_guess: bool) -> Reason | None:
-        """Test the guess, and then start from the reference solution if that is much better."""
+    def begin(self, reference: Reference, keeps_guess: bool, least: float) -> Reason | None:
+        """Test the guess, and then start from the reference solution if that is much better.
+
+        `least` estimates the least eigenvalue of the scaled matrix.
+        """
+        is_guess = self.residual.norm.is_scaled and not reference.known_errors
+        self._without_run = ErrorBound(least_eigenvalue=least, is_guess=is_guess)
         self._reference, better = reference, reference.solution
         self.verdict = convergence.first_verdict(self.goal)
         result = self.test()
@@ -46,9 +62,11 @@ class Iterate:
         if better and gains and not (keeps_guess or isinstance(result, Reason)):
             self.residual.move_to(better)
             self.verdict = self.verdict._replace(left_out=self.residual.left_out)
-            self.first, result = better.norms, self.test()
+            self.first, self._errors = better.norms, None
+            result = self.test()
         if result is RestartAction.NOTHING:
             self.residual.measure()  # the fields that are left
+        self._without_run = self._without_run._replace(is_guess=False)
         return result if isinstance(result, Reason) else None
 
     @property
@@ -64,13 +82,30 @@ class Iterate:
 
     @property
     def estimated_error(self) -> float | None:
-        if self._reference.known_error is not None and self.monitors.count == 0:
-            return self._reference.known_error
-        return max(self._errors) if self._errors else None
+        return self._errors and max(self._errors.truncation, self._errors.rounding)
+
+    def doubt(self, error: float | None) -> str | None:
+        if error is None or self._errors is None:
+            return None
+        return convergence.doubt(self._caller.tolerances, error, error == self._errors.rounding)
+
+    def confirm_error(self, metric: Metric) -> None:
+        """The rounding error is a worst case. Where it looks large, it is measured."""
+        errors = self._errors
+        if self.monitors.count == 0 and self._reference.known_errors:
+            self._errors = self._reference.known_errors
+        elif errors and errors.rounding > _WORTH_MEASURING:
+            if metric.rounding_share is None:
+                trivial = self._reference.trivial
+                measured = measured_error(metric, self.residual, trivial, errors.rounding)
+                metric.rounding_share = measured / errors.rounding
+            self._errors = errors._replace(rounding=metric.rounding_share * errors.rounding)
 
     def solution(self) -> Solution:
-        residual, scales = self.residual, self._reference.scales
-        return Solution(residual.unscaled(), residual.norms, scales, self.estimated_error)
+        residual, load = self.residual, self.residual.b.array_r.copy()
+        return Solution(
+            residual.unscaled(), load, residual.norms, self._reference.scales, self._errors
+        )
 
     def measure(self, correction: Correction) -> Norms:
         """Compute the true residual of the base with a method's correction."""
@@ -83,13 +118,17 @@ class Iterate:
         self.residual.rebase()
         return self.residual.r
 
-    def restart(self, correction: Correction) -> None:
-        """Keep what a run has gained, if anything."""
+    def restart(self, correction: Correction) -> bool:
+        """Keep what a run has gained, if anything. False once run after run has gained nothing."""
         norms = self.measure(correction)
+        has_gained = (norms.fields < PROGRESS * self._least).any()
+        self._least = np.fmin(self._least, norms.fields)
+        self._idle_runs = 0 if has_gained else self._idle_runs + 1
         if norms.total < _SPOILT * self.first.total and math.isfinite(norms.floor):
             self.residual.rebase()
         else:
             self.residual.return_to(self._guess)
+        return self._idle_runs < _MOST_IDLE_RUNS
 
     def target(self, floor: float) -> float:
         return convergence.target(self.goal, self.verdict, floor)
@@ -145,7 +184,7 @@ class Iterate:
         goal, last = self.goal, self.verdict
         has_news = goal.rhs.total > 0 and (bound is not None or self._errors is None)
         if has_news and convergence.needs_error(goal, seen, last):
-            seen = seen._replace(error=self._estimate_error(bound or ErrorBound()))
+            seen = seen._replace(error=self._estimate_error(bound or self._without_run))
         self.verdict = verdict = convergence.verdict(goal, seen, last)
         if verdict.at_floor and self._is_inconsistent():
             return Reason.INCONSISTENT
@@ -155,11 +194,11 @@ class Iterate:
         return RestartAction.NOTHING
 
     def _estimate_error(self, bound: ErrorBound) -> float:
-        remaining, rounding = relative_errors(self.residual, self._reference.solution, bound)
-        before = self._errors if self._errors and self.verdict.left_out.any() else (0.0, 0.0)
-        passed = min(before[0], LEEWAY * self._caller.tolerances.rtol)  # by the fields left out
-        self._errors = max(remaining, passed), max(rounding, before[1])
-        return remaining
+        errors = estimate_errors(self.residual, self._reference, bound)
+        before = self._errors if self._errors and self.verdict.left_out.any() else Errors()
+        passed = min(before.truncation, LEEWAY * self._caller.tolerances.rtol)  # by those left out
+        self._errors = Errors(*map(max, errors, (0.0, passed, before.rounding)))
+        return errors.remaining
 
     def _is_inconsistent(self) -> bool:
         residual, goal = self.residual, self.goal

@@ -14,11 +14,11 @@ from ..runtime import events
 from ..runtime.machine import machine_of
 from ..runtime.owner import Owner, release_shared
 from ..runtime.ranks import Ranks
+from ..stopping.convergence import AT_FLOOR
 from ..sweeps.storage import Storage
 from ..system import nullspace as spaces
 from ..system import validation
 from ..system.constants import ConstantProjection
-from ..system.fields import space_of
 from ..system.matrices import make_operator, version_of
 from ..system.norms import ResidualNorm
 from ..system.operator import AssembledOperator
@@ -66,7 +66,6 @@ class PreparedSystem(Owner):
             declared = self._held[1] if self._declared is None else self._declared
             stand_in = None if pc is None else attach(pc, matrix)
             self.operator = operator = make_operator(matrix, ranks, stand_in)
-            validation.check_entries(operator)
             self.is_symmetric = not options.check_symmetry or validation.is_symmetric(operator)
             self.is_singular, nullspace = declared is not None, None
             if declared is not None:
@@ -74,9 +73,8 @@ class PreparedSystem(Owner):
                 nullspace = self.own(spaces.own_copy(declared, operator))
                 if self.is_symmetric and not self._preconditions:
                     spaces.check_nullspace(nullspace, operator)
-            self.space = space = space_of(matrix)
-            self.residual = TrueResidual(ResidualNorm(operator, space, options.norm), nullspace)
-            self.constants = ConstantProjection(operator, space)
+            self.residual = TrueResidual(ResidualNorm(operator, options.norm), nullspace)
+            self.constants = ConstantProjection(operator)
             self.hides_errors: dict[str, bool] = {}  # the conditioning check, for each metric
             if isinstance(operator, AssembledOperator):
                 self._storage = self._storage or Storage(operator)
@@ -84,9 +82,13 @@ class PreparedSystem(Owner):
             else:
                 self._storage = None
             modes = self._held[2] or _as_modes(nullspace, matrix.getBlockSize())
-            inputs = MetricInputs(operator, self._storage, space, options, self._machine, pc, modes)
+            inputs = MetricInputs(operator, self._storage, options, self._machine, pc, modes)
             self.selection.update(inputs)
             self.version = version(matrix, pc)
+
+    def is_contradicted(self) -> bool:
+        """Whether the matrix has changed unknown to PETSc, as through an array that it shares."""
+        return self._storage is not None and not self.residual.drift() <= AT_FLOOR
 
 
 def _as_modes(space: PETSc.NullSpace | None, node_size: int) -> PETSc.NullSpace | None:

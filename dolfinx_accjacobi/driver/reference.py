@@ -6,7 +6,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from petsc4py import PETSc
 
 from ..runtime.owner import Owner
 from ..stopping.convergence import Scales
@@ -15,26 +14,36 @@ from ..system.residual import Candidate, Correction, TrueResidual
 from ..system.vectors import EPSILON
 from .prepared import PreparedSystem
 
-_SAME_LOAD = 2  # times its final residual: the last solution has nothing new to answer
+_SAME_RESIDUAL = 2  # times: a matrix-free operator may have changed unseen
+
+
+class Errors(NamedTuple):
+    """Estimates for the worst field."""
+
+    remaining: float = 0.0  # what more iterations would remove, as a share of x − x₀
+    truncation: float = 0.0  # the same, as a share of what varies in x
+    rounding: float = 0.0  # what they would not, likewise
 
 
 class Solution(NamedTuple):
     """A solve's answer, in the user's units."""
 
     x: np.ndarray
+    b: np.ndarray | None  # None once the matrix has changed
     norms: Norms
     scales: Scales
-    error: float | None
+    errors: Errors | None
 
 
 class Reference(NamedTuple):
     scales: Scales
-    solution: Candidate | None = None  # x₀; zero under the plain norm
-    known_error: float | None = None  # that of the last solution, if the load is the same
+    trivial: Candidate | None = None  # the Dirichlet values with the best constants
+    solution: Candidate | None = None  # x₀; both are zero under the plain norm
+    known_errors: Errors | None = None  # of the last solution, if the system is the very same
 
 
 def reference_for(system: PreparedSystem, last: Solution | None, keeps_guess: bool) -> Reference:
-    """x₀ is the Dirichlet values with the best constants, or the last solution if that is better.
+    """x₀ is the trivial part of the solution, or the last solution if that is better.
 
     With `keeps_guess`, the iteration will not start from x₀.
     """
@@ -45,16 +54,17 @@ def reference_for(system: PreparedSystem, last: Solution | None, keeps_guess: bo
     trivial = residual.candidate(system.constants.fit(residual.b))
     scales = _least(scales, trivial.norms.fields, trivial.norms.coupled.norm)
     if last is None:
-        return Reference(scales, trivial)
+        return Reference(scales, trivial, trivial)
     entries = system.constants.with_dirichlet_values(residual.b, residual.scaled(last.x))
     norms = (recalled := residual.candidate(entries)).norms
     if not norms.total < trivial.norms.total:
-        return Reference(scales, trivial)
-    if (norms.fields <= _SAME_LOAD * last.norms.fields).all() and last.norms.total > 0:
+        return Reference(scales, trivial, trivial)
+    is_close = last.b is not None and (norms.fields <= _SAME_RESIDUAL * last.norms.fields).all()
+    if is_close and not system.operator.ranks.any((last.b != residual.b.array_r).any()):
         # From another guess, x − x₀ would be all error, and a share of it lies below rounding.
         solution = trivial if keeps_guess else recalled
-        return Reference(_least(scales, *last.scales), solution, last.error)
-    return Reference(_least(scales, norms.fields, norms.coupled.norm), recalled)
+        return Reference(_least(scales, *last.scales), trivial, solution, last.errors)
+    return Reference(_least(scales, norms.fields, norms.coupled.norm), trivial, recalled)
 
 
 def _least(scales: Scales, fields: np.ndarray, coupled: float) -> Scales:
@@ -66,28 +76,49 @@ class ErrorBound(NamedTuple):
 
     amplification: float = 0.0  # ⟨e, Ae⟩ over the square of the residual's norm
     last_move: Correction | None = None  # adds a vector about as large as e
+    least_eigenvalue: float = 1.0  # of the scaled matrix, as far as the metric has seen
+    is_guess: bool = False  # no run has looked at it, so r may lie wholly in the lowest mode
 
 
-def relative_errors(
-    residual: TrueResidual, origin: Candidate | None, bound: ErrorBound
-) -> tuple[float, float]:
-    """Two errors of the measured x, as shares of x − x₀: one to iterate away, one of rounding."""
-    dots, operator, scratch = residual.norm.dots, residual.operator, Owner()
-    change = x = residual.x.array_r * operator.coupled
-    load: PETSc.Vec = residual.b
-    # If x₀ is the solution, nothing varies but rounding errors.
-    if origin is not None and origin.norms.active > origin.norms.floor:
-        change, load = x - origin.x.array_r * operator.coupled, origin.r
-    terms = dots(change, load.array_r) + dots(x, x * operator.row_sums)
-    terms += dots(change, change * operator.row_sums)
+def difference(residual: TrueResidual, origin: Candidate | None) -> np.ndarray:
+    """x − origin. Where the origin is the solution, nothing varies but rounding, and x counts."""
+    x = residual.x.array_r
+    if origin is not None:
+        is_solved = origin.norms.fields <= origin.norms.floors
+        x = x - origin.x.array_r * (~residual.norm.rows_of(is_solved) if is_solved.any() else 1)
+    return x * residual.operator.coupled
+
+
+def largest_share(parts: np.ndarray, wholes: np.ndarray) -> float:
+    """Of squares, as a root."""
+    return math.sqrt((parts[wholes > 0] / wholes[wholes > 0]).max(initial=0))
+
+
+def estimate_errors(residual: TrueResidual, reference: Reference, bound: ErrorBound) -> Errors:
+    """Those of the measured x, in the fields that are not left out."""
+    operator, origin, scratch = residual.operator, reference.solution, Owner()
+    change = difference(residual, origin)
+    varies = change if origin is reference.trivial else difference(residual, reference.trivial)
+    (move := scratch.own(operator.new_vector())).zeroEntries()
     if bound.last_move is not None:
-        (move := scratch.own(operator.new_vector())).zeroEntries()
         bound.last_move(move)
-        terms += dots(move.array_r, move.array_r * operator.row_sums)
-    totals = np.reshape(operator.ranks.sum(*terms), (-1, residual.norm.field_count))
-    gain, size, changed, *moved = np.abs(totals[:, ~residual.left_out]).sum(axis=1).tolist()
-    if not (gain > 0 and changed > 0):
-        return 0.0, 0.0
+    elif bound.is_guess and residual.norms.active > residual.norms.floor:
+        move.array[:] = residual.r.array_r / (bound.least_eigenvalue * operator.row_sums)
+        move.array[:] *= operator.coupled
+    is_new = origin is not None and origin.norms.active > origin.norms.floor
+    load = (origin.r if origin and is_new else residual.b).array_r
+    # The energy of a penalty would dwarf that of any error, so no row counts above a typical one.
+    capped = change * operator.caps
+    pairs = [(change, load), (np.abs(capped), np.abs(load)), (capped, change * operator.row_sums)]
+    pairs += [(v, v) for v in (change, varies, residual.x.array_r * operator.coupled, move.array_r)]
+    totals = operator.ranks.sum(*(term for pair in pairs for term in residual.norm.dots(*pair)))
+    *energies, weighted, changed, varied, sizes, moved = np.abs(
+        np.reshape(totals, (len(pairs), -1))[:, ~residual.left_out]
+    )
+    if not (gain := min(map(np.sum, energies))) > 0:
+        return Errors()
     energy = bound.amplification * residual.square_of(residual.norms.active)
-    remaining = max([energy / gain, *(square / changed for square in moved)])
-    return math.sqrt(remaining), EPSILON * math.sqrt(size) * math.sqrt(changed) / gain
+    remaining = np.maximum(moved, energy / gain * changed)
+    least = min(gain / weighted.sum(), bound.least_eigenvalue)  # the Rayleigh quotient of x − x₀
+    shares = largest_share(remaining, changed), largest_share(remaining, varied)
+    return Errors(*shares, EPSILON / least * largest_share(sizes, varied))

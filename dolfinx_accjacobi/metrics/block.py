@@ -68,7 +68,7 @@ class BlockMetric(Metric):
         return self._local.describe()
 
     def _coupling_shift(self, operator: AssembledOperator) -> np.ndarray:
-        return operator.rows.ghost.absolute_sums()
+        return operator.ghost_sums()
 
     def _new_workspace(self, for_cg: bool) -> Workspace:
         if self._packed is not None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..sweeps.halo import Halo
 from ..system.operator import AssembledOperator
 from .block import BlockMetric
 
@@ -27,9 +26,8 @@ class BlockNormMetric(BlockMetric):
         return "cholesky" if name in ("auto", "condensed") else name
 
     def _coupling_shift(self, operator: AssembledOperator) -> np.ndarray:
-        rows = operator.rows
-        sizes = operator.row_sums if operator.spread > _UNEVEN else np.ones(operator.count)
-        halo = Halo.of_numbers(operator.ranks, rows.column_ranges, rows.ghosts)
+        rows, sums, halo = operator.rows, operator.absolute_sums, operator.halo
+        sizes = sums if operator.spread_of(sums) > _UNEVEN else np.ones(operator.count)
         row, column = rows.ghost.row_numbers(), rows.ghost.indices
         entries = np.abs(rows.ghost.values) / np.sqrt(sizes[row] * halo.fetch(sizes)[column])
         owner = np.searchsorted(rows.column_ranges, rows.ghosts, side="right")[column]

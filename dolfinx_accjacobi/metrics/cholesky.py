@@ -122,6 +122,7 @@ class Factor:
                 local_dot(z.array_r, z.array_r, operator.row_sums),
             )
         in_a, size = self._ranks.sum(*terms)
+        self.least_eigenvalue = in_a / size if size else 1.0
         return math.isfinite(size) and in_a >= NOISE * size and held.has_positive_pivots()
 
     def inverse_on(self, rows: np.ndarray) -> np.ndarray:

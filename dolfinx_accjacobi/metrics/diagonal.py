@@ -23,10 +23,16 @@ class DiagonalMetric(Metric):
         return division_by(self.entries)
 
     def _entries(self) -> np.ndarray:
-        return self.inputs.assembled("metric='diagonal'").row_sums
+        """Asked for by name it is the paper's J, from the matrix as it is."""
+        operator = self.inputs.assembled("metric='diagonal'")
+        is_named = self.inputs.options.metric == self.name
+        return operator.absolute_sums if is_named else operator.row_sums
 
     def _sliced(self, dtype: np.dtype) -> SlicedMatrix:
-        return self.inputs.stored(self.name).sliced(dtype)
+        storage = self.inputs.stored(self.name)
+        if self.entries is self.operator.row_sums:
+            return storage.sliced(dtype)
+        return storage.sliced_with(1 / np.sqrt(self.entries), dtype)
 
     def _new_workspace(self, for_cg: bool) -> Workspace:
         if not self.inputs.compiled:

@@ -9,6 +9,7 @@ from ..choice import costs
 from ..runtime.owner import Owner
 from ..runtime.ranks import Ranks
 from ..sweeps.sweep import Apply
+from ..system.fields import space_of
 from ..system.operator import AssembledOperator
 from .cholesky import Factor, warn_unless_it_fits
 from .metric import Metric, MetricInputs, NotSemidefinite
@@ -37,6 +38,7 @@ class DirectMetric(Metric):
         if is_indefinite:
             raise NotSemidefinite
         self.is_exact = not is_shifted
+        self.least_eigenvalue = 1.0 if is_shifted else factor.least_eigenvalue
         self.work = costs.factorisation(shape, by_mumps, machine).per_solve
         return gathered.around(factor.solve) if gathered else factor.solve
 
@@ -54,7 +56,9 @@ class _Gathered(Owner):
         matrix = PETSc.Mat().createAIJ(
             len(lengths), csr=(indptr, indices, values), comm=PETSc.COMM_SELF
         )
-        self.operator = AssembledOperator(self.own(matrix), Ranks(matrix), 1)
+        self.operator = AssembledOperator(self.own(matrix), Ranks(matrix), space_of(matrix), 1)
+        if operator.roots is not None:
+            self.operator.equilibrate()
         self._r, self._z = map(self.own, matrix.createVecs())
 
     def around(self, solve_whole: Apply) -> Apply:

@@ -7,7 +7,6 @@ import functools
 import numpy as np
 
 from ..errors import InvalidSystemError
-from ..sweeps.sliced import SlicedMatrix
 from ..sweeps.sweep import Apply
 from ..sweeps.vecmat import division_by
 from .diagonal import DiagonalMetric
@@ -39,6 +38,3 @@ class JacobiMetric(DiagonalMetric):
         if isinstance(weight, str):
             weight = 2 / sum(extreme_eigenvalues(operator, division_by(diagonal)))
         return diagonal / weight
-
-    def _sliced(self, dtype: np.dtype) -> SlicedMatrix:
-        return self.inputs.stored(self.name).sliced_with(1 / np.sqrt(self.entries), dtype)

@@ -15,7 +15,6 @@ from ..runtime.ranks import Ranks
 from ..runtime.scoped_options import temporary_options
 from ..sweeps.storage import Storage
 from ..sweeps.sweep import Apply
-from ..system.fields import space_of
 from ..system.nullspace import own_copy
 from ..system.operator import AssembledOperator
 from ..system.vectors import IS_COMPLEX
@@ -147,18 +146,21 @@ class Multilevel(LocalSolver):
         from .vcycle import MultilevelMetric  # imports Numba
 
         block = shifted(self._block, shift, keeps_zeros=True)
-        operator = AssembledOperator(block, Ranks(block), self._operator.node_size)
+        whole, space = self._operator, dataclasses.replace(self._operator.space, first_order=None)
+        operator = AssembledOperator(block, Ranks(block), space, whole.node_size)
         operator.own(block)
+        if whole.roots is not None:
+            operator.equilibrate(whole.roots)
         modes = inputs.near_nullspace
         storage = self._metric.inputs.stored("a block") if self._metric else Storage(operator)
         storage.update(operator)
-        # The shift restores the row sums, so the block also has the whole matrix's scaling.
-        is_packed = inputs.compiled and storage.share_layout(inputs.stored("a block"))
+        # Where the shift restores the row sums, the block also has the whole matrix's scaling.
+        is_alike = inputs.compiled and np.allclose(operator.row_sums / whole.row_sums, 1)
+        is_packed = is_alike and storage.share_layout(inputs.stored("a block"))
         local = dataclasses.replace(
             inputs,
             operator=operator,
             storage=storage,
-            space=space_of(block),
             near_nullspace=modes and self.own(own_copy(modes, operator)),
         )
         if self._metric:

@@ -19,7 +19,6 @@ from ..sweeps.storage import Storage
 from ..sweeps.sweep import DOUBLE, Apply, Sweep, Workspace
 from ..sweeps.vecmat import VecMatSweep
 from ..sweeps.vecmat_cg import VecMatCGWorkspace
-from ..system.fields import Space
 from ..system.operator import AssembledOperator, Operator
 from ..system.statistics import MatrixStatistics
 from .spectrum import upper_estimate
@@ -46,7 +45,6 @@ class MetricInputs:
 
     operator: Operator
     storage: Storage | None  # None if the operator is matrix-free
-    space: Space
     options: Options
     machine: Machine
     pc: PETSc.PC | None = None
@@ -96,6 +94,7 @@ class Metric(Owner, ABC):
     work: float  # of one iteration
     recovery_work = 0.0  # of a solve, beside its iterations
     bound = Bound.THEOREM
+    least_eigenvalue = 1.0  # of the scaled matrix outside its null space, if the set-up shows it
     is_cheap = False  # applying it costs no more than a reduction
     is_exact = False  # J = A
     is_single = False  # `apply` works in single precision
@@ -109,6 +108,7 @@ class Metric(Owner, ABC):
         """Take new values, and keep what structure still holds. Collective, in its errors too."""
         self.inputs, self.operator = inputs, inputs.operator
         self.work = VECMAT_SLOWDOWN * self.operator.work
+        self.rounding_share: float | None = None  # of the worst case, once it has been measured
         self._workspaces: dict[bool, Workspace] = {}
         for outdated in ("upper", "apply"):
             vars(self).pop(outdated, None)

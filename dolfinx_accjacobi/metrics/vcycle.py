@@ -11,9 +11,12 @@ import numpy as np
 from ..choice.costs import VECMAT_SLOWDOWN
 from ..multilevel.cycle import CompiledCycle, Cycle, VecMatCycle
 from ..multilevel.hierarchy import Hierarchy
+from ..multilevel.scaling import ScaledOperator, scaled_by_nodes
 from ..sweeps.sliced import FIXED_POINT
+from ..sweeps.storage import Storage
 from ..sweeps.sweep import DOUBLE, SINGLE, Apply, Sweep, Workspace
 from ..sweeps.vecmat import VecMatSweep
+from ..system.operator import Operator
 from .metric import Metric, MetricInputs, compiled_workspace
 
 # The scaled matrix's least eigenvalue, down to which 16-bit smoothers cost no iterations.
@@ -23,6 +26,8 @@ _COMPILED_SHARE = 0.65  # of the counted work, as measured: a smoother's sweep h
 
 class MultilevelMetric(Metric):
     name = "multilevel"
+    _source: Operator | None = None
+    _scaled: ScaledOperator | None = None
 
     def __init__(self, inputs: MetricInputs, is_light: bool = False) -> None:
         self.hierarchy, self._is_light = Hierarchy(inputs.options), is_light
@@ -30,21 +35,23 @@ class MultilevelMetric(Metric):
 
     def _set_up(self, inputs: MetricInputs) -> Apply:
         fine, is_light = inputs.stored("metric='multilevel'"), self._is_light
-        # A nest, or a matrix without its block size, has other nodes than the space.
-        fits = inputs.space.component_count == fine.operator.node_size
-        first_order = inputs.space.first_order if fits else None
         vars(self).pop("_cycle", None)  # which frees its memory first
-        if self.hierarchy.operator is not fine.operator:  # else only the precision has changed
-            self.hierarchy.update(fine.operator, inputs.near_nullspace, first_order)
+        if self._source is not fine.operator:  # else only the precision has changed
+            self._source, self._scaled = fine.operator, None
+            self._scaled = scaled_by_nodes(fine.operator)
+            self.hierarchy.update(self._scaled or fine.operator, inputs.near_nullspace)
+        fine = Storage(self._scaled) if self._scaled else fine
+        self.least_eigenvalue = self.hierarchy.least_eigenvalue or 1.0
         self._cycle: Cycle
         if inputs.compiled:
-            if fine.layout.block == 1 and not is_light:
+            if fine.layout.block == 1 and not (is_light or self._scaled):
                 fine.sliced(DOUBLE)  # the iteration needs it, and it is cheaply narrowed
             self._cycle = CompiledCycle(self.hierarchy, is_light, fine, self._value_type())
         else:
             self._cycle = VecMatCycle(self.hierarchy, is_light)
         self.work = self._cycle.work * (_COMPILED_SHARE if inputs.compiled else VECMAT_SLOWDOWN)
-        return self._cycle.apply
+        self.is_single = self._scaled is not None and inputs.in_single
+        return self._scaled.around(self._cycle.apply) if self._scaled else self._cycle.apply
 
     def describe(self) -> list[str]:
         return self._cycle.describe()
@@ -57,11 +64,11 @@ class MultilevelMetric(Metric):
     @property
     def packed(self) -> CompiledCycle | None:
         """The cycle, if it can work on the compiled sweeps' own vectors."""
-        return self._cycle if isinstance(self._cycle, CompiledCycle) else None
+        return self._cycle if isinstance(self._cycle, CompiledCycle) and not self._scaled else None
 
     def _new_workspace(self, for_cg: bool) -> Workspace:
         if self.packed is None:
-            return self._vecmat_workspace(for_cg)
+            return super()._new_workspace(for_cg)
         return compiled_workspace(self.inputs.stored(self.name), self.packed, for_cg)
 
     def unsynchronised_sweep(self) -> Sweep:

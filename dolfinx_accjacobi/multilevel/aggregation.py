@@ -63,7 +63,7 @@ class Aggregates:
 def _graph_of(level: Level, threshold: float) -> Graph:
     rows, nodes = level.rows, level.nodes
     with np.errstate(all="ignore"):
-        scale = level.coupled / np.sqrt(level.diagonal)
+        scale = level.aggregated / np.sqrt(level.diagonal)
     scale[~np.isfinite(scale)] = 0
     room = sum(len(part.indices) for part in rows.parts) + 1  # untouched pages cost nothing
     graph = Graph(

@@ -1,4 +1,4 @@
-"""Products of small dense blocks, for kernels.
+"""Small dense blocks: their factors, and their products in kernels.
 
 A block is a triple: an array, the index of its first entry, and the stride between its rows.
 Sizes are passed as the lengths of tuples, which the compiler knows: it then unrolls a product
@@ -14,13 +14,27 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
+from petsc4py import PETSc
 
 from ..runtime import jit
-from ..system.vectors import IS_COMPLEX
+from ..system.vectors import EPSILON, IS_COMPLEX
 
 # Unknowns of a node, and modes: scalars, vectors, and rigid body motions in 2D and 3D.
 _COMPILED_SHAPES = {(1, 1), (2, 2), (2, 3), (3, 3), (3, 6), (6, 6)}
 _CONTRACT = ("contract",)
+_DEPENDENT = 500 * EPSILON  # a column that keeps less of its square is rounding
+
+
+def cholesky(grams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each R with RᴴR = gram, and its inverse diagonal. A dependent column gets a zero row."""
+    factors, inverse_pivots = np.zeros_like(grams), np.zeros(grams.shape[:2], PETSc.RealType)
+    for k in range(grams.shape[1]):
+        above = factors[:, :k]
+        row = grams[:, k, k:] - np.einsum("ai,aij->aj", above[:, :, k].conj(), above[:, :, k:])
+        is_new = row[:, 0].real > _DEPENDENT * grams[:, k, k].real
+        inverse_pivots[is_new, k] = 1 / np.sqrt(row[is_new, 0].real)
+        factors[:, k, k:] = row * inverse_pivots[:, k, None]
+    return factors, inverse_pivots
 
 
 def shape_of(height: int, width: int) -> tuple[Any, Any]:

@@ -15,6 +15,7 @@ from ..system.operator import AssembledOperator
 from .galerkin import galerkin_product
 from .level import NEGLIGIBLE, Level, finest_level
 from .prolongator import Prolongator, smoothed_aggregation
+from .scaling import ScaledOperator
 from .tuning import Smoothing, tuning_for
 from .vertices import vertex_interpolation
 
@@ -47,6 +48,7 @@ class _Origin(NamedTuple):
     coupled: np.ndarray
     outline: list[object]  # the layout, and samples of the pattern and the modes
     first_order: Callable[[], FirstOrder] | None
+    is_scaled: bool
 
 
 class Hierarchy:
@@ -63,16 +65,17 @@ class Hierarchy:
         self.prolongators: list[Prolongator] = []
         self.smoothings: list[Smoothing] = []  # for each level that is smoothed
 
-    def update(
-        self,
-        fine: AssembledOperator,
-        near_nullspace: PETSc.NullSpace | None,
-        first_order: Callable[[], FirstOrder] | None,
-    ) -> None:
+    def update(self, fine: AssembledOperator, near_nullspace: PETSc.NullSpace | None) -> None:
         """Form the Galerkin products. The prolongators stay while the matrix changes little."""
         self.operator, self.levels = fine, [finest_level(fine)]
         modes = [] if near_nullspace is None else basis_arrays(near_nullspace, fine.count)
-        origin = _Origin(fine.row_sums, fine.coupled, _outline(fine, modes), first_order)
+        # A nest, or a matrix without its block size, has other nodes than the space.
+        fits = fine.space.component_count == fine.node_size
+        first_order = fine.space.first_order if fits else None
+        is_scaled = isinstance(fine, ScaledOperator)
+        origin = _Origin(
+            fine.row_sums, self.levels[0].coupled, _outline(fine, modes), first_order, is_scaled
+        )
         if unit := self._growth(fine, origin):
             for prolongator in self.prolongators:
                 self.levels.append(galerkin_product(self.levels[-1], prolongator, unit))
@@ -100,7 +103,7 @@ class Hierarchy:
         first_order: Callable[[], FirstOrder] | None,
     ) -> None:
         if first_order:
-            prolongator, modes = vertex_interpolation(fine, first_order)
+            prolongator, modes = vertex_interpolation(fine, self.levels[0].coupled, first_order)
             if self._is_worth_having(prolongator):
                 self._descend(prolongator)
         has_vertices = bool(self.prolongators)
@@ -130,7 +133,8 @@ class Hierarchy:
 
     def _growth(self, fine: AssembledOperator, origin: _Origin) -> float | None:
         """The most that a row has grown by, if the prolongators still suit `fine`."""
-        if not self.prolongators:
+        # New nodal factors turn the modes, which the old prolongators would no longer hold.
+        if not self.prolongators or origin.is_scaled or self._origin.is_scaled:
             return None
         old = self._origin
         differs = origin.outline != old.outline or origin.first_order != old.first_order
@@ -149,8 +153,11 @@ def _outline(operator: AssembledOperator, modes: list[np.ndarray]) -> list[objec
 
 
 def _as_table(columns: list[np.ndarray], operator: AssembledOperator) -> np.ndarray:
-    """The near null space as columns; without one, a constant for each component."""
-    if columns:
-        return np.column_stack(columns).astype(PETSc.ScalarType, copy=False)
+    """The near null space as columns; without one, a constant for each unknown of a node."""
     size = operator.node_size
-    return np.tile(np.eye(size, dtype=PETSc.ScalarType), (operator.count // size, 1))
+    if columns:
+        table = np.column_stack(columns).astype(PETSc.ScalarType, copy=False)
+    else:
+        table = np.tile(np.eye(size, dtype=PETSc.ScalarType), (operator.count // size, 1))
+        table /= operator.units[:, None]
+    return operator.scaled_modes(table) if isinstance(operator, ScaledOperator) else table

@@ -9,6 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.jit import kernel
+from ..runtime.owner import Owner
 from ..runtime.ranks import Ranks
 from ..sweeps.halo import Numbering
 from ..system.operator import AssembledOperator
@@ -18,6 +19,8 @@ from ..system.vectors import EPSILON, uint64
 # The tentative prolongators are orthonormal, so coarse eigenvalues are Rayleigh quotients of the
 # scaled fine matrix whatever the units, and one threshold tells the null space from the rest.
 NEGLIGIBLE = 200 * EPSILON
+_DENSE = 10  # times the mean length and the root of the size, as in minimum degree orderings
+_PENALISED = 0.9  # of a row's sum; the rotations of a beam or plate reach two thirds
 _ROUNDING = 2 * EPSILON  # of a row's sum: what entries that cancel in a product leave behind
 
 
@@ -42,22 +45,42 @@ class Level:
 
     @functools.cached_property
     def scale(self) -> np.ndarray:
-        """The symmetric scaling that turns the absolute row sums into the identity."""
+        """The symmetric scaling that turns the row sums into the identity."""
         return 1 / np.sqrt(self.row_sums)
+
+    @functools.cached_property
+    def aggregated(self) -> np.ndarray:
+        """The coupled rows that are not dense. A dense node stays by itself on every level."""
+        lengths = sum(np.diff(part.indptr) for part in self.rows.parts) * self.rows.size
+        usual = max(self.entries / self.global_count, self.global_count**0.5)
+        return self.coupled & np.repeat(lengths <= _DENSE * usual, self.rows.size)
 
 
 def finest_level(operator: AssembledOperator) -> Level:
     rows, entries = operator.pattern.nodes(), operator.pattern.entries
     nodes = Numbering(operator.ranks, rows.ranges, rows.ghosts)
-    level = Level(rows, nodes, operator.diagonal, operator.row_sums, operator.coupled, entries)
+    # A penalty makes the diagonal uneven.
+    coupled = operator.coupled & (operator.roots is None or ~_penalised(operator))
+    level = Level(rows, nodes, operator.diagonal, operator.row_sums, coupled, entries)
     level.scale = operator.scale
     return level
 
 
+def _penalised(operator: AssembledOperator) -> np.ndarray:
+    """The rows in which a constant is no mode of low energy. They are as good as Dirichlet rows."""
+    scratch, sums = Owner(), np.zeros(operator.count)
+    constant, image = (scratch.own(operator.new_vector()) for _ in range(2))
+    for component in range(operator.space.component_count):
+        constant.array[:] = rows = operator.space.component_of_row == component
+        operator.matrix.mult(constant, image)
+        sums[rows] = image.array_r.real[rows]
+    return sums > _PENALISED * operator.row_sums
+
+
 def coarse_level(ranks: Ranks, part: CSR, size: int, nodes: Numbering, unit: float) -> Level:
     """`unit` is the Rayleigh quotient that stands for 1. Collective."""
-    diagonal, sums = np.zeros((2, nodes.owned * size), PETSc.RealType)
-    _read_diagonal(part, size, diagonal)
+    diagonal = np.einsum("nii->ni", diagonal_blocks(part, size)).real.ravel()
+    sums = np.zeros_like(diagonal)
     noise = diagonal <= NEGLIGIBLE * unit  # which a smoother must not invert
     roots = np.sqrt(np.where(noise, unit, diagonal))
     _sum_rows(part, size, nodes.extended(1 / roots, size), sums)
@@ -69,16 +92,24 @@ def coarse_level(ranks: Ranks, part: CSR, size: int, nodes: Numbering, unit: flo
     return Level(rows, nodes, diagonal, sums, coupled, ranks.sum(len(part.values))[0])
 
 
+def diagonal_blocks(part: CSR, size: int) -> np.ndarray:
+    blocks = np.zeros((len(part.indptr) - 1, size, size), PETSc.ScalarType)
+    _read_diagonal(part, blocks)
+    return blocks
+
+
 @kernel
-def _read_diagonal(part: CSR, size: int, diagonal: np.ndarray) -> None:
-    indptr, indices, values = part
+def _read_diagonal(part: CSR, blocks: np.ndarray) -> None:
+    (indptr, indices, values), size = part, blocks.shape[1]
     for node in range(len(indptr) - 1):
         first, length = indptr[node], indptr[node + 1] - indptr[node]
         for k in range(first, first + length):
             if indices[uint64(k)] == node:
                 for i in range(size):
-                    at = (first * (size - 1) + i * length + k) * size + i
-                    diagonal[node * size + i] = values[at].real
+                    for j in range(size):
+                        blocks[node, i, j] = values[
+                            (first * (size - 1) + i * length + k) * size + j
+                        ]
                 break
 
 

@@ -10,14 +10,13 @@ from petsc4py import PETSc
 from ..runtime.jit import kernel
 from ..sweeps.halo import Numbering
 from ..system.rows import CSR
-from ..system.vectors import EPSILON, uint64
+from ..system.vectors import uint64
 from .aggregation import OUTSIDE, Aggregates, Graph
-from .dense import add_product, shape_of
+from .dense import add_product, cholesky, shape_of
 from .level import Level
 from .tuning import Coarsening
 
 _LEAST_ROWS_ON_A_RANK = 500  # fewer take less time than their halo
-_DEPENDENT = 500 * EPSILON  # a mode that keeps less of its square in an aggregate is rounding
 
 
 class Prolongator(NamedTuple):
@@ -62,7 +61,7 @@ def smoothed_aggregation(
     _add_grams(of_node, height, modes, weights, grams)
     columns.in_place(width * width).add_to_owners(grams.ravel())
     columns.in_place(width * width).fill(grams.ravel())
-    factors, inverse_pivots = _cholesky(grams)
+    factors, inverse_pivots = cholesky(grams)
 
     # An aggregate that lacks a mode cannot stand in for its neighbours, so it leaves none out.
     least_shares = tuning.least_share * inverse_pivots.all(axis=1)
@@ -72,7 +71,7 @@ def smoothed_aggregation(
     known_modes = nodes.extended(modes.ravel(), height * width)
     tentative = _Tentative(of_node, known_modes, factors.ravel(), inverse_pivots.ravel())
     blocks = CSR(indptr, indices, np.empty(len(indices) * height * width, modes.dtype))
-    damping = tuning.damping * level.coupled / level.row_sums
+    damping = tuning.damping * level.aggregated / level.row_sums
     slots = np.full(columns.known + 1, -1)
     _smooth(shape_of(height, width), level.rows.parts, tentative, damping, slots, blocks)
     return Prolongator(blocks, height, width, columns), factors[: columns.owned].reshape(-1, width)
@@ -104,18 +103,6 @@ def pooled(starts: np.ndarray, width: int) -> np.ndarray:
     size = len(starts) - 1
     group = -(-size // max(int(starts[-1]) * width // _LEAST_ROWS_ON_A_RANK, 1))
     return starts[np.minimum(-(-np.arange(size + 1) // group) * group, size)]
-
-
-def _cholesky(grams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each R with RᴴR = gram, and its inverse diagonal. A dependent mode gets a zero row."""
-    factors, inverse_pivots = np.zeros_like(grams), np.zeros(grams.shape[:2], PETSc.RealType)
-    for k in range(grams.shape[1]):
-        above = factors[:, :k]
-        row = grams[:, k, k:] - np.einsum("ai,aij->aj", above[:, :, k].conj(), above[:, :, k:])
-        is_new = row[:, 0].real > _DEPENDENT * grams[:, k, k].real
-        inverse_pivots[is_new, k] = 1 / np.sqrt(row[is_new, 0].real)
-        factors[:, k, k:] = row * inverse_pivots[:, k, None]
-    return factors, inverse_pivots
 
 
 @kernel

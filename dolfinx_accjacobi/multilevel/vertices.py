@@ -14,11 +14,13 @@ from ..system.fields import FirstOrder
 from ..system.operator import AssembledOperator
 from ..system.rows import CSR
 from ..system.vectors import uint64
+from .dense import cholesky
 from .prolongator import Prolongator, pooled
+from .scaling import ScaledOperator
 
 
 def vertex_interpolation(
-    operator: AssembledOperator, build: Callable[[], FirstOrder]
+    operator: AssembledOperator, coupled: np.ndarray, build: Callable[[], FirstOrder]
 ) -> tuple[Prolongator, np.ndarray]:
     """P, and the coarse modes. Collective.
 
@@ -42,13 +44,40 @@ def vertex_interpolation(
         halo.fill(squares)
         return squares
 
-    is_free = column_squares(operator.row_sums * (~operator.coupled & ~operator.empty)) == 0
-    lengths = np.sqrt(column_squares(operator.row_sums * operator.coupled)) * is_free
+    is_free = column_squares(operator.row_sums * (~coupled & ~operator.empty)) == 0
+    if isinstance(operator, ScaledOperator):
+        return _between_scaled(operator, coupled, weights, columns, is_free, modes)
+    lengths = np.sqrt(column_squares(operator.row_sums * coupled)) * is_free
     inverse = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
     values = np.zeros(len(vertices) * size * size, PETSc.ScalarType)
-    _fill_diagonals(weights, size, operator.coupled, inverse, values)
+    _fill_diagonals(weights, size, coupled, inverse, values)
     prolongator = Prolongator(weights._replace(values=values), size, size, columns)
     return prolongator, modes * lengths[: columns.owned * size, None]
+
+
+def _between_scaled(
+    operator: ScaledOperator,
+    coupled: np.ndarray,
+    weights: CSR,
+    columns: Numbering,
+    is_free: np.ndarray,
+    modes: np.ndarray,
+) -> tuple[Prolongator, np.ndarray]:
+    """The same P from the scaled nodes, with the columns of each vertex made orthonormal."""
+    size, nodes, vertices = operator.node_size, weights.row_numbers(), weights.indices
+    blocks = (operator.factors * coupled.reshape(-1, size, 1))[nodes]
+    blocks *= weights.values[:, None, None] * is_free.reshape(-1, 1, size)[vertices]
+    grams = np.zeros((columns.known, size, size), blocks.dtype)
+    sums = operator.row_sums.reshape(-1, size)[nodes]
+    np.add.at(grams, vertices, np.einsum("kij,ki,kil->kjl", blocks.conj(), sums, blocks))
+    columns.in_place(size**2).add_to_owners(grams.ravel())
+    columns.in_place(size**2).fill(grams.ravel())
+    factors, inverse_pivots = cholesky(grams)
+    inverses = np.linalg.inv(factors + (inverse_pivots == 0)[:, None, :] * np.eye(size))
+    values = (blocks @ (inverses * (inverse_pivots > 0)[:, None, :])[vertices]).ravel()
+    coarse = factors[: columns.owned] @ modes.reshape(-1, size, modes.shape[1])
+    prolongator = Prolongator(weights._replace(values=values), size, size, columns)
+    return prolongator, coarse.reshape(modes.shape)
 
 
 @kernel

@@ -27,6 +27,8 @@ AT_FLOOR = 10  # times the floor: momentum lifts the rounding noise this far
 # spoils x more than the noise that a direct solver leaves.
 AIM = 0.1
 PROGRESS = 0.5  # the least fall of the residual between two looks at a healthy run
+DOUBTFUL = 1e-3  # an estimated error above it is never silent
+_PETSCS_MAX_IT = 10_000
 _DWARFING = 10  # a finished field this many times larger than the rest would take the sweeps' care
 
 
@@ -41,6 +43,12 @@ class Tolerances(NamedTuple):
     @property
     def accepts_floor(self) -> bool:
         return self.floor_suffices or self.to_rounding or self.rtol >= Options.rtol
+
+    @property
+    def chosen(self) -> tuple[str, ...]:
+        """Those of the limits that a failure may be due to, and that are no defaults."""
+        is_limited = self.max_it not in (Options.max_it, _PETSCS_MAX_IT)
+        return ("rtol",) * (not self.accepts_floor) + ("max_it",) * is_limited
 
     def target(self, rhs_norm: float) -> float:
         return max(self.rtol * rhs_norm, self.atol)
@@ -123,6 +131,19 @@ def verdict(goal: Goal, seen: Observation, last: Verdict) -> Verdict:
     is_enough = seen.is_met or goal.tolerances.accepts_floor
     reason = Reason.CONVERGED_ROUNDING if is_enough else None
     return Verdict(reason, math.inf, last.left_out, is_past_floor=not is_enough, at_floor=True)
+
+
+def doubt(tolerances: Tolerances, error: float, is_rounding: bool) -> str | None:
+    """A warning. An outer solver that has asked for a rough step judges that by itself."""
+    if not error > max(DOUBTFUL, LEEWAY * tolerances.rtol * tolerances.plain_too):
+        return None
+    cause = (
+        "Rounding allows no better, to a direct solver either. Lower any penalty or contrast, "
+        "support the body better, or solve for the difference from a large offset."
+        if is_rounding
+        else "The tolerance that was set allows this much: tighten it."
+    )
+    return f"The solution's estimated error is {error:.0e} of what varies in it. {cause}"
 
 
 def suspects(goal: Goal, norms: Norms) -> list[np.ndarray]:

@@ -20,6 +20,7 @@ GROWTH = 100  # of ⟨r, J⁻¹r⟩ over its start, which no semidefinite system
 _NEGATIVE = -100 * SINGULAR  # a quotient that no rounding explains
 _BEYOND_SINGLE = 2e-7  # one that the matrix in single precision no longer holds
 _OSCILLATING = 1.99999  # an eigenvalue of J⁻¹A at 2 neither grows nor decays
+_MOST_STRIKES = 8  # by then a run is ten times as long as at its least residual
 _DRIFTING = 0.01  # a move in the null space with this share of ‖x‖² is no rounding noise
 # Multiples of the floor: chance lifts the rounding noise to the first. Growth counts only above the
 # second. Below the third, rounding errors may lead conjugate directions astray.
@@ -123,7 +124,8 @@ def diagnose_stall(run: RunRecord, stall: Stall) -> tuple[Result | None, int]:
     if run.is_mixed and norm > floor and (is_off or (run.is_single and quotient < _BEYOND_SINGLE)):
         return RestartAction.DOUBLE_PRECISION, 0
     at_floor = run.least <= floor and norm <= AT_FLOOR * floor
-    strikes = run.strikes + 1 if is_off or at_floor else 0
-    if strikes >= 2:
+    hovers = run.least < norm <= _NOISY * floor
+    strikes = run.strikes + 1 if is_off or at_floor or hovers else 0
+    if strikes >= (2 if is_off or at_floor else _MOST_STRIKES):
         return Reason.STAGNATED, strikes
     return Reason.DIVERGED if stall.curvature > _OSCILLATING else None, strikes

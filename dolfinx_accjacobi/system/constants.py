@@ -8,7 +8,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.owner import Owner
-from .fields import Space
 from .operator import Operator
 from .vectors import SINGULAR
 
@@ -16,8 +15,10 @@ from .vectors import SINGULAR
 class ConstantProjection:
     """A Galerkin step on the few vectors that are 1 in the coupled rows of one component."""
 
-    def __init__(self, operator: Operator, space: Space) -> None:
-        self._operator, self._space = operator, space
+    least_eigenvalue = 1.0  # of the scaled matrix among these vectors, once it has fitted them
+
+    def __init__(self, operator: Operator) -> None:
+        self._operator, self._space = operator, operator.space
         diagonal = np.zeros(operator.count) if operator.diagonal is None else operator.diagonal
         self._fixed = np.flatnonzero(~operator.coupled & (diagonal > 0))
         self._pivots = diagonal[self._fixed]
@@ -37,6 +38,11 @@ class ConstantProjection:
         x = constants[self._space.component_of_row] * self._operator.coupled
         return self.with_dirichlet_values(b, x.astype(PETSc.ScalarType, copy=False))
 
+    def means(self, x: np.ndarray) -> np.ndarray:
+        """Each component's mean, in its coupled rows."""
+        sums, counts = (self._total(self._component_sums(v)) for v in (x, np.ones(len(x))))
+        return (sums / np.maximum(counts, 1))[self._space.component_of_row] * self._operator.coupled
+
     @functools.cached_property
     def _galerkin(self) -> tuple[np.ndarray, np.ndarray]:
         """The pseudo-inverse of the small matrix, and the constants' forces on Dirichlet rows."""
@@ -51,6 +57,7 @@ class ConstantProjection:
         totals = self._total(np.ravel(rows)).reshape(-1, count)
         scale = np.where(totals[0].real > 0, totals[0].real, np.inf) ** -0.5
         values, vectors = np.linalg.eigh(np.nan_to_num(scale[:, None] * totals[1:].T * scale))
+        self.least_eigenvalue = values.min(initial=1.0, where=values > SINGULAR)
         kept = scale[:, None] * vectors[:, values > SINGULAR]  # a free constant stays zero
         return kept / values[values > SINGULAR] @ kept.conj().T, np.array(reactions)
 

@@ -9,8 +9,9 @@ from petsc4py import PETSc
 
 from ..runtime.owner import Owner
 from ..runtime.ranks import Ranks
-from .operator import AssembledOperator, Operator
-from .validation import blocks_of, random_entries
+from .fields import space_of
+from .operator import UNEVEN, AssembledOperator, Operator
+from .validation import blocks_of, check_entries, random_entries
 from .vectors import local_dot
 
 _WITH_ENTRIES = ("aij", "dense", "sell", "diagonal")
@@ -29,32 +30,30 @@ def version_of(matrix: PETSc.Mat) -> tuple[tuple[int, int], ...]:
 
 
 def make_operator(matrix: PETSc.Mat, ranks: Ranks, stand_in: PETSc.Mat | None) -> Operator:
-    """`stand_in`, a preconditioning matrix, may lend a matrix-free operator its row sizes."""
+    """Checks the entries. `stand_in`, a preconditioning matrix, may lend a shell its row sizes."""
+    space = space_of(matrix)
     if has_entries(matrix):
         as_aij = matrix if matrix.getType() in ("seqaij", "mpiaij") else _aij_copy(matrix)
         node_size = 1 if matrix.getType() == "nest" else matrix.getBlockSize()
-        assembled = AssembledOperator(as_aij, ranks, node_size)
+        assembled = AssembledOperator(as_aij, ranks, space, node_size)
         if as_aij is not matrix:
             assembled.own(as_aij)
-        return _Negated(assembled) if _is_negative(assembled) else assembled
+        assembled = _Negated(assembled) if _is_negative(assembled) else assembled
+        assembled.source = None if assembled.matrix is matrix else matrix
+        check_entries(assembled)
+        if space.field_count > 1 or assembled.spread_of(assembled.diagonal) > UNEVEN:
+            assembled.equilibrate()
+        return assembled
     diagonal = _diagonal_of(matrix)
     sizes = diagonal if diagonal is not None or stand_in is None else _diagonal_of(stand_in)
     count = matrix.getLocalSize()[0]
     sizes = np.ones(count, PETSc.RealType) if sizes is None else np.abs(sizes)
-    free = Operator(matrix, ranks, sizes, _ASSUMED_ROW_LENGTH * count, diagonal)
-    if (signs := _negative_rows(free)) is None:
-        return free
-    negated = row_scaled(matrix, signs)
-    positive = Operator(
-        negated,
-        ranks,
-        sizes,
-        _ASSUMED_ROW_LENGTH * count,
-        None if diagonal is None else np.abs(diagonal),
-    )
-    positive.signs = signs
-    positive.own(negated)
-    return positive
+    free = Operator(matrix, ranks, space, sizes, _ASSUMED_ROW_LENGTH * count, diagonal)
+    if (signs := _negative_rows(free)) is not None:
+        free.matrix, free.signs = free.own(row_scaled(matrix, signs)), signs
+        free.diagonal = None if diagonal is None else np.abs(diagonal)
+    check_entries(free)
+    return free
 
 
 def row_scaled(matrix: PETSc.Mat, factors: np.ndarray) -> PETSc.Mat:
@@ -100,7 +99,7 @@ class _Negated(AssembledOperator):
         matrix, factors = self.own(negative.matrix.copy()), self.own(negative.new_vector())
         factors.array[:] = self.signs
         matrix.diagonalScale(L=factors)
-        super().__init__(matrix, negative.ranks, negative.node_size)
+        super().__init__(matrix, negative.ranks, negative.space, negative.node_size)
 
 
 def _aij_copy(matrix: PETSc.Mat) -> PETSc.Mat:

@@ -10,12 +10,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.owner import Owner
-from .fields import Space
-from .operator import Operator
+from .operator import UNEVEN, AssembledOperator, Operator
 from .validation import random_entries
 from .vectors import EPSILON, local_dot
 
-_UNEVEN = 100  # rows that differ more than this can hide each other's loads in the scaled norm
+_LONG_ROW = 100  # entries: the rounding error of a longer sum outgrows ε times its terms
 
 
 class NormAndFloor(NamedTuple):
@@ -38,15 +37,24 @@ class Norms(NamedTuple):
 
 
 class ResidualNorm:
-    """The scaled norm divides each row by its absolute sum. The plain norm knows no fields."""
+    """The scaled norm divides each row by its size, and brings the fields into a common unit.
 
-    def __init__(self, operator: Operator, space: Space, norm: str) -> None:
-        self.operator, self.is_scaled = operator, norm == "scaled"
-        self._inverse_sums = 1 / operator.row_sums
-        self.weights = self._inverse_sums if self.is_scaled else np.ones_like(operator.row_sums)
+    The plain norm knows no fields.
+    """
+
+    def __init__(self, operator: Operator, norm: str) -> None:
+        self.operator, self.is_scaled, space = operator, norm == "scaled", operator.space
         self.field_count = space.field_count if self.is_scaled else 1
-        self._field_of_row = space.field_of_row
-        self._is_uneven = self.is_scaled and operator.spread > _UNEVEN
+        self._field_of_row, self._inverse_sums = space.field_of_row, 1 / operator.row_sums
+        self._plain_weights: np.ndarray | None = None
+        if not self.is_scaled:
+            self.weights = np.ones_like(operator.row_sums)
+            return
+        # Within one unit, the absolute sums keep the rounding errors of all rows below ε|x|.
+        is_mixed, units = self.field_count > 1, operator.units
+        self.weights = units * self._inverse_sums if is_mixed else 1 / operator.absolute_sums
+        if operator.spread_of(self.weights * units) > UNEVEN:
+            self._plain_weights = operator.coupled / units
 
     def rows_of(self, fields: np.ndarray) -> np.ndarray:
         return (
@@ -66,12 +74,12 @@ class ResidualNorm:
         operator, plain = self.operator, r.array_r
         with np.errstate(all="ignore"):
             scaled, plain_size = plain * self._inverse_sums, self._row_sizes(x)
-            weighted = scaled if self.is_scaled else plain
+            weighted = plain * self.weights if self.is_scaled else plain
             size = plain_size * self.weights if self.is_scaled else plain_size
             terms = self.dots(weighted, weighted) + self.dots(size, size) + self.dots(scaled, plain)
             terms += local_dot(plain, plain), local_dot(plain_size, plain_size)
-            if self._is_uneven:
-                plain, plain_size = plain * operator.coupled, plain_size * operator.coupled
+            if self._plain_weights is not None:
+                plain, plain_size = plain * self._plain_weights, plain_size * self._plain_weights
                 terms += local_dot(plain, plain), local_dot(plain_size, plain_size)
             roots = np.sqrt(operator.ranks.sum(*terms))
             norms, sizes, magnitudes = roots[: 3 * self.field_count].reshape(3, -1)
@@ -88,13 +96,20 @@ class ResidualNorm:
         """About |A||x|. Where fields differ in size, a row's own x does not stand for the rest."""
         if self.field_count == 1:
             return x.array_r * self._true_sums
-        signs = np.sign(self._noise)
-        return np.abs(x.array_r) * self._own_sums + np.abs(self._product(x.array_r * signs))
+        # Under random signs the terms add up as the root of their number, and so lose another.
+        others = np.abs(self._product(x.array_r * np.sign(self._noise))) * self._lengths
+        return np.abs(x.array_r) * self._own_sums + others
+
+    @functools.cached_property
+    def _lengths(self) -> np.ndarray | float:
+        """Of the rows, in long rows and at least 1."""
+        operator = self.operator
+        lengths = operator.rows.lengths() if isinstance(operator, AssembledOperator) else np.ones(1)
+        return np.maximum(lengths / _LONG_ROW, 1) if lengths.max(initial=0) > _LONG_ROW else 1.0
 
     @functools.cached_property
     def _true_sums(self) -> np.ndarray:
-        operator = self.operator
-        return operator.row_sums * ~operator.empty if operator.empty.any() else operator.row_sums
+        return self.operator.absolute_sums * ~self.operator.empty * np.sqrt(self._lengths)
 
     @functools.cached_property
     def _noise(self) -> np.ndarray:

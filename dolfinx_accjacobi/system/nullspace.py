@@ -75,7 +75,7 @@ def check_nullspace(space: PETSc.NullSpace, operator: Operator) -> None:
     image = scratch.own(operator.new_vector())
     for number, vector in enumerate(space.getVecs()):
         operator.matrix.mult(vector, image)
-        scaled = image.array_r / operator.row_sums
+        scaled = image.array_r / operator.absolute_sums
         size = operator.ranks.sum(local_dot(scaled, scaled))[0] ** 0.5
         if not size <= _NOT_ANNIHILATED:
             raise InvalidSystemError(

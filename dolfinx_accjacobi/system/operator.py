@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import functools
+import itertools
+import math
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.owner import Owner
 from ..runtime.ranks import Ranks
+from ..sweeps.halo import Halo
+from .fields import Space
 from .pattern import Pattern
 from .rows import Rows
 from .statistics import MatrixStatistics, statistics_of
@@ -19,36 +23,49 @@ _ROW_WORK = 4  # the vectors' share for each row, likewise
 # On a structured mesh many entries that should cancel leave noise too small to change their
 # row's sum. They count as the zeros that they stand for.
 _ROUNDING = EPSILON / 2
+UNEVEN = 100  # rows within this factor of each other gain nothing by a scaling; LAPACK's bound
 
 
 class Operator(Owner):
     """What every operator has, with or without stored entries.
 
-    `row_sums` is positive, and stands for the size of each row. `work` counts the cost of one
-    compiled sweep on an average rank, in matrix entries; all choices are made in that unit.
+    `row_sums` is positive, and stands for the size of each row: diag(`row_sums`) − A is
+    semidefinite. It is the `absolute_sums`, or those of the matrix scaled by its diagonal, scaled
+    back. `work` counts the cost of one compiled sweep on an average rank, in matrix entries; all
+    choices are made in that unit.
     """
 
     signs: np.ndarray | None = None  # by which the user's rows were multiplied, if they were
+    source: PETSc.Mat | None = None  # the user's matrix, if this is a copy
+    roots: np.ndarray | None = None  # of the diagonal, if `row_sums` has been equilibrated
 
     def __init__(
         self,
         matrix: PETSc.Mat,
         ranks: Ranks,
+        space: Space,
         sizes: np.ndarray,
         entries: float,
         diagonal: np.ndarray | None,
     ) -> None:
-        self.matrix, self.ranks = matrix, ranks
+        self.matrix, self.ranks, self.space = matrix, ranks, space
         self.count = len(sizes)
         self.empty = sizes == 0
         smallest = sizes.min(initial=np.inf, where=~self.empty)
         negated, self.entries = ranks.max(-smallest)[0], ranks.sum(entries)[0]
         # The smallest size makes any load on an empty row count in the norm.
         filler = -negated if np.isfinite(negated) else 1.0
-        self.row_sums = np.where(self.empty, filler, sizes) if self.empty.any() else sizes
+        self.absolute_sums = np.where(self.empty, filler, sizes) if self.empty.any() else sizes
+        self.row_sums = self.absolute_sums
         self.work = (self.entries + _ROW_WORK * matrix.getSize()[0]) / ranks.size + CALL_WORK
         self.diagonal = diagonal
         self.coupled = ~self.empty
+
+    def multiply_original(self, x: PETSc.Vec, image: PETSc.Vec) -> None:
+        """The same product as `matrix`'s, but never from a copy."""
+        (self.matrix if self.source is None else self.source).mult(x, image)
+        if self.source is not None and self.signs is not None:
+            image.array[:] *= self.signs
 
     def new_vector(self) -> PETSc.Vec:
         sizes = self.count, self.matrix.getSize()[0]
@@ -58,18 +75,38 @@ class Operator(Owner):
 
     @functools.cached_property
     def scale(self) -> np.ndarray:
-        """The symmetric scaling that turns the absolute row sums into the identity."""
+        """The symmetric scaling that turns the row sums into the identity."""
         return 1 / np.sqrt(self.row_sums)
 
     @functools.cached_property
-    def spread(self) -> float:
-        """The ratio of the largest coupled row to the smallest. Collective."""
-        return self.spread_of(self.row_sums)
+    def _typical_sums(self) -> np.ndarray:
+        """The geometric mean of each field's row sums. Collective."""
+        fields, count = self.space.field_of_row, self.space.field_count
+        # A Dirichlet row has no unit, and counts only in a field that has no other rows.
+        weights = np.where(self.coupled, 1.0, EPSILON)
+        terms = (np.bincount(fields, weights * each, count) for each in (np.log(self.row_sums), 1))
+        logs, totals = np.reshape(self.ranks.sum(*itertools.chain(*terms)), (2, count))
+        return np.exp(logs / np.where(totals > 0, totals, 1))
+
+    @functools.cached_property
+    def units(self) -> np.ndarray:
+        """For each row, a factor of at least 1 that brings the fields into one unit. Collective."""
+        if self.space.field_count == 1:
+            return np.broadcast_to(1.0, self.count)
+        return np.sqrt(self._typical_sums / self._typical_sums.min())[self.space.field_of_row]
+
+    @functools.cached_property
+    def caps(self) -> np.ndarray | float:
+        """The factors that bring unusually large rows down to a typical size. Collective."""
+        if self.roots is None:
+            return 1.0
+        return np.minimum(self._typical_sums[self.space.field_of_row] / self.row_sums, 1)
 
     def spread_of(self, per_row: np.ndarray) -> float:
+        """The ratio of the largest in a coupled row to the smallest. Collective."""
         coupled = per_row[self.coupled]
         largest, negated = self.ranks.max(coupled.max(initial=0), -coupled.min(initial=np.inf))
-        return largest / -negated
+        return largest / -negated if negated else math.inf
 
 
 class AssembledOperator(Operator):
@@ -77,14 +114,40 @@ class AssembledOperator(Operator):
 
     diagonal: np.ndarray
 
-    def __init__(self, matrix: PETSc.Mat, ranks: Ranks, node_size: int) -> None:
-        self.rows = rows = Rows(matrix, _ROUNDING)
+    def __init__(self, matrix: PETSc.Mat, ranks: Ranks, space: Space, node_size: int) -> None:
+        self.node_size = node_size
+        # In another field's unit, no entry is too small to matter.
+        self.rows = rows = Rows(matrix, _ROUNDING if space.field_count == 1 else 0.0)
         on_diagonal = matrix.getDiagonal()
         diagonal, sums = on_diagonal.array_r.real.copy(), rows.sums
         on_diagonal.destroy()
-        super().__init__(matrix, ranks, sums, rows.estimated_nonzeros(), diagonal)
+        super().__init__(matrix, ranks, space, sums, rows.estimated_nonzeros(), diagonal)
         self.coupled = sums > np.abs(diagonal)  # unlike a Dirichlet row
-        self.node_size = node_size
+
+    def equilibrate(self, roots: np.ndarray | None = None) -> None:
+        """Make `row_sums` Σⱼ |aᵢⱼ|·√(aᵢᵢ/aⱼⱼ), which no unknown's unit disturbs. Collective."""
+        if roots is None:
+            roots = np.sqrt(np.where(self.diagonal > 0, self.diagonal, self.absolute_sums))
+        self.roots = roots
+        sums = roots * self.rows.owned.absolute_sums(1 / roots) + self.ghost_sums()
+        self.coupled = sums > (1 + 4 * EPSILON) * self.diagonal
+        self.row_sums = np.where(self.empty, self.absolute_sums, sums)
+
+    def ghost_sums(self) -> np.ndarray:
+        """The part of `row_sums` in other ranks' columns. Collective."""
+        if self.roots is None:
+            return self.rows.ghost.absolute_sums()
+        return self.roots * self.rows.ghost.absolute_sums(1 / self.halo.fetch(self.roots))
+
+    def precise_residual(self, b: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """b − Ax, summed in extended precision. Collective."""
+        ghosts = self.rows.ghost.precise_product(self.halo.fetch(x))
+        return (b - self.rows.owned.precise_product(x) - ghosts).astype(b.dtype)
+
+    @functools.cached_property
+    def halo(self) -> Halo:
+        """Fetches a vector's entries in the ghost columns. Collective."""
+        return Halo.of_numbers(self.ranks, self.rows.column_ranges, self.rows.ghosts)
 
     @functools.cached_property
     def pattern(self) -> Pattern:

@@ -13,6 +13,7 @@ from ..runtime.owner import Owner
 from . import nullspace as spaces
 from . import validation
 from .norms import Norms, ResidualNorm
+from .vectors import local_dot
 
 Correction = Callable[[PETSc.Vec], None]  # adds itself to a vector
 _SAFE_SIZE = float(np.finfo(PETSc.RealType).max) ** 0.25  # leaves room for squares and growth
@@ -82,6 +83,16 @@ class TrueResidual(Owner):
             self._factor = math.ldexp(1.0, min(-math.frexp(largest)[1], _LARGEST_EXPONENT))
             self.b.scale(self._factor)
             self.x.scale(self._factor)
+
+    def drift(self) -> float:
+        """How far the last residual is from that of the same x now, in rounding floors."""
+        if "norms" not in vars(self) or not 0 < self.norms.floor < math.inf:
+            return 0.0
+        self._subtract_product(self.x, self._base)
+        gap = (self._base.array_r - self.r.array_r) * self.norm.weights
+        if self.left_out.any():
+            gap[self.norm.rows_of(self.left_out)] = 0
+        return self.norm_of(*self.operator.ranks.sum(local_dot(gap, gap))) / self.norms.floor
 
     def of_pair(self, b: PETSc.Vec, x: PETSc.Vec, is_nonzero: bool) -> tuple[PETSc.Vec, PETSc.Vec]:
         """Plain vectors with b − Ax and x, unchecked and unscaled, and with no reduction."""
@@ -167,7 +178,7 @@ class TrueResidual(Owner):
 
     def _subtract_product(self, x: PETSc.Vec, r: PETSc.Vec) -> None:
         with events.PRODUCT:
-            self.operator.matrix.mult(x, r)
+            self.operator.multiply_original(x, r)
         r.aypx(-1.0, self.b)
 
     def _hide(self) -> None:

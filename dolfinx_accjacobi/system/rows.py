@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -22,13 +23,26 @@ class CSR(NamedTuple):
     def row_numbers(self) -> np.ndarray:
         return np.repeat(np.arange(len(self.indptr) - 1), np.diff(self.indptr))
 
-    def absolute_sums(self) -> np.ndarray:
-        sums = np.zeros(len(self.indptr) - 1, PETSc.RealType)
+    def absolute_sums(self, weights: np.ndarray | None = None) -> np.ndarray:
+        """With `weights` for the columns, if given."""
+        return self._row_sums(np.abs, weights, PETSc.RealType)
+
+    def precise_product(self, x: np.ndarray) -> np.ndarray:
+        """In extended precision."""
+        x = x.astype(np.promote_types(x.dtype, np.longdouble))
+        return self._row_sums(lambda values: values.astype(x.dtype), x, x.dtype)
+
+    def _row_sums(
+        self, convert: Callable[[np.ndarray], np.ndarray], factors: np.ndarray | None, dtype: Any
+    ) -> np.ndarray:
+        sums = np.zeros(len(self.indptr) - 1, dtype)
         for first in range(0, len(sums) if len(self.values) else 0, _ROWS_AT_ONCE):
             bounds = self.indptr[first : first + _ROWS_AT_ONCE + 1]
             filled = np.flatnonzero(bounds[1:] > bounds[:-1])
-            sizes = np.abs(self.values[bounds[0] : bounds[-1]])
-            sums[first + filled] = np.add.reduceat(sizes, bounds[filled] - bounds[0])
+            terms = convert(self.values[bounds[0] : bounds[-1]])
+            if factors is not None:
+                terms *= factors.take(self.indices[bounds[0] : bounds[-1]], mode="wrap")
+            sums[first + filled] = np.add.reduceat(terms, bounds[filled] - bounds[0])
         return sums
 
 
@@ -60,6 +74,9 @@ class Rows:
     def estimated_nonzeros(self) -> float:
         sample = self.owned.values[:: _SAMPLING_STRIDE if self.stored > _ROWS_AT_ONCE else 1]
         return self.stored * np.count_nonzero(sample) / max(len(sample), 1)
+
+    def lengths(self) -> np.ndarray:
+        return np.diff(self.owned.indptr) + np.diff(self.ghost.indptr)
 
     def on_interface(self) -> np.ndarray:
         """Which rows have ghost columns."""

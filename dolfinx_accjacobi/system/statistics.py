@@ -43,7 +43,7 @@ class MatrixStatistics(NamedTuple):
 
 def statistics_of(operator: AssembledOperator) -> MatrixStatistics:
     """Collective."""
-    ranks, rows = operator.ranks, operator.rows
+    ranks, rows, units = operator.ranks, operator.rows, operator.units
     sample = np.flatnonzero(operator.coupled)
     sample = sample[:: len(sample) // _SAMPLES | 1]
     sample = sample[rows.owned.indptr[sample + 1] > rows.owned.indptr[sample]]
@@ -51,8 +51,8 @@ def statistics_of(operator: AssembledOperator) -> MatrixStatistics:
     if len(sample):
         part = _rows_of(rows.owned, sample)
         front = _front(operator, part, sample)
-        sums = np.add.reduceat(part.values.real, part.indptr[:-1])
-        share = max(_quantile(sums / operator.row_sums[sample], 0.5), 0.0)
+        sums = np.add.reduceat(part.values.real / units[part.indices], part.indptr[:-1])
+        share = max(_quantile(sums * units[sample] / operator.row_sums[sample], 0.5), 0.0)
     shared = int(np.count_nonzero(rows.on_interface()))
     count, front, interface, negated = ranks.max(operator.count, front, shared, -share)
     size = operator.matrix.getSize()[0]

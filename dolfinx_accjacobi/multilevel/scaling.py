@@ -1,0 +1,93 @@
+"""The scaling by nodal blocks, for nodes whose stiff direction is none of their axes.
+
+With D = RᴴR the block diagonal of A and T = R⁻¹, the nodal blocks of TᴴAT are the identity. Where
+D is nearly diagonal, the scaling by row sums does as well and needs no copy of the matrix.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..runtime.jit import kernel
+from ..sweeps.halo import Numbering
+from ..sweeps.sweep import Apply
+from ..system.operator import AssembledOperator
+from ..system.rows import CSR, Rows
+from .dense import cholesky
+from .level import diagonal_blocks
+
+_SKEW = 0.02  # a pivot below this share of its diagonal entry ties the unknowns of a node
+
+
+def scaled_by_nodes(operator: AssembledOperator) -> ScaledOperator | None:
+    """None unless the matrix needs it. A singular node keeps its axes. Collective."""
+    if operator.node_size == 1 or operator.roots is None:  # a penalty makes the diagonal uneven
+        return None
+    if not operator.pattern.has_full_blocks:
+        return None
+    blocks = diagonal_blocks(operator.pattern.nodes().parts[0], operator.node_size)
+    factors, inverse_pivots = cholesky(blocks)
+    excesses = inverse_pivots**2 * operator.diagonal.reshape(inverse_pivots.shape)
+    if not operator.ranks.any((_SKEW * excesses > 1).any()):
+        return None
+    singular = ~inverse_pivots.all(axis=1)
+    roots = operator.roots.reshape(inverse_pivots.shape)
+    factors[singular] = roots[singular, :, None] * np.eye(operator.node_size)
+    return ScaledOperator(operator, factors)
+
+
+def _times(blocks: np.ndarray, entries: np.ndarray) -> np.ndarray:
+    """The product of a block diagonal matrix with a vector."""
+    return np.einsum("nij,nj->ni", blocks, entries.reshape(blocks.shape[:2])).ravel()
+
+
+class ScaledOperator(AssembledOperator):
+    """TᴴAT. Collective."""
+
+    def __init__(self, original: AssembledOperator, factors: np.ndarray) -> None:
+        self.factors, self._right = factors, np.linalg.inv(factors)
+        size, ranks = original.node_size, original.ranks
+        rows, matrix = original.pattern.nodes(), self.own(original.matrix.copy())
+        nodes = Numbering(ranks, rows.ranges, rows.ghosts)
+        right = nodes.extended(self._right.ravel(), size**2).reshape(-1, size, size)
+        copy = Rows(matrix)
+        for part, scaled in zip(rows.parts, (copy.owned, copy.ghost), strict=True):
+            scaled.values.fill(0)
+            _transform(part, right, scaled.values)
+        matrix.stateIncrease()
+        super().__init__(matrix, ranks, original.space, size)
+
+    def scaled_modes(self, modes: np.ndarray) -> np.ndarray:
+        """T⁻¹ times these columns."""
+        by_node = modes.reshape(*self.factors.shape[:2], modes.shape[1])
+        return np.einsum("nij,njk->nik", self.factors, by_node).reshape(modes.shape)
+
+    def around(self, apply: Apply) -> Apply:
+        """From the scaled matrix's J⁻¹ to the original's."""
+        right, left = self._right, self._right.conj().transpose(0, 2, 1).copy()
+        load = self.own(self.new_vector())
+
+        def solve(r: PETSc.Vec, z: PETSc.Vec) -> None:
+            load.array[:] = _times(left, r.array_r)
+            apply(load, z)
+            z.array[:] = _times(right, z.array_r)
+
+        return solve
+
+
+@kernel
+def _transform(part: CSR, right: np.ndarray, scaled: np.ndarray) -> None:
+    """Each block B becomes TᵢᴴBTⱼ."""
+    (indptr, indices, values), size = part, right.shape[1]
+    for node in range(len(indptr) - 1):
+        first, length = indptr[node], indptr[node + 1] - indptr[node]
+        for k in range(first, first + length):
+            at, stride = (first * (size - 1) + k) * size, length * size
+            for m in range(size):
+                for j in range(size):
+                    entry = 0 * values[at]
+                    for n in range(j + 1):
+                        entry += values[at + m * stride + n] * right[indices[k], n, j]
+                    for i in range(m, size):
+                        scaled[at + i * stride + j] += right[node, m, i].conjugate() * entry
