@@ -85,7 +85,8 @@ def difference(residual: TrueResidual, origin: Candidate | None) -> np.ndarray:
     x = residual.x.array_r
     if origin is not None:
         is_solved = origin.norms.fields <= origin.norms.floors
-        x = x - origin.x.array_r * (~residual.norm.rows_of(is_solved) if is_solved.any() else 1)
+        known = origin.x.array_r
+        x = x - (known * ~residual.norm.rows_of(is_solved) if is_solved.any() else known)
     return x * residual.operator.coupled
 
 
@@ -107,9 +108,10 @@ def estimate_errors(residual: TrueResidual, reference: Reference, bound: ErrorBo
         move.array[:] *= operator.coupled
     is_new = origin is not None and origin.norms.active > origin.norms.floor
     load = (origin.r if origin and is_new else residual.b).array_r
-    # The energy of a penalty would dwarf that of any error, so no row counts above a typical one.
-    capped = change * operator.caps
-    pairs = [(change, load), (np.abs(capped), np.abs(load)), (capped, change * operator.row_sums)]
+    pairs = [(change, load), (change, change * operator.row_sums)]
+    if operator.may_hold_penalty:  # whose energy would dwarf that of any error
+        capped = change * operator.caps
+        pairs = [pairs[0], (np.abs(capped), np.abs(load)), (capped, pairs[1][1])]
     pairs += [(v, v) for v in (change, varies, residual.x.array_r * operator.coupled, move.array_r)]
     totals = operator.ranks.sum(*(term for pair in pairs for term in residual.norm.dots(*pair)))
     *energies, weighted, changed, varied, sizes, moved = np.abs(

@@ -59,8 +59,9 @@ class Level:
 def finest_level(operator: AssembledOperator) -> Level:
     rows, entries = operator.pattern.nodes(), operator.pattern.entries
     nodes = Numbering(operator.ranks, rows.ranges, rows.ghosts)
-    # A penalty makes the diagonal uneven.
-    coupled = operator.coupled & (operator.roots is None or ~_penalised(operator))
+    coupled = operator.coupled
+    if operator.may_hold_penalty:
+        coupled = coupled & ~_penalised(operator)
     level = Level(rows, nodes, operator.diagonal, operator.row_sums, coupled, entries)
     level.scale = operator.scale
     return level
@@ -68,13 +69,11 @@ def finest_level(operator: AssembledOperator) -> Level:
 
 def _penalised(operator: AssembledOperator) -> np.ndarray:
     """The rows in which a constant is no mode of low energy. They are as good as Dirichlet rows."""
-    scratch, sums = Owner(), np.zeros(operator.count)
+    scratch = Owner()
     constant, image = (scratch.own(operator.new_vector()) for _ in range(2))
-    for component in range(operator.space.component_count):
-        constant.array[:] = rows = operator.space.component_of_row == component
-        operator.matrix.mult(constant, image)
-        sums[rows] = image.array_r.real[rows]
-    return sums > _PENALISED * operator.row_sums
+    constant.array[:] = 1 / operator.units
+    operator.matrix.mult(constant, image)
+    return image.array_r.real * operator.units > _PENALISED * operator.row_sums
 
 
 def coarse_level(ranks: Ranks, part: CSR, size: int, nodes: Numbering, unit: float) -> Level:

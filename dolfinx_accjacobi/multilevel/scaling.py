@@ -22,18 +22,15 @@ _SKEW = 0.02  # a pivot below this share of its diagonal entry ties the unknowns
 
 def scaled_by_nodes(operator: AssembledOperator) -> ScaledOperator | None:
     """None unless the matrix needs it. A singular node keeps its axes. Collective."""
-    if operator.node_size == 1 or operator.roots is None:  # a penalty makes the diagonal uneven
+    size = operator.node_size
+    if size == 1 or not (operator.may_hold_penalty and operator.pattern.has_full_blocks):
         return None
-    if not operator.pattern.has_full_blocks:
+    part = operator.pattern.nodes().parts[0]
+    if not operator.ranks.any(_has_small_pivot(diagonal_blocks(part, size), operator.diagonal)):
         return None
-    blocks = diagonal_blocks(operator.pattern.nodes().parts[0], operator.node_size)
-    factors, inverse_pivots = cholesky(blocks)
-    excesses = inverse_pivots**2 * operator.diagonal.reshape(inverse_pivots.shape)
-    if not operator.ranks.any((_SKEW * excesses > 1).any()):
-        return None
+    factors, inverse_pivots = cholesky(diagonal_blocks(part, size))
     singular = ~inverse_pivots.all(axis=1)
-    roots = operator.roots.reshape(inverse_pivots.shape)
-    factors[singular] = roots[singular, :, None] * np.eye(operator.node_size)
+    factors[singular] = np.eye(size) / operator.scale.reshape(-1, size, 1)[singular]
     return ScaledOperator(operator, factors)
 
 
@@ -74,6 +71,21 @@ class ScaledOperator(AssembledOperator):
             z.array[:] = _times(right, z.array_r)
 
         return solve
+
+
+@kernel
+def _has_small_pivot(blocks: np.ndarray, diagonal: np.ndarray) -> bool:
+    """By Gaussian elimination in place."""
+    size = blocks.shape[1]
+    for node in range(len(blocks)):
+        for k in range(size):
+            pivot = blocks[node, k, k].real
+            if pivot < _SKEW * diagonal[node * size + k]:
+                return True
+            for i in range(k + 1, size if pivot > 0 else 0):
+                for j in range(k + 1, size):
+                    blocks[node, i, j] -= blocks[node, i, k] * blocks[node, k, j] / pivot
+    return False
 
 
 @kernel

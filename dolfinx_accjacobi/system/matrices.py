@@ -10,11 +10,12 @@ from petsc4py import PETSc
 from ..runtime.owner import Owner
 from ..runtime.ranks import Ranks
 from .fields import space_of
-from .operator import UNEVEN, AssembledOperator, Operator
+from .operator import AssembledOperator, Operator
 from .validation import blocks_of, check_entries, random_entries
 from .vectors import local_dot
 
 _WITH_ENTRIES = ("aij", "dense", "sell", "diagonal")
+_LOPSIDED = 100  # times its diagonal entry: such a row sum adds entries of different units
 _ASSUMED_ROW_LENGTH = 30  # of a matrix-free operator
 
 
@@ -41,7 +42,8 @@ def make_operator(matrix: PETSc.Mat, ranks: Ranks, stand_in: PETSc.Mat | None) -
         assembled = _Negated(assembled) if _is_negative(assembled) else assembled
         assembled.source = None if assembled.matrix is matrix else matrix
         check_entries(assembled)
-        if space.field_count > 1 or assembled.spread_of(assembled.diagonal) > UNEVEN:
+        is_lopsided = (assembled.rows.sums > _LOPSIDED * assembled.diagonal).any()
+        if space.field_count > 1 or ranks.any(is_lopsided):
             assembled.equilibrate()
         return assembled
     diagonal = _diagonal_of(matrix)

@@ -10,10 +10,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.owner import Owner
-from .operator import UNEVEN, AssembledOperator, Operator
+from .operator import AssembledOperator, Operator
 from .validation import random_entries
 from .vectors import EPSILON, local_dot
 
+_UNEVEN = 100  # rows that differ more than this can hide each other's loads in the scaled norm
 _LONG_ROW = 100  # entries: the rounding error of a longer sum outgrows ε times its terms
 
 
@@ -51,10 +52,13 @@ class ResidualNorm:
             self.weights = np.ones_like(operator.row_sums)
             return
         # Within one unit, the absolute sums keep the rounding errors of all rows below ε|x|.
-        is_mixed, units = self.field_count > 1, operator.units
-        self.weights = units * self._inverse_sums if is_mixed else 1 / operator.absolute_sums
-        if operator.spread_of(self.weights * units) > UNEVEN:
-            self._plain_weights = operator.coupled / units
+        self.weights = self._inverse_sums
+        if self.field_count > 1:
+            self.weights = operator.units * self._inverse_sums
+        elif operator.row_sums is not operator.absolute_sums:
+            self.weights = 1 / operator.absolute_sums
+        if operator.spread > _UNEVEN:
+            self._plain_weights = operator.coupled / operator.units
 
     def rows_of(self, fields: np.ndarray) -> np.ndarray:
         return (
@@ -74,7 +78,9 @@ class ResidualNorm:
         operator, plain = self.operator, r.array_r
         with np.errstate(all="ignore"):
             scaled, plain_size = plain * self._inverse_sums, self._row_sizes(x)
-            weighted = plain * self.weights if self.is_scaled else plain
+            weighted = scaled if self.is_scaled else plain
+            if self.is_scaled and self.weights is not self._inverse_sums:
+                weighted = plain * self.weights
             size = plain_size * self.weights if self.is_scaled else plain_size
             terms = self.dots(weighted, weighted) + self.dots(size, size) + self.dots(scaled, plain)
             terms += local_dot(plain, plain), local_dot(plain_size, plain_size)
@@ -109,7 +115,7 @@ class ResidualNorm:
 
     @functools.cached_property
     def _true_sums(self) -> np.ndarray:
-        return self.operator.absolute_sums * ~self.operator.empty * np.sqrt(self._lengths)
+        return self.operator.absolute_sums * (~self.operator.empty * np.sqrt(self._lengths))
 
     @functools.cached_property
     def _noise(self) -> np.ndarray:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import itertools
-import math
 
 import numpy as np
 from petsc4py import PETSc
@@ -23,7 +22,7 @@ _ROW_WORK = 4  # the vectors' share for each row, likewise
 # On a structured mesh many entries that should cancel leave noise too small to change their
 # row's sum. They count as the zeros that they stand for.
 _ROUNDING = EPSILON / 2
-UNEVEN = 100  # rows within this factor of each other gain nothing by a scaling; LAPACK's bound
+_PENALTY = 1e4  # rows within this factor of each other hold no penalty that matters
 
 
 class Operator(Owner):
@@ -37,7 +36,6 @@ class Operator(Owner):
 
     signs: np.ndarray | None = None  # by which the user's rows were multiplied, if they were
     source: PETSc.Mat | None = None  # the user's matrix, if this is a copy
-    roots: np.ndarray | None = None  # of the diagonal, if `row_sums` has been equilibrated
 
     def __init__(
         self,
@@ -96,23 +94,32 @@ class Operator(Owner):
         return np.sqrt(self._typical_sums / self._typical_sums.min())[self.space.field_of_row]
 
     @functools.cached_property
-    def caps(self) -> np.ndarray | float:
+    def caps(self) -> np.ndarray:
         """The factors that bring unusually large rows down to a typical size. Collective."""
-        if self.roots is None:
-            return 1.0
         return np.minimum(self._typical_sums[self.space.field_of_row] / self.row_sums, 1)
+
+    @functools.cached_property
+    def spread(self) -> float:
+        """That of the row sums, in the common unit. Collective."""
+        is_mixed = self.space.field_count > 1
+        return self.spread_of(self.row_sums / self.units**2 if is_mixed else self.absolute_sums)
+
+    @property
+    def may_hold_penalty(self) -> bool:
+        return self.spread > _PENALTY
 
     def spread_of(self, per_row: np.ndarray) -> float:
         """The ratio of the largest in a coupled row to the smallest. Collective."""
         coupled = per_row[self.coupled]
         largest, negated = self.ranks.max(coupled.max(initial=0), -coupled.min(initial=np.inf))
-        return largest / -negated if negated else math.inf
+        return largest / -negated
 
 
 class AssembledOperator(Operator):
     """An AIJ matrix."""
 
     diagonal: np.ndarray
+    roots: np.ndarray | None = None  # of the diagonal, if `row_sums` has been equilibrated
 
     def __init__(self, matrix: PETSc.Mat, ranks: Ranks, space: Space, node_size: int) -> None:
         self.node_size = node_size

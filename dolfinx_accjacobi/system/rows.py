@@ -41,7 +41,7 @@ class CSR(NamedTuple):
             filled = np.flatnonzero(bounds[1:] > bounds[:-1])
             terms = convert(self.values[bounds[0] : bounds[-1]])
             if factors is not None:
-                terms *= factors.take(self.indices[bounds[0] : bounds[-1]], mode="wrap")
+                terms *= factors.take(self.indices[bounds[0] : bounds[-1]])
             sums[first + filled] = np.add.reduceat(terms, bounds[filled] - bounds[0])
         return sums
 
