@@ -98,13 +98,13 @@ class NeverSetUp:
         raise AssertionError("the named PC was set up")
 
 
-@pytest.mark.filterwarnings("ignore:.*tolerance that was set")
 def test_solver_answers_for_our_solve(poisson):
     problem = ours(poisson, {"ksp_type": "cg", "ksp_rtol": 1e-3}, solver_options=ITERATE)
     solver, seen = problem.solver, []
     solver.setMonitor(lambda _, iteration, norm: seen.append((iteration, norm)))
     solver.setConvergenceHistory()
-    assert error(poisson, problem.solve()) > 1e-8
+    with pytest.warns(RuntimeWarning, match="tolerance that was set"):
+        assert error(poisson, problem.solve()) > 1e-8
     assert seen[-1] == (solver.getIterationNumber(), solver.getResidualNorm())
     assert solver.getConvergenceHistory().tolist() == [norm for _, norm in seen]
     solver.setTolerances(rtol=1e-12, max_it=3)  # the named solver's limit, and not ours
