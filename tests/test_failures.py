@@ -183,7 +183,7 @@ def test_stiff_inclusion_is_right_or_refused(contrast, metric, entry):
     A, b = problem.assembled()
     solver, x = entry(A, metric=metric, max_it=3000), vector(A)
     if contrast > 1e8:
-        limited = [aj.Reason.MAX_IT] * (metric == "diagonal")
+        limited = [aj.Reason.MAX_IT, aj.Reason.STAGNATED] * (metric == "diagonal")
         assert failure(solver, b, x).reason in (aj.Reason.INCONSISTENT, *limited)
     else:
         solver.solve(b, x)

@@ -106,6 +106,7 @@ def run(method="chebyshev", bound=Bound.THEOREM, least=1e-3, **others):
     ("record", "curvature", "expected"),
     [
         (run(), 0.5, Reason.INDEFINITE),
+        (run(), 1.3, RestartAction.NOTHING),
         (run(is_mixed=True), 0.5, RestartAction.DOUBLE_PRECISION),
         (run(bound=Bound.ESTIMATE), 1.3, RestartAction.NOTHING),
         (run(bound=Bound.ESTIMATE), 0.9, None),

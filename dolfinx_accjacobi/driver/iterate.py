@@ -62,7 +62,7 @@ class Iterate:
         if better and gains and not (keeps_guess or isinstance(result, Reason)):
             self.residual.move_to(better)
             self.verdict = self.verdict._replace(left_out=self.residual.left_out)
-            self.first, self._errors = better.norms, None
+            self.first, self._errors = self.residual.norms, None
             result = self.test()
         if result is RestartAction.NOTHING:
             self.residual.measure()  # the fields that are left

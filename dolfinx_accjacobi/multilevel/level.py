@@ -9,7 +9,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.jit import kernel
-from ..runtime.owner import Owner
 from ..runtime.ranks import Ranks
 from ..sweeps.halo import Numbering
 from ..system.operator import AssembledOperator
@@ -20,7 +19,6 @@ from ..system.vectors import EPSILON, uint64
 # scaled fine matrix whatever the units, and one threshold tells the null space from the rest.
 NEGLIGIBLE = 200 * EPSILON
 _DENSE = 10  # times the mean length and the root of the size, as in minimum degree orderings
-_PENALISED = 0.9  # of a row's sum; the rotations of a beam or plate reach two thirds
 _ROUNDING = 2 * EPSILON  # of a row's sum: what entries that cancel in a product leave behind
 
 
@@ -59,21 +57,12 @@ class Level:
 def finest_level(operator: AssembledOperator) -> Level:
     rows, entries = operator.pattern.nodes(), operator.pattern.entries
     nodes = Numbering(operator.ranks, rows.ranges, rows.ghosts)
-    coupled = operator.coupled
-    if operator.may_hold_penalty:
-        coupled = coupled & ~_penalised(operator)
+    coupled = (
+        operator.coupled if operator.penalised is None else operator.coupled & ~operator.penalised
+    )
     level = Level(rows, nodes, operator.diagonal, operator.row_sums, coupled, entries)
     level.scale = operator.scale
     return level
-
-
-def _penalised(operator: AssembledOperator) -> np.ndarray:
-    """The rows in which a constant is no mode of low energy. They are as good as Dirichlet rows."""
-    scratch = Owner()
-    constant, image = (scratch.own(operator.new_vector()) for _ in range(2))
-    constant.array[:] = 1 / operator.units
-    operator.matrix.mult(constant, image)
-    return image.array_r.real * operator.units > _PENALISED * operator.row_sums
 
 
 def coarse_level(ranks: Ranks, part: CSR, size: int, nodes: Numbering, unit: float) -> Level:

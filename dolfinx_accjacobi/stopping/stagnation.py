@@ -74,12 +74,12 @@ def diagnose_growth(run: RunRecord, curvature: float, upper: float) -> Result | 
     """`RestartAction.NOTHING` means that `upper` must rise above the curvature."""
     if run.is_mixed:
         return RestartAction.DOUBLE_PRECISION
+    if run.bound is not Bound.NONE and upper < curvature < math.inf:
+        return RestartAction.NOTHING  # rounding can break a theorem's bound too
     if run.bound is Bound.THEOREM or curvature < 0:
         return Reason.INDEFINITE
     if not math.isfinite(curvature):
         return Reason.NOT_FINITE if run.bound is Bound.ESTIMATE else Reason.DIVERGED
-    if run.bound is Bound.ESTIMATE and curvature > upper:
-        return RestartAction.NOTHING
     return Reason.DIVERGED if run.method == "none" and curvature > 2 else None
 
 

@@ -22,6 +22,7 @@ _ROW_WORK = 4  # the vectors' share for each row, likewise
 # On a structured mesh many entries that should cancel leave noise too small to change their
 # row's sum. They count as the zeros that they stand for.
 _ROUNDING = EPSILON / 2
+_RESISTING = 0.7  # of a row's sum; the rotations of a beam or plate reach two thirds
 _PENALTY = 1e4  # rows within this factor of each other hold no penalty that matters
 
 
@@ -107,6 +108,19 @@ class Operator(Owner):
     @property
     def may_hold_penalty(self) -> bool:
         return self.spread > _PENALTY
+
+    @functools.cached_property
+    def penalised(self) -> np.ndarray | None:
+        """The large rows that resist a constant: Dirichlet rows in all but form. Collective."""
+        if not self.may_hold_penalty:
+            return None
+        scratch = Owner()
+        constant, image = (scratch.own(self.new_vector()) for _ in range(2))
+        constant.array[:] = 1 / self.units
+        self.matrix.mult(constant, image)
+        resists = image.array_r.real * self.units > _RESISTING * self.row_sums
+        rows = resists & self.coupled & (self.caps < _PENALTY**-0.5)
+        return rows if self.ranks.any(rows.any()) else None
 
     def spread_of(self, per_row: np.ndarray) -> float:
         """The ratio of the largest in a coupled row to the smallest. Collective."""

@@ -132,6 +132,8 @@ class TrueResidual(Owner):
         candidate.r.copy(self.r)
         self.norms, self.left_out = candidate.norms, np.zeros_like(self.left_out)
         self.rebase()
+        if self.operator.penalised is not None:
+            self.measure()
 
     def return_to(self, x: np.ndarray) -> None:
         """Continue from entries in the user's units."""
@@ -154,11 +156,18 @@ class TrueResidual(Owner):
         return self.norms
 
     def candidate(self, entries: np.ndarray) -> Candidate:
-        """Measure another x, and take over its scaled entries. Nothing here changes."""
+        """Measure another x, and take over its scaled entries. Nothing here changes.
+
+        Penalised rows get about their values, and then count as solved, as Dirichlet rows would.
+        """
         x = PETSc.Vec().createWithArray(entries, self.x.getSizes(), comm=self.operator.ranks.petsc)
         found = Candidate(x, self.operator.new_vector())
         self._normalise(x)
         self._subtract_product(x, found.r)
+        if (rows := self.operator.penalised) is not None:
+            x.array[rows] += found.r.array_r[rows] / self.operator.row_sums[rows]
+            self._subtract_product(x, found.r)
+            found.r.array[rows] = 0
         found.norms = self.norm.measure(found.r, x, self.left_out, self._factor)
         return found
 
