@@ -182,6 +182,14 @@ def test_a_nudge_of_the_load_is_answered(start, metric):
     assert error(gathered(x), first + 0.1) < 1e-5
 
 
+@pytest.mark.parametrize("metric", ["auto", "block", "multilevel"])
+def test_a_weakly_held_constant_is_found(metric):
+    matrix = laplacian(16, 16, 16, neumann=True) + 1e-8 * sp.eye(4096)
+    A, exact = to_petsc(matrix), np.cos(np.pi * (np.arange(4096) + 0.5) / 1024)
+    aj.Solver(A, metric=metric).solve(vector(A, matrix @ exact), x := vector(A))
+    assert error(gathered(x), exact) < 1e-5
+
+
 @pytest.mark.parametrize("degree", [1, 2])
 def test_a_penalty_costs_what_a_dirichlet_condition_does(degree):
     V = forms.space(domain := forms.square(48 // degree), degree)

@@ -87,7 +87,8 @@ class Iterate:
     def doubt(self, error: float | None) -> str | None:
         if error is None or self._errors is None:
             return None
-        return convergence.doubt(self._caller.tolerances, error, error == self._errors.rounding)
+        is_rounding = self.verdict.at_floor or error == self._errors.rounding
+        return convergence.doubt(self._caller.tolerances, error, is_rounding)
 
     def confirm_error(self, metric: Metric) -> None:
         """The rounding error is a worst case. Where it looks large, it is measured."""
@@ -99,7 +100,8 @@ class Iterate:
                 trivial = self._reference.trivial
                 measured = measured_error(metric, self.residual, trivial, errors.rounding)
                 metric.rounding_share = measured / errors.rounding
-            self._errors = errors._replace(rounding=metric.rounding_share * errors.rounding)
+            rounding = metric.rounding_share * errors.rounding
+            self._errors = Errors(0.0, errors.truncation * (not self.verdict.at_floor), rounding)
 
     def solution(self) -> Solution:
         residual, load = self.residual, self.residual.b.array_r.copy()

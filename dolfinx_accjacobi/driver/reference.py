@@ -9,6 +9,7 @@ import numpy as np
 
 from ..runtime.owner import Owner
 from ..stopping.convergence import Scales
+from ..system.constants import ConstantProjection
 from ..system.norms import Norms
 from ..system.residual import Candidate, Correction, TrueResidual
 from ..system.vectors import EPSILON
@@ -37,8 +38,9 @@ class Solution(NamedTuple):
 
 class Reference(NamedTuple):
     scales: Scales
+    constants: ConstantProjection | None = None
     trivial: Candidate | None = None  # the Dirichlet values with the best constants
-    solution: Candidate | None = None  # x₀; both are zero under the plain norm
+    solution: Candidate | None = None  # x₀; the plain norm has none of these three
     known_errors: Errors | None = None  # of the last solution, if the system is the very same
 
 
@@ -47,24 +49,24 @@ def reference_for(system: PreparedSystem, last: Solution | None, keeps_guess: bo
 
     With `keeps_guess`, the iteration will not start from x₀.
     """
-    residual, rhs = system.residual, system.residual.rhs_norms
+    residual, rhs, constants = system.residual, system.residual.rhs_norms, system.constants
     scales = Scales(rhs.fields, rhs.coupled.norm)
     if not residual.norm.is_scaled or rhs.total == 0:
         return Reference(scales)
-    trivial = residual.candidate(system.constants.fit(residual.b))
+    trivial = residual.candidate(constants.fit(residual.b))
     scales = _least(scales, trivial.norms.fields, trivial.norms.coupled.norm)
     if last is None:
-        return Reference(scales, trivial, trivial)
-    entries = system.constants.with_dirichlet_values(residual.b, residual.scaled(last.x))
+        return Reference(scales, constants, trivial, trivial)
+    entries = constants.with_dirichlet_values(residual.b, residual.scaled(last.x))
     norms = (recalled := residual.candidate(entries)).norms
     if not norms.total < trivial.norms.total:
-        return Reference(scales, trivial, trivial)
+        return Reference(scales, constants, trivial, trivial)
     is_close = last.b is not None and (norms.fields <= _SAME_RESIDUAL * last.norms.fields).all()
     if is_close and not system.operator.ranks.any((last.b != residual.b.array_r).any()):
         # From another guess, x − x₀ would be all error, and a share of it lies below rounding.
         solution = trivial if keeps_guess else recalled
-        return Reference(_least(scales, *last.scales), trivial, solution, last.errors)
-    return Reference(_least(scales, norms.fields, norms.coupled.norm), trivial, recalled)
+        return Reference(_least(scales, *last.scales), constants, trivial, solution, last.errors)
+    return Reference(_least(scales, norms.fields, norms.coupled.norm), constants, trivial, recalled)
 
 
 def _least(scales: Scales, fields: np.ndarray, coupled: float) -> Scales:
@@ -106,6 +108,8 @@ def estimate_errors(residual: TrueResidual, reference: Reference, bound: ErrorBo
     elif bound.is_guess and residual.norms.active > residual.norms.floor:
         move.array[:] = residual.r.array_r / (bound.least_eigenvalue * operator.row_sums)
         move.array[:] *= operator.coupled
+    if reference.constants:  # a run is slow to see a weakly held constant, but r tells its error
+        move.array[:] += reference.constants.fit(residual.r) * operator.coupled
     is_new = origin is not None and origin.norms.active > origin.norms.floor
     load = (origin.r if origin and is_new else residual.b).array_r
     pairs = [(change, load), (change, change * operator.row_sums)]

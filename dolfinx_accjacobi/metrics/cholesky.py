@@ -14,6 +14,7 @@ from ..runtime.owner import Owner, release_shared, shared_owner
 from ..runtime.ranks import Ranks
 from ..runtime.scoped_options import temporary_options
 from ..runtime.warn import warn
+from ..sweeps.sweep import Apply
 from ..system.operator import AssembledOperator
 from ..system.rows import Rows
 from ..system.statistics import Shape
@@ -73,6 +74,14 @@ def warn_unless_it_fits(entries: float, machine: Machine, option: str) -> None:
         )
 
 
+def _times(factor: float, solve: Apply) -> Apply:
+    def scaled(r: PETSc.Vec, z: PETSc.Vec) -> None:
+        solve(r, z)
+        z.scale(factor)
+
+    return solve if factor == 1 else scaled
+
+
 class Factor:
     """It keeps its ordering and its memory for as long as the pattern stays."""
 
@@ -102,6 +111,11 @@ class Factor:
 
     def _factorises(self, operator: AssembledOperator, source: PETSc.Mat) -> bool:
         """Factorise, and tell whether the matrix is safely positive definite."""
+        self._lift = 1.0
+        if self._last is not None:
+            # MUMPS's Schur complement goes wrong where the entries are tiny in absolute terms.
+            self._lift = math.ldexp(1.0, max(-math.frexp(operator.row_sums.min())[1], 0))
+            source.scale(self._lift)
         if self._held is None or self._last is not None or not self._held.takes(source):
             self._held = None
             release_shared(self._ranks)  # frees the memory first
@@ -110,7 +124,7 @@ class Factor:
         if not held.succeeds():
             self._held = None
             return False
-        self.solve = held.pc.apply
+        self.solve = _times(self._lift, held.pc.apply)
         scratch = Owner()
         r, z = map(scratch.own, held.matrix.createVecs())
         r.array[:] = random_entries(operator, seed=5) / operator.scale
@@ -129,7 +143,7 @@ class Factor:
         """That part of the inverse of a sequential matrix."""
         assert self._held is not None
         if self._last is not None:
-            return self._held.inverse_of_schur(len(rows))
+            return self._lift * self._held.inverse_of_schur(len(rows))
         scratch, inverse = Owner(), np.empty((len(rows), len(rows)), PETSc.ScalarType)
         r, z = map(scratch.own, self._held.matrix.createVecs())
         for column, row in enumerate(rows):
