@@ -32,7 +32,6 @@ test: lint
 test-all: test-slow test-complex test-debian test-wheel
 
 test-slow: MARKS = slow
-test-slow: RANKS = 2 3
 test-slow: .venv/ready
 	$(call tests,.venv/bin/python,.venv/bin/mpiexec)
 

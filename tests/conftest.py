@@ -12,7 +12,7 @@ from petsc4py import PETSc
 # Its own communicator, so that a rank that failed cannot match a call of the test's.
 _REFEREE = MPI.COMM_WORLD.Dup()
 _PATIENCE_SECONDS = 30
-_SAMPLE_STRIDE = 7  # which divides the length of no table
+_SAMPLE_STRIDES = {1: 3, 2: 7, 3: 11}  # by ranks; none divides the number of configurations
 
 
 @pytest.hookimpl(trylast=True)
@@ -35,16 +35,17 @@ def pytest_collection_modifyitems(config, items):
     cores, so they take every third combination, and each system meets other configurations.
     Of what remains, all but a sample is marked slow.
     """
-    if _REFEREE.size not in (2, 3) or config.option.exhaustive:
+    if _REFEREE.size > 3 or config.option.exhaustive:
         return
-    combined = [item for item in items if {"entry", "options"} <= set(item.fixturenames)]
-    entry, stride = ("ThroughKSP", 1) if _REFEREE.size == 2 else ("ThroughSolver", 3)
-    kept = [item for item in combined if item.callspec.params["entry"].__name__ == entry]
-    spared = set(combined) - set(kept[::stride])
-    config.hook.pytest_deselected(items=list(spared))
-    items[:] = [item for item in items if item not in spared]
+    if _REFEREE.size > 1:
+        combined = [item for item in items if {"entry", "options"} <= set(item.fixturenames)]
+        entry, stride = ("ThroughKSP", 1) if _REFEREE.size == 2 else ("ThroughSolver", 3)
+        kept = [item for item in combined if item.callspec.params["entry"].__name__ == entry]
+        spared = set(combined) - set(kept[::stride])
+        config.hook.pytest_deselected(items=list(spared))
+        items[:] = [item for item in items if item not in spared]
     in_tables = [item for item in items if "options" in item.fixturenames]
-    for item in set(in_tables) - set(in_tables[_REFEREE.size :: _SAMPLE_STRIDE]):
+    for item in set(in_tables) - set(in_tables[:: _SAMPLE_STRIDES[_REFEREE.size]]):
         item.add_marker("slow")
 
 

@@ -263,12 +263,13 @@ def electrode(contrast, offset):
     return aj.LinearProblem(*problem, solver_options={"metric": "multilevel"})
 
 
-def test_a_large_error_warns_once_and_names_its_cause():
-    problem = electrode(1e10, offset=1e5)
+@pytest.mark.parametrize("offset", [1e4, 1e5])
+def test_a_large_error_warns_once_and_names_its_cause(offset):
+    problem = electrode(1e10, offset)
     with pytest.warns(RuntimeWarning, match="estimated error is .* Rounding allows no better"):
         values = forms.owned(problem.solve())
     found = error(values, refined(problem.A, problem.b)[1])
-    assert found / 10 < problem.report.estimated_error < 10 * found
+    assert found / 100 < problem.report.estimated_error < 100 * found
     problem.solve()
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from ..choice.plan import Plan, Run
 from ..methods.method import Method, S
 from ..report import Reason
+from ..stopping.convergence import AT_FLOOR
 from ..stopping.schedule import CheckSchedule, decay_needed
 from ..stopping.stagnation import RestartAction, Result
 from ..sweeps.sweep import Products, Sums, Workspace
@@ -110,6 +111,9 @@ class IterationControl:
             return result
         if closes:
             self._schedule.missed(monitors.count)
+        norms = iterate.residual.norms
+        if work.is_recursive and norms.active <= AT_FLOOR * norms.floor:
+            return None  # the true residual is noise, and would only undo CG's directions
         if is_tested or self._needs_refresh:
             self._needs_refresh = False
             work.load(iterate.rebase(None if is_tested else work.add_to))

@@ -108,23 +108,31 @@ def estimate_errors(residual: TrueResidual, reference: Reference, bound: ErrorBo
     elif bound.is_guess and residual.norms.active > residual.norms.floor:
         move.array[:] = residual.r.array_r / (bound.least_eigenvalue * operator.row_sums)
         move.array[:] *= operator.coupled
-    if reference.constants:  # a run is slow to see a weakly held constant, but r tells its error
-        move.array[:] += reference.constants.fit(residual.r) * operator.coupled
+    # A run is slow to see a weakly held constant, but r tells its error.
+    shift, noise = np.zeros_like(change), 0.0
+    if constants := reference.constants:
+        shift, noise = (
+            constants.fit(residual.r) * operator.coupled,
+            EPSILON / constants.least_eigenvalue,
+        )
     is_new = origin is not None and origin.norms.active > origin.norms.floor
     load = (origin.r if origin and is_new else residual.b).array_r
     pairs = [(change, load), (change, change * operator.row_sums)]
     if operator.may_hold_penalty:  # whose energy would dwarf that of any error
         capped = change * operator.caps
         pairs = [pairs[0], (np.abs(capped), np.abs(load)), (capped, pairs[1][1])]
-    pairs += [(v, v) for v in (change, varies, residual.x.array_r * operator.coupled, move.array_r)]
+    pairs += [
+        (v, v) for v in (change, varies, residual.x.array_r * operator.coupled, move.array_r, shift)
+    ]
     totals = operator.ranks.sum(*(term for pair in pairs for term in residual.norm.dots(*pair)))
-    *energies, weighted, changed, varied, sizes, moved = np.abs(
+    *energies, weighted, changed, varied, sizes, moved, shifted = np.abs(
         np.reshape(totals, (len(pairs), -1))[:, ~residual.left_out]
     )
     if not (gain := min(map(np.sum, energies))) > 0:
         return Errors()
     energy = bound.amplification * residual.square_of(residual.norms.active)
     remaining = np.maximum(moved, energy / gain * changed)
+    remaining += shifted * (shifted > noise**2 * sizes)
     least = min(gain / weighted.sum(), bound.least_eigenvalue)  # the Rayleigh quotient of x − x₀
     shares = largest_share(remaining, changed), largest_share(remaining, varied)
     return Errors(*shares, EPSILON / least * largest_share(sizes, varied))
