@@ -6,7 +6,8 @@ shift 3
 log=$(mktemp)
 trap 'rm -f "$log"' EXIT
 # With more ranks than cores, one that waits must make room for the others.
-export MPIR_CVAR_ENABLE_HEAVY_YIELD=1 OMPI_MCA_mpi_yield_when_idle=1
+export MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=256
+export OMPI_MCA_mpi_yield_when_idle=1
 unset PYTHONDONTWRITEBYTECODE # hundreds of processes import the same files
 
 "$python" -m pytest -q -m "launches and $marks" >"$log" 2>&1 &
