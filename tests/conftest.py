@@ -12,7 +12,8 @@ from petsc4py import PETSc
 # Its own communicator, so that a rank that failed cannot match a call of the test's.
 _REFEREE = MPI.COMM_WORLD.Dup()
 _PATIENCE_SECONDS = 30
-_SAMPLE_STRIDES = {1: 3, 2: 7, 3: 11}  # by ranks; none divides the number of configurations
+# By ranks: in the tables, whose lengths they do not divide, and among the other tests.
+_SAMPLE_STRIDES = {1: (3, 1), 2: (7, 2), 3: (11, 5)}
 
 
 @pytest.hookimpl(trylast=True)
@@ -44,9 +45,10 @@ def pytest_collection_modifyitems(config, items):
         spared = set(combined) - set(kept[::stride])
         config.hook.pytest_deselected(items=list(spared))
         items[:] = [item for item in items if item not in spared]
-    in_tables = [item for item in items if "options" in item.fixturenames]
-    for item in set(in_tables) - set(in_tables[:: _SAMPLE_STRIDES[_REFEREE.size]]):
-        item.add_marker("slow")
+    for is_table, stride in zip((True, False), _SAMPLE_STRIDES[_REFEREE.size], strict=True):
+        group = [item for item in items if ("options" in item.fixturenames) == is_table]
+        for item in set(group) - set(group[::stride]):
+            item.add_marker("slow")
 
 
 @pytest.hookimpl(wrapper=True)
