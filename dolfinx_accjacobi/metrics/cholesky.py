@@ -161,7 +161,7 @@ class _Factorised:
         self, matrix: PETSc.Mat, shape: Shape, by_mumps: bool, last: np.ndarray | None
     ) -> None:
         self._own = shared_owner(self, Ranks(matrix)).own
-        self.matrix, self._by_mumps, self._has_schur = self._own(matrix), by_mumps, last is not None
+        self.matrix, self._by_mumps = self._own(matrix), by_mumps
         self._shape, self._last = shape, last
         self._create_pc()
 
@@ -211,7 +211,7 @@ class _Factorised:
             )
         if Ranks(self.matrix).any(native.has_failed(factor)):
             return False
-        return not self._has_schur or native.invert_schur(factor)
+        return self._last is None or native.invert_schur(factor, len(self._last))
 
     def has_positive_pivots(self) -> bool:
         factor = self.pc.getFactorMatrix()
@@ -225,11 +225,11 @@ class _Factorised:
 
     def inverse_of_schur(self, size: int) -> np.ndarray:
         inverse = native.schur_array(self.pc.getFactorMatrix(), size)
-        return inverse if IS_COMPLEX else np.tril(inverse) + np.tril(inverse, -1).T
+        return inverse.copy() if IS_COMPLEX else np.tril(inverse) + np.tril(inverse, -1).T
 
     def takes(self, matrix: PETSc.Mat) -> bool:
         """Take the values of a matrix and destroy it, if it has the same pattern. Collective."""
-        if self._has_schur or self.matrix.getComm().size != matrix.getComm().size:
+        if self._last is not None or self.matrix.getComm().size != matrix.getComm().size:
             return False
         old, new = Rows(self.matrix), Rows(matrix)
         pairs = zip(

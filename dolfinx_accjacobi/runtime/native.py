@@ -70,22 +70,29 @@ def set_schur_rows(factor: PETSc.Mat, rows: PETSc.IS) -> None:
     _call("MatFactorSetSchurIS", c_void_p(factor.handle), c_void_p(rows.handle))
 
 
-def invert_schur(factor: PETSc.Mat) -> bool:
+def invert_schur(factor: PETSc.Mat, size: int) -> bool:
     """Replace a factor's Schur complement by its inverse, and tell whether it has one."""
+    schur = schur_array(factor, size)
+    # LAPACK pivots by size, so units must not show. Powers of two round nothing.
+    scale = np.ldexp(1.0, -(np.frexp(np.abs(schur.diagonal()))[1] // 2))
+    schur *= np.outer(scale, scale)
     PETSc.Sys.pushErrorHandler("python")  # which prints nothing
     try:
-        return not _library.MatFactorInvertSchurComplement(c_void_p(factor.handle))
+        if _library.MatFactorInvertSchurComplement(c_void_p(factor.handle)):
+            return False
     finally:
         PETSc.Sys.popErrorHandler()
+    schur_array(factor, size)[:] *= np.outer(scale, scale)
+    return True
 
 
 def schur_array(factor: PETSc.Mat, size: int) -> np.ndarray:
-    """A copy of a factor's Schur complement, or of what has replaced it."""
+    """A view of a factor's Schur complement, or of what has replaced it."""
     handle, schur, status, values = c_void_p(factor.handle), c_void_p(), c_int(), c_void_p()
     _call("MatFactorGetSchurComplement", handle, byref(schur), byref(status))
-    _call("MatDenseGetArrayRead", schur, byref(values))
-    array = _view(values, size * size, PETSc.ScalarType).reshape(size, size).T.copy()
-    _call("MatDenseRestoreArrayRead", schur, byref(values))
+    _call("MatDenseGetArray", schur, byref(values))
+    array = _view(values, size * size, PETSc.ScalarType).reshape(size, size).T
+    _call("MatDenseRestoreArray", schur, byref(values))
     return array
 
 
