@@ -65,6 +65,8 @@ class Body:
         a = self.k * inner(strain, grad(v)) * dx + tie * inner(u, v) * ds
         L = self.f * inner(one, v) * dx + tie * self.value * inner(one, v) * ds
         self.forms = forms.Forms(a, L, [])
+        # PETSc 3.18 hangs if the ranks drop their last Vec of a space at different moments.
+        self._kept = self.forms.assembled()
 
     def draw(self, seed):
         generator = np.random.default_rng(seed)

@@ -134,9 +134,9 @@ def _read_node_columns(part: CSR, size: int, columns: np.ndarray) -> bool:
 def _find_extents(
     parts: tuple[CSR, CSR], drops_zeros: bool, drop_tolerances: np.ndarray, extents: Extents
 ) -> np.uint64:
-    digest = uint64(0)
+    digest = np.uint64(0)
     for node in range(len(extents.lengths)):
-        length, lowest, highest, mixed = 0, node, node, uint64(0)
+        length, lowest, highest, mixed = 0, node, node, np.uint64(0)
         for indptr, indices, values in parts:
             for k in range(uint64(indptr[node]), uint64(indptr[node + 1])):
                 column, counts = (
@@ -145,8 +145,9 @@ def _find_extents(
                 )
                 length += counts
                 lowest, highest = min(lowest, column), max(highest, column)
-                term = ((k << uint64(32)) + uint64(2 * column + counts)) * uint64(_ODD_NUMBER)
-                mixed += term ^ (term >> uint64(29))
-            digest = digest * uint64(_ODD_NUMBER) + mixed + uint64(indptr[node + 1])
+                term = (np.uint64(k) << np.uint64(32)) + np.uint64(2 * column + counts)
+                term *= np.uint64(_ODD_NUMBER)
+                mixed += term ^ (term >> np.uint64(29))
+            digest = digest * np.uint64(_ODD_NUMBER) + mixed + np.uint64(indptr[node + 1])
         extents.lengths[node], extents.lowest[node], extents.highest[node] = length, lowest, highest
     return digest

@@ -7,12 +7,16 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from ..runtime import jit
+
 EPSILON = float(np.finfo(PETSc.RealType).eps)
 # Rayleigh quotients of the scaled matrix: that of its rounding errors, and that of a vector which
 # an iteration has brought close to its null space.
 NOISE, SINGULAR = 20 * EPSILON, 500 * EPSILON
 IS_COMPLEX = bool(np.issubdtype(PETSc.ScalarType, np.complexfloating))
-uint64: Any = np.uint64  # an unsigned index spares a kernel the test for a negative one
+# An unsigned index spares a kernel the test for a negative one. Outside the compiler, NumPy 1
+# would make a float of its sum with a signed one.
+uint64: Any = np.uint64 if jit.is_enabled() else int
 
 
 def local_dot(left: np.ndarray, right: np.ndarray, weights: np.ndarray | None = None) -> float:
