@@ -35,6 +35,8 @@ test-slow: MARKS = slow
 test-slow: .venv/ready
 	$(call tests,.venv/bin/python,.venv/bin/mpiexec)
 
+# Its MPICH has only this way to let a waiting rank make room.
+test-complex: export MPIR_CVAR_ENABLE_HEAVY_YIELD = 1
 test-complex: .venv-complex/ready
 	$(call tests,.venv-complex/bin/python,.venv-complex/bin/mpiexec)
 
