@@ -95,13 +95,13 @@ def warm_up(system: System, names: list[str]) -> None:
             measure(name, system, limit=0, changes=False)
 
 
-def contenders(system: System, wanted: list[str]) -> list[str]:
+def contenders(system: System, wanted: list[str], suits_factor: bool) -> list[str]:
     """Ours, then the peers with the likely best first, for its time limits the others."""
     ours = [name for name in OPTIONS if name in wanted and accepts(OPTIONS[name])]
     if system.dim == 3 and "block-nesterov" in ours:  # it is meant for small interfaces
         ours.remove("block-nesterov")
     peers = [name for name in PEERS if name in wanted and can_run(name, system)]
-    return ours + sorted(peers, key=lambda name: not (name == "mumps" and system.is_flat))
+    return ours + sorted(peers, key=lambda name: not (name == "mumps" and suits_factor))
 
 
 def runs(system: System, names: list[str], settings: Namespace) -> Iterator[Run]:
@@ -147,7 +147,7 @@ def main(settings: Namespace) -> None:
         emit({"begins": name})
         case = CASES[name]
         system = System(case(quick=True), settings.rtol or case.rtol)
-        names = contenders(system, settings.solvers)
+        names = contenders(system, settings.solvers, system.is_flat or name in tables.FOR_MUMPS)
         element = str(system.problem.space.ufl_element())  # decides which kernels can run
         if element not in warmed and not (settings.quick and warmed):
             warm_up(system, names)

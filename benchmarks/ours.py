@@ -45,7 +45,8 @@ class Ours:
         self._system, self._problem, self._assemblies = system, None, 0
         self._options = {"rtol": system.rtol, "norm": "unpreconditioned"} | options
         self._options["error_if_not_converged"] = False
-        self._u = fem.Function(system.problem.space)
+        problem = system.problem
+        self._u = [fem.Function(V) for V in (problem.space, *problem.other_spaces)]
         if limit < math.inf:  # a callback that watched the clock would change the iteration
             x, y = system.A.createVecs()
             meter = Meter()
@@ -56,18 +57,17 @@ class Ours:
 
     def solve(self, x: PETSc.Vec, meter: Meter, is_new_matrix: bool) -> dict[str, Any]:
         forms, assemblies = self._system.problem, self._assemblies
-        with meter.paused():
-            self._u.x.array[:] = 0
+        u = self._u if forms.other_spaces else self._u[0]
         with self._without_dolfinx(meter):
             if self._problem is None:
                 self._problem = LinearProblem(
-                    forms.a, forms.L, forms.bcs, self._u, solver_options=self._options
+                    forms.a, forms.L, forms.bcs, u, solver_options=self._options
                 )
             self._problem.solve(reassemble_matrix=is_new_matrix)
         if is_new_matrix and self._assemblies == assemblies:
             raise RuntimeError("No call of dolfinx.fem.petsc.assemble_matrix was seen to leave out")
         with meter.paused():
-            x.array[:] = self._u.x.array[: x.getLocalSize()]
+            x.array[:] = self._problem.x.array_r
         report = self._problem.report
         outcome = {"solve": report.solve_time, "iterations": report.iterations}
         for name in ("reductions", "metric", "momentum", "local_solver", "compile_time"):

@@ -11,6 +11,8 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import fem
+from dolfinx.fem.petsc import discrete_gradient
 from petsc4py import PETSc
 
 from meter import WORLD, Meter, flop_rate, kernel_bytes
@@ -21,6 +23,7 @@ SLACK = 2  # times the tolerance, for CG's own residual drifts a little from the
 _RESTARTS = 2  # of CG from its iterate, where it has drifted further
 _CLOCK_PERIOD = 5  # iterations between looks at the clock, each of which costs a reduction
 _MEMORY_SHARE = 0.5  # of what is available, that a factorisation may take
+_AMS = {"pc_hypre_ams_cycle_type": 14}  # the fastest of 1, 7, 13 and 14
 _REASON = PETSc.KSP.ConvergedReason
 _flop_rate = cache(flop_rate)
 
@@ -86,6 +89,24 @@ def hypre(system: System, limit: float, nodal: bool = False) -> CG:
         settings["strong_threshold"] = 0.5
     options = {f"pc_hypre_boomeramg_{name}": value for name, value in settings.items()}
     return CG(system, limit, pc_type="hypre", **options)
+
+
+class AMS(CG):
+    """hypre's auxiliary spaces. Building the gradient that it needs is part of its set-up."""
+
+    def __init__(self, system: System, limit: float) -> None:
+        super().__init__(system, limit, pc_type="hypre", pc_hypre_type="ams", **_AMS)
+        self._gradient: PETSc.Mat | None = None
+
+    def solve(self, x: PETSc.Vec, meter: Meter, is_new_matrix: bool) -> dict[str, Any]:
+        if self._gradient is None:
+            V, pc = self._system.problem.space, self._ksp.getPC()
+            W = fem.functionspace(V.mesh, ("Lagrange", 1))
+            self._gradient = discrete_gradient(W, V)
+            self._gradient.assemble()
+            pc.setHYPREDiscreteGradient(self._gradient)
+            pc.setCoordinates(W.tabulate_dof_coordinates()[: W.dofmap.index_map.size_local])
+        return super().solve(x, meter, is_new_matrix)
 
 
 class _SmoothedAggregation:
@@ -159,6 +180,7 @@ class Mumps:
 
 
 PEERS: dict[str, Callable[[System, float], CG | Mumps]] = {
+    "cg+ams": AMS,
     "cg+hypre": hypre,
     "cg+gamg": partial(CG, pc_type="gamg"),
     "cg+icc": partial(CG, pc_type="bjacobi", sub_pc_type="icc"),
@@ -175,6 +197,8 @@ PEERS: dict[str, Callable[[System, float], CG | Mumps]] = {
 def can_run(name: str, system: System) -> bool:
     if name == "cg+pyamg":
         return WORLD.size == 1 and importlib.util.find_spec("pyamg") is not None
+    if name == "cg+ams":
+        return PETSc.Sys.hasExternalPackage("hypre") and system.has_edges
     if name.startswith("cg+hypre"):
         return PETSc.Sys.hasExternalPackage("hypre") and (system.is_elastic or name == "cg+hypre")
     return name != "mumps" or PETSc.Sys.hasExternalPackage("mumps")

@@ -1,7 +1,8 @@
 """Times the solver beside its peers, at the same true residual. Run it without mpiexec.
 
-Modes: `peers` is the default options on every kind of problem; `block` is the block J beside
-KSPCG; `growth` goes from 300,000 to 3,000,000 unknowns; `start-up` times compiling and loading.
+Modes: `peers` is the default options on ordinary problems, and `hard` on thin structures, contact,
+H(curl) and the like; `block` is the block J beside KSPCG; `growth` goes from 300,000 to 3,000,000
+unknowns; `start-up` times compiling and loading.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ import tables
 BLOCK_CASES = "square-100k", "square", "elasticity-2d-100k", "elasticity-2d-500k", "cube-300k"
 MODES = {
     "peers": {"cases": tables.CASES, "solvers": ["default", *tables.PEERS]},
+    "hard": {"cases": tables.HARD, "solvers": ["default", *tables.PEERS], "changed": "none"},
     "block": {
         "cases": [*BLOCK_CASES, "elasticity"],
         "solvers": [*tables.BLOCK, *tables.BLOCK_PEERS],
@@ -32,7 +34,8 @@ MODES = {
     },
     "start-up": {"cases": ["square", "elasticity"]},
 }
-CASES = dict.fromkeys([*tables.CASES, *BLOCK_CASES, *tables.GROWTH, "small", "curl", "rubber"])
+_OTHERS = *BLOCK_CASES, *tables.GROWTH, *tables.HARD_GROWTH, "small", "curl", "rubber"
+CASES = dict.fromkeys([*tables.CASES, *tables.HARD, *_OTHERS])
 SOLVERS = "default", *tables.FIXED, *tables.BLOCK, "cg+ours", *tables.PEERS
 
 

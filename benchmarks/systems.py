@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
-from cases import Problem
+from problems import Problem
 
 _FLAT = 0.02  # a height up to which the fill of a factorisation is that of two dimensions
 
@@ -16,6 +16,7 @@ class System:
         self.problem, self.rtol = problem, rtol
         self.A, self.b = problem.assemble()
         self.dim, self.is_elastic = problem.space.mesh.geometry.dim, self.A.getBlockSize() > 1
+        self.has_edges = problem.space.ufl_element().family_name == "N1E"
         domain = problem.space.mesh
         self.is_flat = (
             domain.comm.allreduce(domain.geometry.x[:, 2].max(initial=0), MPI.MAX) < _FLAT

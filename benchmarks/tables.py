@@ -13,11 +13,17 @@ CASES = (
     *("elasticity-2d-p2", "elasticity-quad", "elasticity-p2", "elasticity-hex"),
     *("contrast", "incompressible", "plate", "lattice"),
 )
+HARD = (
+    *("shell", "thin-wall", "frame", "contact", "dg-penalty", "unit-cell", "network", "lattice-3d"),
+    *("eddy", "eddy-iron", "mindlin", "seal", "sandwich", "div-div", "biharmonic"),
+)
+FOR_MUMPS = "shell", "frame", "dg-penalty", "sandwich", "div-div"  # though they are in 3D
+HARD_GROWTH = "unit-cell-10x", "network-10x", "eddy-iron-fine"
 GROWTH = "cube-300k", "cube-3m"
 FIXED = "multilevel", "diagonal", "direct"
 BLOCK = "block-nesterov", "block"
 BLOCK_PEERS = "cg+jacobi", "cg+icc", "cg+gamg", "cg+hypre"
-PEERS = *BLOCK_PEERS, "cg+hypre-nodal", "cg+pyamg", "mumps"
+PEERS = *BLOCK_PEERS, "cg+hypre-nodal", "cg+ams", "cg+pyamg", "mumps"
 BOOMERAMG = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "agg_nl": 1}
 _MULTIGRID = "cg+gamg", "cg+hypre"
 _MEDIANS = "total", "solve", "again", "changed", "memory", "residual"

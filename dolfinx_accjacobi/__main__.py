@@ -19,7 +19,8 @@ from . import KSP, PC, Options, Solver
 from .runtime import cache
 from .runtime.compile_clock import CLOCK, compile_seconds
 from .sweeps.symmetric import BorderedMatrix
-from .system.fields import SPACE_ATTRIBUTE, FirstOrder, space_of
+from .system.fields import SPACE_ATTRIBUTE, CoarseSpace, space_of
+from .system.rows import CSR
 from .system.vectors import IS_COMPLEX
 
 _BLOCK_SIZES = (1, 2, 3)  # larger blocks are stored as these
@@ -57,10 +58,8 @@ def _compile_for(block: int) -> None:
         for count in (0, *_MODE_COUNTS[block]):
             large.setNearNullSpace(_modes(large, count) if count else PETSc.NullSpace())
             _run_every_interface(large, Options(metric="multilevel", precision=precision))
-    tied, rows = small.copy(), range(block)  # a penalty across the axes of the first node
-    tied.setValues(rows, rows, np.full((block, block), 1 / _FAINT), addv=True)
-    tied.assemble()
-    for matrix in (_with_first_order(small.copy()), _grid_matrix(_SMALL_SIDE, block, _FAINT), tied):
+    faint = _grid_matrix(_SMALL_SIDE, block, _FAINT)
+    for matrix in (_with_first_order(small.copy()), faint, _tied(block), _tied(block + 1)):
         _solve(matrix, Options(metric="multilevel"))
     # Long runs restart, leave single precision and change their metric.
     for metric, momentum in itertools.product(("auto", "diagonal"), _words("momentum")):
@@ -138,18 +137,24 @@ def _grid_matrix(side: int, block: int, support: float = 1.0) -> PETSc.Mat:
     return matrix
 
 
+def _tied(block: int) -> PETSc.Mat:
+    """With a penalty across the axes of the first node."""
+    matrix, rows = _grid_matrix(_SMALL_SIDE, block), range(block)
+    matrix.setValues(rows, rows, np.full((block, block), 1 / _FAINT), addv=True)
+    matrix.assemble()
+    return matrix
+
+
 def _with_first_order(matrix: PETSc.Mat) -> PETSc.Mat:
     """As `attach_space` leaves it, with a vertex for every other node."""
     space, block = space_of(matrix), matrix.getBlockSize()
     nodes = np.arange(matrix.getSize()[0] // block + 1, dtype=PETSc.IntType)
-
-    def first_order() -> FirstOrder:
-        sizes = len(nodes) - 1, len(nodes) // 2
-        csr = nodes, nodes[:-1] // 2, np.ones(sizes[0], PETSc.ScalarType)
-        modes = np.tile(np.eye(block, dtype=PETSc.ScalarType), (sizes[1], 1))
-        return FirstOrder(PETSc.Mat().createAIJ(sizes, csr=csr, comm=PETSc.COMM_SELF), modes)
-
-    matrix.setAttr(SPACE_ATTRIBUTE, dataclasses.replace(space, first_order=first_order))
+    weights = CSR(nodes, nodes[:-1] // 2, np.ones(len(nodes) - 1, PETSc.ScalarType))
+    modes = np.tile(np.eye(block, dtype=PETSc.ScalarType), (len(nodes) // 2, 1))
+    ranges = np.array([0, len(nodes) // 2])
+    coarse = CoarseSpace(weights, ranges, modes, block, space.component_of_row)
+    space = dataclasses.replace(space, node_size=block, coarse_spaces=lambda: [coarse])
+    matrix.setAttr(SPACE_ATTRIBUTE, space)
     return matrix
 
 

@@ -40,11 +40,17 @@ def gathered(vec):
     return np.concatenate(vec.getComm().tompi4py().allgather(vec.array_r.copy()))
 
 
-def dense(A):
-    """The whole of an AIJ matrix, on every rank."""
-    indptr, indices, values = A.getValuesCSR()
+def sparse(A):
+    """The whole of a matrix, on every rank."""
+    copy = A.convert("aij", PETSc.Mat())
+    indptr, indices, values = copy.getValuesCSR()
+    copy.destroy()
     rows = sp.csr_matrix((values, indices, indptr), (len(indptr) - 1, A.getSize()[1]))
-    return np.vstack(A.getComm().tompi4py().allgather(rows.toarray()))
+    return sp.vstack(A.getComm().tompi4py().allgather(rows))
+
+
+def dense(A):
+    return sparse(A).toarray()
 
 
 def dense_operator(A, apply):

@@ -149,8 +149,8 @@ def coupled_blocks(trials, tests):
     return a, [ufl.inner(x[0], v) * ufl.dx, ufl.inner(x[1], q) * ufl.dx]
 
 
-def mixed(domain):
-    W = mixed_space(space(domain, 2), space(domain, 1))
+def mixed(domain, degree=2):
+    W = mixed_space(space(domain, degree), space(domain, degree - 1))
     a, L = coupled_blocks(ufl.TrialFunctions(W), ufl.TestFunctions(W))
     return Forms(a[0][0] + a[0][1] + a[1][0] + a[1][1], L[0] + L[1], [])
 

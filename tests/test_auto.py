@@ -3,14 +3,16 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import scipy.sparse.csgraph
 import ufl
 
 import dolfinx_accjacobi as aj
 import forms
-from algebra import IS_COMPLEX, gathered, laplacian, to_petsc, vector, waves
+from algebra import IS_COMPLEX, gathered, laplacian, needs_real, to_petsc, vector, waves
+from dolfinx_accjacobi.driver import prepared
+from dolfinx_accjacobi.runtime.machine import machine_of
+from dolfinx_accjacobi.runtime.ranks import Ranks
 from launch import ROOT, output_of
-
-FACTORISING = "direct", "block"
 
 
 def solve(problem, **options):
@@ -69,7 +71,7 @@ def test_auto_factorises_where_that_is_cheap(sides):
     matrix = laplacian(*sides, neumann=True) + 1e-7 * sp.eye(size := int(np.prod(sides)))
     A = to_petsc(matrix)
     report = aj.Solver(A).solve(vector(A, matrix @ waves(size)), x := vector(A))
-    assert report.metric in FACTORISING and np.allclose(gathered(x), waves(size), atol=1e-6)
+    assert report.metric == "direct" and np.allclose(gathered(x), waves(size), atol=1e-6)
 
 
 def test_auto_sees_through_a_random_numbering():
@@ -87,11 +89,11 @@ def test_auto_factorises_when_the_iteration_goes_badly_and_remembers_it():
     A, exact = to_petsc(plate), signs @ np.sin(np.arange(size) / 2000)
     solver = aj.Solver(A)
     report = solver.solve(vector(A, plate @ exact), x := vector(A))
-    assert report.metric in FACTORISING and "would have needed" in report.why
+    assert report.metric == "direct" and "would have needed" in report.why
     assert np.allclose(gathered(x), exact, atol=1e-5)
     A.scale(2)
     again = solver.solve(vector(A, plate @ np.roll(exact, 1)), vector(A))
-    assert again.metric in FACTORISING and "earlier values" in again.why
+    assert again.metric == "direct" and "earlier values" in again.why
 
 
 def test_advice_at_the_limit_suggests_auto_only_if_it_did_not_run():
@@ -125,14 +127,45 @@ assert ("numba" in sys.modules) != IS_COMPLEX
     output_of("-c", script, ranks=ranks, cwd=ROOT / "tests")
 
 
-@pytest.mark.launches
-def test_auto_keeps_the_block_j_through_the_early_rise_of_its_residual():
-    script = """
-import dolfinx_accjacobi as aj
-from algebra import *
+def test_auto_does_not_take_a_network_for_a_chain():
+    size, generator = 100_000, np.random.default_rng(0)
+    links = sp.coo_matrix((np.ones(5000), generator.integers(size, size=(2, 5000))), (size, size))
+    matrix = laplacian(size) + scipy.sparse.csgraph.laplacian(links + links.T)
+    A = to_petsc(matrix)
+    report = aj.Solver(A).solve(vector(A, matrix @ waves(size)), x := vector(A))
+    assert report.metric != "direct" and np.allclose(gathered(x), waves(size), atol=1e-5)
 
-A = to_petsc(laplacian(200, 200, neumann=True) + sp.diags(1.0 * (np.arange(200**2) % 200 == 0)))
-report = aj.Solver(A).solve(vector(A, 1.0), vector(A))
-assert report.metric == "block" and "would have needed" not in report.why, report
-"""
-    output_of("-c", script, ranks=2, cwd=ROOT / "tests")
+
+def test_auto_factorises_a_thin_wall_at_once():
+    cells, corners = [30, 30, 1], [np.zeros(3), np.array([1, 1, 0.01])]
+    wall = forms.mesh.create_box(forms.MPI.COMM_WORLD, corners, cells)
+    report = solve(forms.elasticity(forms.space(wall, 2, vector=True))).report
+    assert report.metric == "direct" and report.iterations <= 2
+
+
+@needs_real
+@pytest.mark.parametrize(("mass", "expected"), [(1e9, "diagonal"), (1, "multilevel")])
+def test_auto_tells_a_mass_matrix_of_edge_elements_from_curl_curl(mass, expected):
+    report = solve(forms.curl_curl(forms.cube(14), mass)).report
+    assert report.metric == expected and report.why == "it has the least estimated cost"
+
+
+@pytest.mark.parametrize("package", ["petsc", "cholmod", "mumps"])
+def test_every_package_solves_and_knows_a_singular_or_indefinite_matrix(
+    package, monkeypatch, capfd
+):
+    floating, exact = laplacian(20, 20, neumann=True), waves(400)
+    A = to_petsc(floating + sp.eye(400))
+    if package not in (machine := machine_of(Ranks(A))).packages:
+        pytest.skip(f"PETSc has no {package}")
+    monkeypatch.setattr(prepared, "machine_of", lambda _: machine._replace(packages=(package,)))
+    solver = aj.Solver(A, metric="direct", error_if_not_converged=False)
+    for shift in (1, 0, -0.1, 2):
+        exact = np.roll(exact, 7)
+        to_petsc(matrix := floating + shift * sp.eye(400)).copy(A)
+        report = solver.solve(vector(A, matrix @ exact), x := vector(A))
+        if shift >= 0:
+            assert report.converged and np.ptp(abs(gathered(x) - exact)) < 1e-6
+        elif not IS_COMPLEX:  # where MUMPS counts no pivots
+            assert report.reason is aj.Reason.INDEFINITE
+    assert capfd.readouterr() == ("", "")

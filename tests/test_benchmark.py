@@ -42,6 +42,13 @@ def test_ours_solves_every_case_to_its_tolerance(tmp_path):
         assert run["residual"] <= 1.01 * run["rtol"] and {"again", "changed"} <= run.keys(), run
 
 
+def test_ours_and_ams_solve_the_hard_cases(tmp_path):
+    words = "--mode hard --ranks 1 --solvers default cg+ams --patience inf"
+    _, runs = quick("run.py", words, tmp_path)
+    assert len(runs) == 15 + 2 * HAS_HYPRE
+    assert all(run["status"] == "solved" for run in runs), runs
+
+
 def test_every_peer_solves_old_and_new_values_if_given_time(tmp_path):
     words = "--ranks 1 --cases square elasticity --patience inf --changed all"
     _, runs = quick("run.py", words, tmp_path)

@@ -5,7 +5,7 @@ import pytest
 from dolfinx_accjacobi import Options
 from dolfinx_accjacobi.choice import costs, plan
 from dolfinx_accjacobi.choice.costs import Cost
-from dolfinx_accjacobi.choice.plan import History, Plan, Run, Strategy
+from dolfinx_accjacobi.choice.plan import Plan, Run, Strategy
 from dolfinx_accjacobi.runtime.machine import Machine
 from dolfinx_accjacobi.system.statistics import MatrixStatistics, Shape
 
@@ -27,6 +27,9 @@ def grid(side, dim, mass_share=0.0):
         (grid(10, 2), WARM, {}, DIRECT),
         (grid(1_000_000, 1), WARM, {}, DIRECT),
         (grid(1000, 2), WARM, {}, MULTILEVEL),
+        (grid(1000, 2)._replace(has_soft_modes=True), WARM, {}, DIRECT),
+        (grid(1000, 2)._replace(has_soft_modes=True), WARM._replace(memory=1e8), {}, MULTILEVEL),
+        (grid(1000, 2, mass_share=1)._replace(has_soft_modes=True), WARM, {}, DIAGONAL),
         (grid(100, 3), COLD, {}, MULTILEVEL),
         (grid(150, 2), WARM, {}, MULTILEVEL),
         (grid(150, 2), COLD, {}, DIRECT),
@@ -39,18 +42,18 @@ def grid(side, dim, mass_share=0.0):
 )
 def test_first_plan(matrix, machine, options, expected):
     estimates = plan.estimates_for(matrix, machine, Options(**options))
-    assert plan.first_plan(estimates, machine, History(), costs.USUAL_DECAY).strategy == expected
+    assert plan.first_plan(estimates, machine, frozenset(), costs.USUAL_DECAY).strategy == expected
 
 
 ESTIMATES = {
+    DIAGONAL: Cost(1e7, 0, 1e9),
     MULTILEVEL: Cost(1e8, 0, 1e7),
     DIRECT: Cost(1e9, 2e7, 0),
-    DIAGONAL: Cost(1e7, 0, 1e9),
 }
 
 
 def test_a_metric_that_did_badly_is_not_taken_for_new_values():
-    found = plan.first_plan(ESTIMATES, WARM, History(frozenset(["multilevel"])), 18)
+    found = plan.first_plan(ESTIMATES, WARM, frozenset(["multilevel"]), 18)
     assert found.strategy == DIRECT and "multilevel did badly" in found.why
 
 
@@ -58,18 +61,42 @@ def test_a_metric_that_did_badly_is_not_taken_for_new_values():
     ("current", "run", "expected"),
     [
         (MULTILEVEL, Run(iterations=10, work=1e7, rate=1.0), None),
-        (MULTILEVEL, Run(iterations=10, work=1e7, rate=0.01), None),  # it has spent too little
+        (MULTILEVEL, Run(iterations=9, work=1e7, rate=0.01), None),  # it has spent too little
         (MULTILEVEL, Run(iterations=30, work=1e7, rate=0.01), DIRECT),
         (MULTILEVEL, Run(iterations=30, work=1e7, rate=0.0), DIRECT),
         (MULTILEVEL, Run(iterations=30, work=1e7, rate=0.1), None),  # the end is near enough
-        (DIAGONAL, Run(iterations=10, work=1e6, rate=0.001), MULTILEVEL),
+        (DIAGONAL, Run(iterations=40, work=1e6, rate=0.001), MULTILEVEL),
         (DIRECT, Run(iterations=1000, work=2e7, rate=0.001), None),
     ],
 )
 def test_change_within_a_solve(current, run, expected):
     found = plan.better_plan(ESTIMATES, WARM, Plan(current, ""), run, decay=10)
     assert (found and found.strategy) == expected
-    assert found is None or found.history.disappointing == {current.metric}
+    assert found is None or found.failed == {current.metric}
+
+
+@pytest.mark.parametrize("rate", [1e-3, 0.01, 0.05, 0.1, 0.15, 0.2, 0.5])
+def test_the_loss_against_a_factorisation_is_bounded(rate):
+    current, iterations = Plan(MULTILEVEL, ""), 1
+    while iterations * rate < 18 and current.strategy == MULTILEVEL:
+        run, decay = Run(iterations, 1e7, rate), 18 - iterations * rate
+        current = plan.better_plan(ESTIMATES, WARM, current, run, decay) or current
+        iterations += 1
+    factor = ESTIMATES[DIRECT].total(18)
+    assert 1e8 + iterations * 1e7 + factor * (current.strategy == DIRECT) < 1.25 * factor
+
+
+@pytest.mark.parametrize(
+    ("matrix", "solves", "packages", "expected"),
+    [
+        (grid(100_000, 1), 1, WARM.packages, "petsc"),
+        (grid(40, 3), 1, WARM.packages, "mumps"),
+        (grid(40, 3), 1000, WARM.packages, "cholmod"),
+        (grid(40, 3), 1000, ("petsc",), "petsc"),
+    ],
+)
+def test_package(matrix, solves, packages, expected):
+    assert costs.best_package(matrix.whole, solves, WARM._replace(packages=packages)) == expected
 
 
 def test_repeated_solves_pay_for_a_factor():
@@ -78,7 +105,7 @@ def test_repeated_solves_pay_for_a_factor():
     for _ in range(10):
         taken.append(current.strategy)
         spent = ESTIMATES[current.strategy].solving(18)
-        current = current._replace(history=plan.after_solve(ESTIMATES, current, spent, 18))
+        current = plan.after_solve(ESTIMATES, current, spent, 18)
         current = plan.next_plan(ESTIMATES, WARM, current, 18)
     assert taken == [MULTILEVEL] * 7 + [DIRECT] * 3
 

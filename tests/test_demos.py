@@ -52,6 +52,12 @@ def test_short_demos_converge_at_second_order(name):
     assert ratio == pytest.approx(4, rel=0.1)
 
 
+@needs_real_scalars
+def test_a_cubic_magnet_has_a_demagnetising_factor_of_a_third():
+    text = output_of("magnetostatics.py", "--cells", 16)
+    assert number_after("in the magnet", text) == pytest.approx(2 / 3 * (1 - 1 / 64), rel=0.15)
+
+
 @pytest.mark.parametrize(("problem", "mesh"), [("poisson", "bracket"), ("elasticity", "plate")])
 def test_comparison_brings_all_solvers_to_one_residual(problem, mesh, tmp_path):
     text = output_of("compare.py", "--problem", problem, "--mesh", mesh, "--output", tmp_path)

@@ -2,6 +2,7 @@
 
 import re
 
+import dolfinx
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -11,7 +12,7 @@ from scipy.sparse.linalg import spsolve
 
 import dolfinx_accjacobi as aj
 import forms
-from algebra import WORLD, gathered, laplacian, to_petsc, vector
+from algebra import WORLD, gathered, laplacian, sparse, to_petsc, vector
 from configurations import new_ksp, preconditioned_cg, viewed
 
 
@@ -64,6 +65,7 @@ WITH_VERTICES = {
     "stiff-penalty": stiff_penalty,
     "cubic": lambda: forms.poisson(forms.space(forms.square(24), 3)),
     "floating": lambda: forms.poisson(forms.space(forms.square(24), 2), boundary=None),
+    "mixed": lambda: forms.mixed(forms.square(24), 3),
     "elasticity": lambda: forms.elasticity(forms.space(forms.square(24), 2, vector=True)),
 }
 
@@ -79,6 +81,77 @@ def test_the_first_order_level_saves_iterations(name):
     aj.attach_space(A, V)
     report = solver.solve(b, vector(A))
     assert report.converged and report.iterations < min(bare.iterations, 15)
+
+
+def error_against_direct(solver):
+    found = gathered(solver.x) if forms.HAS_PREFIX else forms.owned(solver.u)
+    exact = spsolve(sparse(solver.A).tocsc(), gathered(solver.b))
+    return abs(found - exact).max() / abs(exact).max()
+
+
+@pytest.mark.parametrize(
+    ("domain", "sides", "family", "degree"),
+    [
+        (forms.square, (12, 48), "N1curl", 1),
+        (forms.square, (8, 32), "RT", 2),
+        (forms.cube, (4, 10), "N1curl", 1),
+        (forms.cube, (4, 8), "N2curl", 1),
+    ],
+)
+@pytest.mark.parametrize("mass", [1, 1e-4])
+def test_auxiliary_spaces_keep_the_iterations_flat(domain, sides, family, degree, mass):
+    counts = []
+    for side in sides:
+        V = forms.space(domain(side), degree, family)
+        u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+        derivative, weight = ufl.div if family == "RT" else ufl.curl, forms.constant(V.mesh, mass)
+        a = (ufl.inner(derivative(u), derivative(v)) + weight * ufl.inner(u, v)) * ufl.dx
+        L = (ufl.inner(derivative(x * x[0]), derivative(v)) + weight * ufl.inner(x, v)) * ufl.dx
+        dim = V.mesh.topology.dim - 1
+        facets = mesh.locate_entities_boundary(V.mesh, dim, lambda x: x[0] < 1e-9)
+        bcs = [fem.dirichletbc(fem.Function(V), fem.locate_dofs_topological(V, dim, facets))]
+        solver = solve(forms.Forms(a, L, bcs), metric="multilevel")
+        assert error_against_direct(solver) < 1e-5
+        counts.append(solver.report.iterations)
+    assert counts[1] <= min(1.4 * counts[0], 40 if family == "N2curl" else 26)
+
+
+@pytest.mark.parametrize("momentum", ["conjugate", "nesterov"])
+def test_curl_curl_without_a_mass_term(momentum):
+    """The field is a curl that the space holds, so the flux is exact."""
+    V = forms.space(forms.cube(8), 1, "N1curl")
+    u, v, flux = ufl.TrialFunction(V), ufl.TestFunction(V), forms.constant(V.mesh, [1.0, 2, 3])
+    a, L = (ufl.inner(f, ufl.curl(v)) * ufl.dx for f in (ufl.curl(u), flux))
+    solver = solve(forms.Forms(a, L, []), metric="multilevel", momentum=momentum)
+    error = ufl.curl(solver.u) - flux
+    assert forms.integral(ufl.inner(error, error), V.mesh) < 1e-12
+    assert solver.report.iterations < (50 if momentum == "conjugate" else 200)
+
+
+@forms.needs_block_forms
+@pytest.mark.parametrize("kind", ["mpi", "nest"])
+def test_global_unknowns_cost_few_iterations_and_little_fill(kind):
+    """An unknown mean strain along x."""
+    import basix.ufl
+
+    if dolfinx.__version__.startswith("0.10"):
+        pytest.skip("needs DOLFINx 0.11")
+    solid = forms.elasticity(V := forms.space(forms.cube(10), vector=True))
+    R = fem.functionspace(V.mesh, basix.ufl.real_element("tetrahedron", ()))
+    (v, u), c, d, dx = (
+        solid.a.arguments(),
+        ufl.TrialFunction(R),
+        ufl.TestFunction(R),
+        ufl.dx(V.mesh),
+    )
+    a = [[solid.a, c * v[0].dx(0) * dx], [u[0].dx(0) * d * dx, 3 * c * d * dx]]
+    solver = aj.LinearProblem(
+        a, [solid.L, d * dx], solid.bcs, kind=kind, solver_options={"metric": "multilevel"}
+    )
+    solver.solve()
+    levels = solver.solver.context._attempt._engine.system.selection.metric().hierarchy.levels
+    assert solver.report.iterations < 25 and error_against_direct(solver) < 1e-6
+    assert sum(level.entries for level in levels[2:]) < 0.3 * levels[0].entries
 
 
 @pytest.mark.parametrize("tie", [1e3, 1e6])

@@ -3,6 +3,7 @@
 import dolfinx.fem.petsc
 import numpy as np
 import pytest
+import scipy.sparse as sp
 import ufl
 from dolfinx import fem, mesh
 from petsc4py import PETSc
@@ -48,6 +49,22 @@ def same_span(first, second):
     return ranks == [first.shape[1]] * 3
 
 
+def coarse_spaces(V):
+    """Each one's interpolation to the whole space, and its modes."""
+    found = []
+    for (indptr, columns, weights), ranges, modes, width, components in attached_space(
+        attached(V)
+    ).coarse_spaces():
+        matrix = sp.csr_matrix((weights, columns, indptr), (len(indptr) - 1, ranges[-1])).toarray()
+        assert np.count_nonzero(matrix) == len(weights)
+        by_row = (
+            matrix.repeat(V.dofmap.index_map_bs, axis=0)[:, :, None]
+            * np.eye(width)[components, None]
+        )
+        found.append((whole(by_row.reshape(len(components), ranges[-1] * width)), whole(modes)))
+    return found
+
+
 def curved_square(n=3):
     """Second-order triangles with bent edges."""
     side = 2 * n + 1
@@ -87,10 +104,8 @@ DOMAINS = {
 def test_first_order_space(cell, family, degree):
     domain = DOMAINS[cell]()
     V, linear = forms.space(domain, degree, family), forms.space(domain)
-    interpolation, modes = attached_space(attached(V)).first_order()
-    matrix = dense(interpolation)
-    assert interpolation.getInfo()["nz_used"] == np.count_nonzero(abs(matrix) > 1e-9)
-    assert np.allclose(matrix @ whole(modes), 1)
+    ((matrix, modes),) = coarse_spaces(V)
+    assert abs(matrix[matrix != 0]).min() > 1e-9 and np.allclose(matrix @ modes, 1)
     # A column is the hat function of the vertex at which it is 1.
     vertices = node_points(V)[matrix.real.argmax(axis=0)]
     assert len(vertices) == linear.dofmap.index_map.size_global
@@ -104,18 +119,79 @@ def test_first_order_space(cell, family, degree):
 
 def test_first_order_modes_become_the_rigid_body_modes():
     V = forms.space(forms.square(3), 2, vector=True)
-    interpolation, modes = attached_space(attached(V)).first_order()
-    expanded = np.kron(dense(interpolation), np.eye(2))
-    assert same_span(expanded @ whole(modes), rigid_motions(node_points(V)))
+    ((matrix, modes),) = coarse_spaces(V)
+    assert same_span(matrix @ modes, rigid_motions(node_points(V)))
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
+@pytest.mark.parametrize(
+    ("family", "degree"), [("N1curl", 1), ("N1curl", 3), ("N2curl", 1), ("RT", 2)]
+)
+def test_auxiliary_spaces_hold_gradients_and_linear_vectors(cell, family, degree):
+    domain, is_simplex = DOMAINS[cell](), cell in ("triangle", "tetrahedron")
+    dim = domain.geometry.dim
+    if not is_simplex:
+        names = {"N1curl": ("RTCE", "NCE"), "N2curl": ("RTCE", "NCE"), "RT": ("RTCF", "NCF")}
+        family, degree = names[family][dim - 2], min(degree, 2)
+    V, is_div = forms.space(domain, degree, family), family in ("RT", "RTCF", "NCF")
+
+    def interpolated(vectors):
+        function = fem.Function(V)
+        function.interpolate(lambda x: vectors(x)[::-1] * [[1], [-1]] if is_div else vectors(x))
+        return forms.owned(function)
+
+    def is_in_range(matrix, vector):
+        return np.allclose(matrix @ np.linalg.lstsq(matrix, vector, rcond=1e-9)[0], vector, 0, 1e-9)
+
+    space = attached_space(attached(V))
+    constants, axes = fem.Function(V), []
+    for axis in np.eye(dim):
+        constants.interpolate(lambda x, axis=axis: np.outer(axis, 1 + 0 * x[0]))
+        axes.append(forms.owned(constants))
+    assert (
+        is_in_range(np.column_stack(axes), constant := whole(space.constant())) and constant.any()
+    )
+    if is_div and dim == 3:
+        assert space.has_soft_modes and space.coarse_spaces is None
+        return
+    (gradients, _), *components = coarse_spaces(V)
+    slope, power = np.array([1.0, 2, 3])[:dim], degree - (family != "N2curl")
+    assert is_in_range(
+        gradients, interpolated(lambda x: np.outer(slope, (slope @ x[:dim]) ** power))
+    )
+    assert not is_in_range(gradients, interpolated(lambda x: np.outer(slope, x[0])))
+    for axis, (matrix, _) in zip(np.eye(dim), components, strict=True):
+        assert is_in_range(
+            matrix, interpolated(lambda x, axis=axis: np.outer(axis, slope @ x[:dim]))
+        )
+
+
+def test_thin_structures_are_told_by_their_space():
+    def is_thin(*spaces):
+        V = forms.mixed_space(*spaces) if len(spaces) > 1 else spaces[0]
+        return attached_space(attached(V)).has_soft_modes
+
+    for cell in (mesh.CellType.tetrahedron, mesh.CellType.hexahedron):
+        wall, slab = (mesh.create_unit_cube(WORLD, 12, 12, layers, cell) for layers in (1, 3))
+        assert is_thin(forms.space(wall, 2, vector=True)) and not is_thin(forms.space(wall, 2))
+        assert not is_thin(forms.space(slab, vector=True))
+    deflection, rotation = (
+        forms.space(plane, vector=v) for plane in [forms.square()] for v in (False, True)
+    )
+    assert (
+        is_thin(deflection, rotation)
+        and not is_thin(rotation)
+        and not is_thin(deflection, deflection)
+    )
 
 
 @pytest.mark.parametrize(
-    ("family", "degree", "continuous"), [("Lagrange", 1, True), ("DG", 0, False), ("RT", 2, False)]
+    ("family", "degree", "continuous"), [("Lagrange", 1, True), ("DG", 0, False), ("CR", 1, False)]
 )
 def test_spaces_with_nothing_under_them(family, degree, continuous):
     A = attached(forms.space(forms.square(3), degree, family))
     space = attached_space(A)
-    assert (space.first_order, space.is_continuous, space.field_count) == (None, continuous, 1)
+    assert (space.coarse_spaces, space.is_continuous, space.field_count) == (None, continuous, 1)
     assert not A.getNearNullSpace().handle
 
 
@@ -145,12 +221,14 @@ def test_mixed_space():
         w.sub(1).interpolate(lambda x: np.array(displacement(x[0], x[1], 0 * x[0])))
         return forms.owned(w)
 
-    assert (space.field_count, space.component_count, space.first_order) == (2, 3, None)
+    assert (space.field_count, space.component_count) == (2, 3)
     assert np.allclose(whole(space.field_of_row), values(0, lambda x, y, o: (o + 1, o + 1)))
     assert np.allclose(whole(space.component_of_row), values(0, lambda x, y, o: (o + 1, o + 2)))
     motions = [lambda x, y, o: (o + 1, o), lambda x, y, o: (o, o + 1), lambda x, y, o: (-y, x)]
     expected = [values(1, lambda x, y, o: (o, o)), *(values(0, motion) for motion in motions)]
     assert same_span(modes_of(A), np.column_stack(expected))
+    ((matrix, modes),) = coarse_spaces(W)
+    assert matrix.shape[1] == 3 * 4**2 and same_span(matrix @ modes, np.column_stack(expected))
 
 
 @forms.needs_block_forms

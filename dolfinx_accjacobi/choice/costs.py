@@ -24,6 +24,7 @@ _HIERARCHY, _CYCLES = 40, 5
 # Python's share of the same two. Halos double it.
 _HIERARCHY_CALLS, _CYCLES_CALLS = 8 * MILLISECOND, 0.3 * MILLISECOND
 _HIERARCHY_NODE = 1000  # the work of aggregating a node, beside its entries'
+_SOFT_MODES_SLOWDOWN = 50  # of the cycle's rate, as on shells
 _INTERPRETED = 1000  # times as much under NUMBA_DISABLE_JIT
 _EASIEST_EIGENVALUE = 0.25  # that of a mass matrix over its row sums
 _BLOCK_STEPS = 0.3  # conjugate steps for a unit of decay, over the root of the block's diameter
@@ -63,37 +64,49 @@ class _Package(NamedTuple):
     solved_entry: float
 
 
-_PETSC = _Package(0.3 * MILLISECOND, 600, 130, 5.0, 15, 5.5)
-_MUMPS = _Package(1.5 * MILLISECOND, 2400, 75, 0.3, 330, 4.5)
-_MUMPS_SERIAL_SHARE = 0.6  # its analysis and its gathering of vectors run on one rank
+_PACKAGES = {
+    "petsc": _Package(0.3 * MILLISECOND, 600, 130, 2.5, 15, 5.5),
+    "cholmod": _Package(1.5 * MILLISECOND, 20_000, 60, 0.3, 300, 3),
+    "mumps": _Package(1.5 * MILLISECOND, 4500, 60, 0.22, 1200, 5),
+}
+_MUMPS_SERIAL_SHARE = 0.3  # its analysis and its gathering of vectors run on one rank
+
+
+def _operations(shape: Shape) -> float:
+    """Those of a band, or of nested dissection."""
+    slenderness = shape.diameter / math.sqrt(shape.front)
+    return min(shape.rows * shape.front**2, 8 * shape.front**3 * math.sqrt(slenderness))
 
 
 def factor_entries(shape: Shape) -> float:
-    """Those of a band, or of nested dissection."""
-    dissected = 5 * shape.front**2 + shape.entries * math.log2(shape.front + 2) / 2
-    return min(shape.rows * (shape.front + 1), dissected)
+    """The operations are the squares of the columns' lengths."""
+    return max(0.7 * math.sqrt(_operations(shape) * shape.rows), shape.entries / 2)
 
 
-def _factorisation(shape: Shape, package: _Package) -> Cost:
-    entries, slenderness = factor_entries(shape), shape.diameter / math.sqrt(shape.front)
-    operations = min(shape.rows * shape.front**2, 3 * shape.front**3 * math.sqrt(slenderness))
-    setup = package.row * shape.rows + package.entry * entries + package.operation * operations
+def factorisation(shape: Shape, name: str, machine: Machine) -> Cost:
+    """Only MUMPS shares the work. The others are repeated on every rank."""
+    package, entries = _PACKAGES[name], factor_entries(shape)
+    setup = package.call + package.row * shape.rows + package.entry * entries
+    setup += package.operation * _operations(shape)
     solve = package.solved_row * shape.rows + package.solved_entry * entries
-    return Cost(package.call + setup + solve, solve + CALL_WORK, 0.0)
+    share = _MUMPS_SERIAL_SHARE + (1 - _MUMPS_SERIAL_SHARE) / _sharers(name, machine)
+    return Cost(share * (setup + solve), share * solve + CALL_WORK, 0.0)
 
 
-def factorisation(shape: Shape, by_mumps: bool, machine: Machine) -> Cost:
-    """PETSc's own is repeated on every rank."""
-    if not by_mumps:
-        return _factorisation(shape, _PETSC)
-    share = _MUMPS_SERIAL_SHARE + (1 - _MUMPS_SERIAL_SHARE) / machine.ranks
-    return Cost(*(share * work for work in _factorisation(shape, _MUMPS)))
+def _sharers(package: str, machine: Machine) -> int:
+    return machine.ranks if package == "mumps" else 1
 
 
-def suits_mumps(shape: Shape, solves: float, machine: Machine) -> bool:
-    """It factorises faster unless the matrix is tiny or a narrow band, but solves more slowly."""
-    own, mumps = (factorisation(shape, by, machine).total(0, solves) for by in (False, True))
-    return machine.has_mumps and mumps < own
+def entries_on_a_rank(shape: Shape, package: str, machine: Machine) -> float:
+    return factor_entries(shape) / _sharers(package, machine)
+
+
+def best_package(shape: Shape, solves: float, machine: Machine) -> str:
+    def rank(name: str) -> tuple[bool, float]:
+        has_room = fits(entries_on_a_rank(shape, name, machine), machine)
+        return not has_room, factorisation(shape, name, machine).total(0, solves)
+
+    return min(machine.packages, key=rank)
 
 
 def fits(entries: float, machine: Machine) -> bool:
@@ -103,7 +116,8 @@ def fits(entries: float, machine: Machine) -> bool:
 
 def diagonal(matrix: MatrixStatistics, is_compiled: bool) -> Cost:
     """A mass term bounds the least eigenvalue from below, and so does a short way across."""
-    least = min(matrix.mass_share + matrix.whole.diameter**-2, _EASIEST_EIGENVALUE)
+    order = 4 if matrix.has_soft_modes else 2
+    least = min(matrix.mass_share + matrix.whole.diameter**-order, _EASIEST_EIGENVALUE)
     sweep = matrix.work * (1 if is_compiled else VECMAT_SLOWDOWN)
     return Cost(_SLICING * sweep * is_compiled, 0.0, sweep / math.sqrt(least))
 
@@ -114,14 +128,14 @@ def multilevel(matrix: MatrixStatistics, machine: Machine, is_compiled: bool) ->
     calls = min(machine.ranks, 2)
     setup = calls * _HIERARCHY_CALLS + _HIERARCHY * matrix.work + _HIERARCHY_NODE * nodes
     sweep = matrix.work * (1 if is_compiled else VECMAT_SLOWDOWN)
-    return Cost(setup, 0.0, calls * _CYCLES_CALLS + _CYCLES * sweep)
+    slowdown = _SOFT_MODES_SLOWDOWN if matrix.has_soft_modes else 1
+    return Cost(setup, 0.0, slowdown * (calls * _CYCLES_CALLS + _CYCLES * sweep))
 
 
 def direct(matrix: MatrixStatistics, machine: Machine, solves: float) -> Cost:
-    by_mumps = suits_mumps(matrix.whole, solves, machine)
-    if not fits(factor_entries(matrix.whole) / (machine.ranks if by_mumps else 1), machine):
-        return NEVER
-    return factorisation(matrix.whole, by_mumps, machine)
+    package = best_package(matrix.whole, solves, machine)
+    has_room = fits(entries_on_a_rank(matrix.whole, package, machine), machine)
+    return factorisation(matrix.whole, package, machine) if has_room else NEVER
 
 
 def interface_step(interface: float, by_cg: bool) -> float:
@@ -135,21 +149,20 @@ def _block_steps(matrix: MatrixStatistics, by_cg: bool) -> float:
     return steps * (1 if by_cg else _FIXED_MOMENTUM_PENALTY)
 
 
-def block_suits_mumps(matrix: MatrixStatistics, machine: Machine, options: Options) -> bool:
+def block_package(matrix: MatrixStatistics, machine: Machine, options: Options) -> str:
     solves = 1 + _block_steps(matrix, options.allows_cg) * USUAL_DECAY
-    return suits_mumps(matrix.block, solves, machine.alone())
+    return best_package(matrix.block, solves, machine.alone())
 
 
-def _condensation(matrix: MatrixStatistics, machine: Machine, by_mumps: bool) -> Cost:
+def _condensation(matrix: MatrixStatistics, package: str, machine: Machine) -> Cost:
     """Without MUMPS, the dense inverse takes a solve for each row of the interface."""
-    factor, side = factorisation(matrix.block, by_mumps, machine.alone()), matrix.interface
-    inverse = _DENSE_INVERSE * side**3 if by_mumps else side * factor.per_solve
+    factor, side = factorisation(matrix.block, package, machine.alone()), matrix.interface
+    inverse = _DENSE_INVERSE * side**3 if package == "mumps" else side * factor.per_solve
     return Cost(factor.setup + inverse, 2 * factor.per_solve, 0.0)
 
 
-def condenses_by_mumps(matrix: MatrixStatistics, machine: Machine) -> bool:
-    own, mumps = (_condensation(matrix, machine, by).total(0) for by in (False, True))
-    return machine.has_mumps and mumps < own
+def condensing_package(matrix: MatrixStatistics, machine: Machine) -> str:
+    return min(machine.packages, key=lambda name: _condensation(matrix, name, machine).total(0))
 
 
 def local_solvers(matrix: MatrixStatistics, machine: Machine, options: Options) -> dict[str, Cost]:
@@ -157,14 +170,14 @@ def local_solvers(matrix: MatrixStatistics, machine: Machine, options: Options) 
     by_cg, entries = options.allows_cg, factor_entries(matrix.block)
     steps, cycle = _block_steps(matrix, by_cg), multilevel(matrix, machine, is_compiled=True)
     per_decay = cycle.per_decay * (1 + _INEXACT_BLOCK_PENALTY * steps)
-    costs = {"multilevel": cycle._replace(per_decay=per_decay)}
+    costs = {"multilevel": Cost(cycle.setup + machine.start_up, 0.0, per_decay)}
     if fits(entries, machine):
-        by_mumps = block_suits_mumps(matrix, machine, options)
-        factor = factorisation(matrix.block, by_mumps, machine.alone())
+        package = block_package(matrix, machine, options)
+        factor = factorisation(matrix.block, package, machine.alone())
         step = factor.per_solve + VECMAT_SLOWDOWN * matrix.work + _CONJUGATE_SUMS * by_cg
         costs["cholesky"] = factor._replace(per_decay=steps * step)
     if matrix.interface and fits(entries + 2 * matrix.interface**2, machine):
-        condensed = _condensation(matrix, machine, condenses_by_mumps(matrix, machine))
+        condensed = _condensation(matrix, condensing_package(matrix, machine), machine)
         per_decay = steps * interface_step(matrix.interface, by_cg)
         costs["condensed"] = condensed._replace(per_decay=per_decay)
     return costs

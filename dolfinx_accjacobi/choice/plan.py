@@ -1,8 +1,8 @@
 """What `metric="auto"` runs.
 
-It starts with the strategy of least estimated cost. It changes once the observed rate predicts more
-work than another needs, or once repeated solves have lost as much as another takes to build. Work
-is counted, not timed, so ranks agree and runs repeat. `decay` is a fall of log ‖r‖.
+The strategies form a ladder, from diagonal sweeps to a factorisation. It starts on the rung of
+least estimated cost, and only ever climbs. Work is counted, not timed, so ranks agree and runs
+repeat. `decay` is a fall of log ‖r‖.
 """
 
 from __future__ import annotations
@@ -17,45 +17,31 @@ from ..system.statistics import MatrixStatistics
 from . import costs
 from .costs import Cost
 
-_MANY = 1000  # solves: PETSc's own factor takes longer to build than MUMPS's, and less to apply
+_MANY = 1000  # solves: a factor that takes longer to build may take less to apply
 _UNNOTICED = 5 * costs.MILLISECOND  # below it a factorisation is taken for its accuracy
-_WORTH_A_CHANGE = 1.5  # since the next run must gather its momentum anew
-# A stall may pass, or have a cause that no factor cures. So a run first spends this share of one.
-_PATIENCE = 1 / 4
+_DOUBT = 1.5  # an estimate must win by this factor against what is sure to work
+_PATIENCE = 1 / 5  # of the next strategy's cost: a stall may pass, so a run first spends this
 _FEW = 3  # solves: a close choice that is never revised goes to the dearer set-up
+_CHEAPEST = "it has the least estimated cost"
 
 
 class Strategy(NamedTuple):
-    """A metric, with the options that are settled for it."""
+    """A metric, with what is settled for it."""
 
     metric: str
     kernels: str | None = None
-    local_solver: str | None = None
     solves: float = 1  # that the set-up is to be best for
 
     @property
     def loads_numba(self) -> bool:
         return self.metric == "multilevel" or self == Strategy("diagonal")
 
-    @property
-    def factorises(self) -> bool:
-        return self.metric in ("direct", "block")
-
-
-class History(NamedTuple):
-    """What earlier runs on a matrix have shown."""
-
-    disappointing: frozenset[str] = frozenset()  # metrics, on these values or earlier ones
-    left: Mapping[Strategy, float] = {}  # in this solve, with their work for a unit of decay
-    outgrown: frozenset[Strategy] = frozenset()  # an estimate that flatters must not revive them
-    losses: Mapping[Strategy, float] = {}  # of past solves, against each strategy
-    trial: int = 80  # iterations before a return to one that was left, whose early rate flatters
-
 
 class Plan(NamedTuple):
     strategy: Strategy
     why: str
-    history: History = History()
+    failed: frozenset[str] = frozenset()  # metrics that were given up, also on earlier values
+    losses: Mapping[Strategy, float] = {}  # of past solves, against each higher rung
     forgone: float = 0.0  # the work that it loses by sparing Numba's start-up
 
 
@@ -67,99 +53,80 @@ class Run(NamedTuple):
     rate: float  # the decay in each
 
 
-Estimates = Mapping[Strategy, Cost]
+Estimates = Mapping[Strategy, Cost]  # from the lowest rung up
+DIRECT = Strategy("direct")
 
 
 def estimates_for(matrix: MatrixStatistics, machine: Machine, options: Options) -> Estimates:
     """The strategies that `auto` may take, with their costs apart from Numba's start-up."""
-    may_compile = options.kernels != "petsc" and machine.has_fused_kernels
-    estimates = {
-        Strategy("direct"): costs.direct(matrix, machine, 1),
-        Strategy("multilevel"): costs.multilevel(matrix, machine, may_compile),
-    }
-    if costs.suits_mumps(matrix.whole, 1, machine):
-        estimates[Strategy("direct", solves=_MANY)] = costs.direct(matrix, machine, _MANY)
-    if may_compile:
-        estimates[Strategy("diagonal")] = costs.diagonal(matrix, is_compiled=True)
+    may_compile, estimates = options.kernels != "petsc" and machine.has_fused_kernels, {}
     if options.kernels != "fused":
         estimates[Strategy("diagonal", "petsc")] = costs.diagonal(matrix, is_compiled=False)
-        blocks = costs.local_solvers(matrix, machine, options)
-        if "condensed" in blocks and options.local_solver == "auto":
-            estimates[Strategy("block", "petsc", "condensed")] = blocks["condensed"]
+    if may_compile:
+        estimates[Strategy("diagonal")] = costs.diagonal(matrix, is_compiled=True)
+    estimates[Strategy("multilevel")] = costs.multilevel(matrix, machine, may_compile)
+    estimates[DIRECT] = costs.direct(matrix, machine, 1)
+    if (for_many := costs.direct(matrix, machine, _MANY)) != estimates[DIRECT]:
+        estimates[Strategy("direct", solves=_MANY)] = for_many
     return estimates
 
 
-def first_plan(estimates: Estimates, machine: Machine, history: History, decay: float) -> Plan:
+def first_plan(
+    estimates: Estimates, machine: Machine, failed: frozenset[str], decay: float
+) -> Plan:
     """For the first solve with these values of the matrix."""
-    prices = _prices(estimates, machine, history, decay)
-    totals = {strategy: estimates[strategy].total(decay) for strategy in prices}
-    if totals.get(Strategy("direct"), math.inf) < _UNNOTICED:
-        return Plan(Strategy("direct"), "the system is small", history)
-    best, why = min(prices, key=prices.__getitem__), "it has the least estimated cost"
-    if history.disappointing:
-        why = f"{' and '.join(sorted(history.disappointing))} did badly on earlier values"
-    return Plan(best, why, history, forgone=totals[best] - min(totals.values()))
-
-
-def next_plan(estimates: Estimates, machine: Machine, plan: Plan, decay: float) -> Plan:
-    """For a later solve."""
-    prices = _prices(estimates, machine, plan.history, decay, plan.strategy)
-    solving = {strategy: estimates[strategy].solving(decay) for strategy in prices}
-    paid_for = [strategy for strategy in prices if prices[strategy] < solving[strategy]]
-    if not paid_for:
-        return plan
-    outgrown = plan.history.outgrown | {plan.strategy}
-    history = plan.history._replace(outgrown=outgrown, left={}, losses={})
-    return Plan(min(paid_for, key=solving.__getitem__), "repeated solves have paid for it", history)
+    if estimates[DIRECT].total(decay) < _UNNOTICED:
+        return Plan(DIRECT, "the system is small", failed)
+    totals = {
+        strategy: cost.total(decay) / (_DOUBT if strategy.metric == "direct" else 1)
+        for strategy, cost in estimates.items()
+        if strategy.metric not in failed
+    }
+    best = min(totals, key=lambda s: totals[s] + machine.start_up * s.loads_numba)
+    why = f"{' and '.join(sorted(failed))} did badly on earlier values" if failed else _CHEAPEST
+    return Plan(best, why, failed, forgone=totals[best] - min(totals.values()))
 
 
 def better_plan(
     estimates: Estimates, machine: Machine, plan: Plan, run: Run, decay: float
 ) -> Plan | None:
     """In the middle of a solve, for the decay that is still needed."""
-    current, history, spent = plan.strategy, plan.history, run.iterations * run.work
-    prices = _prices(estimates, machine, history, decay, current)
-    prices = {s: price for s, price in prices.items() if _may_follow(current, s, spent, price)}
-    if run.iterations >= history.trial:
-        prices |= {strategy: work * decay for strategy, work in history.left.items()}
-    per_decay = run.work / run.rate if run.rate > 0 else math.inf
+    current, steps = plan.strategy, decay / run.rate if run.rate > 0 else math.inf
+    prices = {
+        other: _setup(estimates, machine, other) + solving
+        for other, solving in _instead(estimates, current, steps * run.work, decay).items()
+    }
     best = min(prices, key=prices.__getitem__, default=None)
-    if best is None or not _WORTH_A_CHANGE * prices[best] < per_decay * decay:
+    spent = estimates[current].setup + run.iterations * run.work
+    if best is None or not prices[best] < min(steps * run.work, spent / _PATIENCE):
         return None
-    history = history._replace(
-        disappointing=history.disappointing | ({current.metric} - {best.metric}),
-        left={s: work for s, work in history.left.items() if s != best} | {current: per_decay},
-        losses={},
-        trial=history.trial * (4 if best in history.left else 1),
-    )
-    count = (
-        f"about {decay / run.rate:.0f} more iterations"
-        if run.rate > 0
-        else "iterations without end"
-    )
     left = "PETSc's kernels" if best.metric == current.metric else current.metric
-    return Plan(best, f"{left} would have needed {count}", history)
+    count = f"about {steps:.0f} more iterations" if run.rate > 0 else "iterations without end"
+    failed = plan.failed | ({current.metric} - {best.metric})
+    return Plan(best, f"{left} would have needed {count}", failed)
 
 
-def after_solve(estimates: Estimates, plan: Plan, spent: float, decay: float) -> History:
-    """Many small losses, as in a time loop, also pay for another strategy."""
-    current, history = plan.strategy, plan.history
-    if history.left:
-        return history._replace(left={})
-    # What has slowed this iteration down would slow another as much.
-    expected = estimates[current].solving(decay)  # 0 if the total has not fallen
-    hardness, losses = max(spent / expected, 1.0) if expected else 1.0, {}
-    for other in _untried(estimates, history, current):
-        instead = estimates[other].solving(decay) * (1 if other.factorises else hardness)
-        if other.metric == current.metric == "diagonal":  # the same steps on other kernels
-            instead = spent / costs.VECMAT_SLOWDOWN if other.loads_numba else math.inf
-        losses[other] = max(history.losses.get(other, 0) + spent - _WORTH_A_CHANGE * instead, 0.0)
-    return history._replace(losses=losses)
+def after_solve(estimates: Estimates, plan: Plan, spent: float, decay: float) -> Plan:
+    """Many small losses, as in a time loop, also pay for a higher rung."""
+    losses = {
+        other: max(plan.losses.get(other, 0) + spent - _DOUBT * solving, 0.0)
+        for other, solving in _instead(estimates, plan.strategy, spent, decay).items()
+    }
+    return plan._replace(losses=losses)
+
+
+def next_plan(estimates: Estimates, machine: Machine, plan: Plan, decay: float) -> Plan:
+    """For a later solve."""
+    paid_for = [s for s, loss in plan.losses.items() if loss > _setup(estimates, machine, s)]
+    if not paid_for:
+        return plan
+    best = min(paid_for, key=lambda strategy: estimates[strategy].solving(decay))
+    return Plan(best, "repeated solves have paid for it", plan.failed)
 
 
 def gmres_pays(estimates: Estimates, machine: Machine, spent: float) -> bool:
     """Whether to try it over the cycle. `spent` is what a factor would have saved so far."""
-    factor = estimates[Strategy("direct")].total(0)
+    factor = estimates[DIRECT].total(0)
     return machine.has_jit and factor >= _UNNOTICED and spent < factor
 
 
@@ -170,45 +137,29 @@ def preconditioner_plan(matrix: MatrixStatistics, machine: Machine, options: Opt
         "diagonal": costs.diagonal(matrix, is_compiled),
         "multilevel": costs.multilevel(matrix, machine, is_compiled),
     }
-    return Plan(Strategy(_best_for_good(estimates)), "it has the least estimated cost")
+    return Plan(Strategy(_best_for_good(estimates)), _CHEAPEST)
 
 
 def choose_local_solver(matrix: MatrixStatistics, machine: Machine, options: Options) -> str:
-    estimates = costs.local_solvers(matrix, machine, options)
-    cycle = estimates["multilevel"]
-    return _best_for_good(
-        estimates | {"multilevel": cycle._replace(setup=cycle.setup + machine.start_up)}
-    )
+    return _best_for_good(costs.local_solvers(matrix, machine, options))
 
 
 def _best_for_good(estimates: Mapping[str, Cost]) -> str:
     return min(estimates, key=lambda name: estimates[name].total(costs.USUAL_DECAY, _FEW))
 
 
-def _untried(estimates: Estimates, history: History, current: Strategy | None) -> list[Strategy]:
-    tried = {current, *history.left, *history.outgrown}
-    return [s for s in estimates if s not in tried and s.metric not in history.disappointing]
+def _setup(estimates: Estimates, machine: Machine, strategy: Strategy) -> float:
+    return estimates[strategy].setup + machine.start_up * strategy.loads_numba
 
 
-def _prices(
-    estimates: Estimates,
-    machine: Machine,
-    history: History,
-    decay: float,
-    current: Strategy | None = None,
+def _instead(
+    estimates: Estimates, current: Strategy, work: float, decay: float
 ) -> dict[Strategy, float]:
-    """What it costs to build each untried strategy and solve, less what not having it has cost."""
+    """What each higher rung takes, once built, where the current one takes this work."""
+    ladder = list(estimates)
     return {
-        s: estimates[s].total(decay) + machine.start_up * s.loads_numba - history.losses.get(s, 0)
-        for s in _untried(estimates, history, current)
+        other: work / costs.VECMAT_SLOWDOWN
+        if other.metric == "diagonal"  # the same steps on other kernels
+        else estimates[other].solving(decay)
+        for other in ladder[ladder.index(current) + 1 :]
     }
-
-
-def _may_follow(current: Strategy, other: Strategy, spent: float, price: float) -> bool:
-    """A run that goes badly says that no weaker metric would do better."""
-    if other.metric == "diagonal":
-        return current.metric == "diagonal" and other.loads_numba
-    # The block J's steps are cheap, and its residual rises over the first dozens of them.
-    if current.metric == "block" or (other.factorises and current.metric != "diagonal"):
-        return spent > _PATIENCE * price
-    return current.metric != "direct"

@@ -53,8 +53,8 @@ def measured_error(
 ) -> float:
     """What a step of iterative refinement in extended precision would change.
 
-    If that step does not converge, the `estimate` stands. Either refers to x without its means,
-    since rounding may have shifted the best constants far.
+    If that step does not converge, the `estimate` stands beside it. Both refer to x without its
+    means, since rounding may have shifted the best constants far.
     """
     operator, dots = residual.operator, residual.norm.dots
     varies = change = difference(residual, trivial)
@@ -64,7 +64,7 @@ def measured_error(
     if isinstance(operator, AssembledOperator):
         load = operator.precise_residual(residual.b.array_r, residual.x.array_r)
         trial = _Trial(metric, load, operator.units / operator.row_sums)
-        error = trial.x.array_r if trial.succeeds() else error
+        error = np.abs(error) * (not trial.succeeds()) + np.abs(trial.x.array_r)
     squares = operator.ranks.sum(*dots(error, error), *dots(varies, varies))
     return largest_share(*np.reshape(squares, (2, -1)))
 

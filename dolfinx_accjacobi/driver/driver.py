@@ -85,7 +85,7 @@ class Driver:
         while not isinstance(result, Reason):
             result = self._run() if self._system.is_symmetric else self._run_gmres()
         if result.converged and (count := iterate.monitors.count):
-            self._selection.lower[self._selection.plan.strategy] = self.method.lower
+            self._selection.metric().lower = self.method.lower
             self._selection.finish(count, decay_needed(iterate.first.total, residual.norms.total))
         if result.converged and self.metric and self._system.is_symmetric:
             iterate.confirm_error(self.metric)
@@ -120,11 +120,10 @@ class Driver:
         return reason
 
     def _act(self, action: RestartAction, plan: Plan | None) -> None:
-        selection = self._selection
         if plan is not None:
-            selection.lower[selection.plan.strategy], selection.plan = self.method.lower, plan
+            self._selection.plan, self.metric, self.work = plan, None, None
         elif action is RestartAction.DOUBLE_PRECISION:
-            selection.leave_single_precision()
+            self._selection.leave_single_precision()
         elif action is RestartAction.OTHER_METHOD:
             self._momentum = "chebyshev" if self.method.is_cg else "nesterov"
 
@@ -171,8 +170,7 @@ class Driver:
             return Accelerated(metric.upper)
         if name == "nesterov":
             return Nesterov(options.restart, options.restart_period, metric.upper)
-        lower = self._selection.lower.get(self._selection.plan.strategy)
-        return Chebyshev(lower, metric.upper, may_give_up=options.momentum != "chebyshev")
+        return Chebyshev(metric.lower, metric.upper, may_give_up=options.momentum != "chebyshev")
 
     def _export(self, x: PETSc.Vec) -> None:
         self._system.residual.export(x, self._pending)

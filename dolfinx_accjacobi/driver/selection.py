@@ -1,4 +1,4 @@
-"""The metrics that are built, and the plan that says which of them runs."""
+"""The plan that says which metric runs, and that metric."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import dataclasses
 import importlib
 
 from ..choice import costs, plan
-from ..choice.plan import History, Plan, Run, Strategy
+from ..choice.plan import Plan, Run, Strategy
 from ..metrics.metric import Metric, MetricInputs, NotSemidefinite
 from ..report import AS_REQUESTED
 from ..runtime import jit
@@ -34,24 +34,20 @@ class Selection:
 
     def __init__(self) -> None:
         self.plan = Plan(_AUTO, AS_REQUESTED)
-        self._built: dict[Strategy, Metric] = {}
-        self._outdated: Metric | None = None
+        self._metric: Metric | None = None
         self._size = 0
 
     def update(self, inputs: MetricInputs) -> None:
         """Take new values. The metric that ran last is updated if the next plan names it too."""
         self._inputs, operator, last = inputs, inputs.operator, self.plan
-        self._outdated, self._built = self._built.get(last.strategy), {}
+        self._built_for: Strategy | None = None
         self._is_indefinite, self._spent = has_zero_pivot(operator), 0.0
-        self.lower: dict[Strategy, float | None] = {}  # Chebyshev's bound on each spectrum
         self._estimates: plan.Estimates = {}  # none unless it adapts
         self.plan = Plan(Strategy(inputs.options.metric_name), AS_REQUESTED)
         is_same_size, self._size = self._size == (size := operator.matrix.getSize()[0]), size
         if self.plan.strategy == _AUTO and isinstance(operator, AssembledOperator):
             self._estimates = plan.estimates_for(inputs.statistics, inputs.machine, inputs.options)
-            if is_same_size:
-                history = History(last.history.disappointing - {last.strategy.metric})
-                self.plan = self.plan._replace(history=history)
+            self.plan = self.plan._replace(failed=last.failed if is_same_size else frozenset())
         elif self.plan.strategy == _AUTO:
             pc = inputs.pc
             has_pc = pc is not None and (pc.getType() != "none" or operator.diagonal is None)
@@ -62,12 +58,11 @@ class Selection:
         if not self._estimates:
             return
         self._machine = machine = self._machine_now()
-        if self.plan.strategy not in self._built:
-            self.plan = plan.first_plan(self._estimates, machine, self.plan.history, decay)
+        if self._built_for is None:
+            self.plan = plan.first_plan(self._estimates, machine, self.plan.failed, decay)
             Selection._forgone += self.plan.forgone
         else:
             self.plan = plan.next_plan(self._estimates, machine, self.plan, decay)
-            self._drop_unplanned()
 
     def plan_preconditioner(self) -> None:
         inputs = self._inputs
@@ -98,16 +93,14 @@ class Selection:
         if self._estimates:
             spent = iterations * self.metric().work + self.metric().recovery_work
             self._spent += spent
-            history = plan.after_solve(self._estimates, self.plan, spent, decay)
-            self.plan = self.plan._replace(history=history)
-            self._drop_unplanned()
+            self.plan = plan.after_solve(self._estimates, self.plan, spent, decay)
 
     def metric(self) -> Metric:
         """The planned metric, built if need be."""
         if self._is_indefinite:
             raise NotSemidefinite
-        if (strategy := self.plan.strategy) not in self._built:
-            metric, self._outdated = self._outdated, None
+        if self._metric is None or self._built_for != self.plan.strategy:
+            metric, self._metric, strategy = self._metric, None, self.plan.strategy
             if metric is not None and metric.name == strategy.metric:
                 metric.update(self._settled())
             else:
@@ -115,28 +108,24 @@ class Selection:
                 module, name = _CLASSES[strategy.metric].split(".")
                 kind = getattr(importlib.import_module(f"..metrics.{module}", __package__), name)
                 metric = kind(self._settled())
-            self._built[strategy] = metric
-        return self._built[strategy]
+            self._metric, self._built_for = metric, strategy
+        assert self._metric is not None
+        return self._metric
 
     def describe(self) -> list[str]:
-        metric = self._built.get(self.plan.strategy)
-        return metric.describe() if metric else []
+        return self._metric.describe() if self._metric and self._built_for else []
 
     def leave_single_precision(self) -> None:
         self.metric().update(self._settled(precision="double"))
 
     def _settled(self, **changes: str) -> MetricInputs:
-        _, kernels, local_solver, solves = self.plan.strategy
-        settled = {"kernels": kernels, "local_solver": local_solver} | changes
-        options = self._inputs.options.replace(**{k: word for k, word in settled.items() if word})
+        _, kernels, solves = self.plan.strategy
+        options = self._inputs.options.replace(
+            **changes | ({"kernels": kernels} if kernels else {})
+        )
         machine = self._machine_now()
         return dataclasses.replace(self._inputs, options=options, machine=machine, solves=solves)
 
     def _machine_now(self) -> Machine:
         due = 0.0 if jit.has_started() else max(costs.NUMBA_START_UP - Selection._forgone, 0.0)
         return self._inputs.machine._replace(start_up=self._inputs.operator.ranks.max(due)[0])
-
-    def _drop_unplanned(self) -> None:
-        wanted = {self.plan.strategy, *self.plan.history.left}
-        self._built = {s: metric for s, metric in self._built.items() if s in wanted}
-        self.lower = {s: lower for s, lower in self.lower.items() if s in wanted}

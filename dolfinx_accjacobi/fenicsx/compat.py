@@ -34,6 +34,11 @@ def is_space(V: object) -> bool:
     return isinstance(V, getattr(dolfinx.fem, "FunctionSpaceBase", dolfinx.fem.FunctionSpace))
 
 
+def lagrange_space(mesh: Any, degree: int) -> Any:
+    create = getattr(dolfinx.fem, "functionspace", dolfinx.fem.FunctionSpace)
+    return create(mesh, ("Lagrange", degree))
+
+
 def is_mixed(V: Any) -> bool:
     """By name, since the class has moved, and old vector elements derive from it."""
     return type(V.ufl_element()).__name__.endswith("MixedElement")

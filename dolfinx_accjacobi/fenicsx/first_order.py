@@ -1,54 +1,136 @@
-"""The continuous first-order space under a higher-order or discontinuous one."""
+"""The continuous first-order space under a higher-order, discontinuous or mixed one."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import Any
+
 import basix
 import numpy as np
-from dolfinx.fem import FunctionSpace
 from petsc4py import PETSc
 
-from ..system.fields import FirstOrder
+from ..system.fields import CoarseSpace
+from ..system.rows import CSR, offsets, runs
 from . import compat
 from .modes import constants, rigid_motions
-from .nodes import Field, without_rounding
+from .nodes import Field, global_numbers, without_rounding
 
-_CELLS = ("interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron")
+CELLS = ("interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron")
 
 
-def has_first_order(field: Field) -> bool:
-    """Whether the field holds that space and more."""
-    element = field.lagrange_element
-    if element is None or element.cell_type.name not in _CELLS:
+class Vertices:
+    """The nodes of that space, for which no function space is built. Collective."""
+
+    def __init__(self, mesh: Any) -> None:
+        self._mesh, index_map = mesh, mesh.topology.index_map(0)
+        cell = getattr(basix.CellType, mesh.topology.cell_type.name)
+        self.element = basix.create_element(basix.ElementFamily.P, cell, 1)
+        table = compat.entries(mesh.topology.connectivity(mesh.topology.dim, 0))
+        self.of_cells = table.reshape(-1, self.element.dim)
+        self.numbers, self.owned = global_numbers(index_map), index_map.size_local
+        self.ranges = ranges_of(mesh.comm, self.owned)
+
+    def points(self) -> np.ndarray:
+        """Of the owned ones and the ghosts."""
+        geometry, nodes = self._mesh.geometry, np.empty(len(self.numbers), np.int32)
+        nodes[self.of_cells] = compat.geometry_nodes(geometry)[:, : self.element.dim]
+        return geometry.x[nodes, : geometry.dim]
+
+    def interpolation(self, field: Field) -> CSR:
+        """To the field's owned nodes."""
+        values = np.asarray(self.element.tabulate(0, field.element.points))[0, :, :, 0]
+        cells, places = field.places
+        return sparse_rows(without_rounding(values)[places], self.numbers[self.of_cells[cells]])
+
+
+def ranges_of(comm: Any, owned: int) -> np.ndarray:
+    return np.cumsum([0, *comm.allgather(owned)])
+
+
+def sparse_rows(weights: np.ndarray, columns: np.ndarray) -> CSR:
+    """From two tables with a row for each node."""
+    kept = weights != 0
+    indptr = offsets(np.einsum("ij->i", kept.view(np.int8), dtype=PETSc.IntType))
+    return CSR(indptr, columns[kept], weights[kept].astype(PETSc.ScalarType, copy=False))
+
+
+def has_first_order(fields: Sequence[Field]) -> bool:
+    """Whether that space is smaller, or gathers the scattered components of a displacement."""
+    local = [field for field in fields if not field.is_global]
+    for field in local:
+        if not field.is_nodal or field.element is None or field.V.mesh is not local[0].V.mesh:
+            return False
+    if not local or local[0].element.cell_type.name not in CELLS:
         return False
-    return element.degree >= (1 if element.discontinuous else 2)
+    if any(field.element.degree >= (1 if field.element.discontinuous else 2) for field in local):
+        return True
+    return len(fields) > 1 and any(field.is_displacement for field in local)
 
 
-def first_order(V: FunctionSpace) -> FirstOrder:
-    """Its nodes are the mesh's vertices, so no function space is built. Collective."""
-    field = Field(V)
-    mesh, element = V.mesh, field.lagrange_element
-    cell = getattr(basix.CellType, element.cell_type.name)  # Basix 0.8 has two such enums
-    linear = basix.create_element(basix.ElementFamily.P, cell, 1)
-    weights = without_rounding(np.asarray(linear.tabulate(0, element.points))[0, :, :, 0])
-    vertices = compat.entries(mesh.topology.connectivity(mesh.topology.dim, 0))
-    vertices, vertex_map = vertices.reshape(-1, linear.dim), mesh.topology.index_map(0)
-    numbers = np.concatenate([np.arange(*vertex_map.local_range), vertex_map.ghosts])
+def first_order(*fields: Field) -> list[CoarseSpace]:
+    """A vertex has an unknown for each component. Global ones follow the vertices. Collective."""
+    local = [field for field in fields if not field.is_global]
+    vertices, comm = Vertices(mesh := local[0].V.mesh), mesh.comm
+    width = sum(field.components for field in local)
+    extra = -(-sum(field.components for field in fields if field.is_global) // width)
+    ranges = vertices.ranges + extra * (np.arange(comm.size + 1) == comm.size)
+    modes = _modes(local, vertices, ranges[comm.rank + 1] - ranges[comm.rank])
+    if len(fields) == 1 and not fields[0].is_part:
+        components = np.tile(np.arange(width, dtype=np.int16), len(fields[0].rows))
+        return [CoarseSpace(vertices.interpolation(fields[0]), ranges, modes, width, components)]
+    weights, components = _by_row(fields, vertices, width)
+    if any(field.is_displacement for field in local):
+        return [CoarseSpace(weights, ranges, modes, width, components)]
+    # Without rotations, each component is better aggregated by itself.
+    columns = weights.indices * width + components.repeat(np.diff(weights.indptr))
+    constant = modes.sum(axis=1, keepdims=True)
+    return [
+        CoarseSpace(weights._replace(indices=columns), ranges * width, constant, 1, 0 * components)
+    ]
 
-    cells, places = field.places
-    kept = (weights != 0)[places]
-    starts = np.zeros(len(cells) + 1, PETSc.IntType)
-    np.cumsum(np.count_nonzero(weights, axis=1)[places], out=starts[1:])
-    columns = numbers.astype(PETSc.IntType)[vertices[cells][kept]]
-    sizes = [(m.size_local, m.size_global) for m in (V.dofmap.index_map, vertex_map)]
-    csr = starts, columns, weights[places][kept].astype(PETSc.ScalarType)
-    interpolation = PETSc.Mat().createAIJ(sizes, csr=csr, comm=mesh.comm)
 
-    if field.is_displacement:
-        nodes = np.empty(len(numbers), np.int32)
-        nodes[vertices] = compat.geometry_nodes(mesh.geometry)[:, : linear.dim]
-        points = mesh.geometry.x[nodes[: vertex_map.size_local], : mesh.geometry.dim]
-        modes = rigid_motions(points, mesh.comm)
-    else:
-        modes = constants(vertex_map.size_local, field.components)
-    columnwise = modes.reshape(len(modes), vertex_map.size_local * field.components).T
-    return FirstOrder(interpolation, np.ascontiguousarray(columnwise, PETSc.ScalarType))
+def _by_row(fields: Sequence[Field], vertices: Vertices, width: int) -> tuple[CSR, np.ndarray]:
+    """The weights for the single rows of a mixed space, and their components."""
+    pieces, local_count, global_count = [], 0, vertices.ranges[-1] * width
+    for field in fields:
+        weights = None if field.is_global else vertices.interpolation(field)
+        for rows in field.rows.T:
+            if weights is not None:
+                pieces.append((rows, weights, local_count))
+                local_count += 1
+                continue
+            node, component = divmod(global_count, width)
+            single = sparse_rows(np.ones((len(rows), 1)), np.full((len(rows), 1), node))
+            pieces.append((rows, single, component))
+            global_count += 1
+    count = sum(field.rows.size for field in fields)
+    lengths, components = np.zeros(count, PETSc.IntType), np.zeros(count, np.int16)
+    for rows, weights, component in pieces:
+        lengths[rows], components[rows] = np.diff(weights.indptr), component
+    indptr = offsets(lengths)
+    whole = CSR(indptr, np.empty(indptr[-1], np.int64), np.empty(indptr[-1], PETSc.ScalarType))
+    for rows, weights, _ in pieces:
+        entries = runs(indptr[rows], lengths[rows])
+        whole.indices[entries], whole.values[entries] = weights.indices, weights.values
+    return whole, components
+
+
+def _modes(fields: Sequence[Field], vertices: Vertices, nodes: int) -> np.ndarray:
+    """As columns. The nodes past the vertices move like the centre."""
+    parts = [
+        rigid_motions(vertices.points()[: vertices.owned], field.V.mesh.comm)
+        if field.is_displacement
+        else constants(vertices.owned, field.components)
+        for field in fields
+    ]
+    width, count = sum(part.shape[2] for part in parts), sum(map(len, parts))
+    modes, component, first = np.zeros((nodes, width, count), PETSc.ScalarType), 0, 0
+    for part in parts:
+        number, _, size = part.shape
+        block = modes[:, component : component + size, first : first + number]
+        block[: vertices.owned], block[vertices.owned :] = (
+            part.transpose(1, 2, 0),
+            np.eye(size, number),
+        )
+        component, first = component + size, first + number
+    return modes.reshape(-1, count)

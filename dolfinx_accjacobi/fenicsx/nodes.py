@@ -17,6 +17,11 @@ def without_rounding(weights: np.ndarray) -> np.ndarray:
     return np.where(abs(weights) > 100 * np.finfo(weights.dtype).eps, weights, 0)
 
 
+def global_numbers(index_map: Any) -> np.ndarray:
+    """Those of the owned entries and the ghosts."""
+    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+
+
 def row_count(V: FunctionSpace) -> int:
     """How many of the space's unknowns this rank owns."""
     return V.dofmap.index_map.size_local * V.dofmap.index_map_bs
@@ -26,28 +31,39 @@ class Field:
     """A space that is not mixed, or such a part of one. Its matrix rows begin at `offset`."""
 
     def __init__(self, V: FunctionSpace, offset: int = 0) -> None:
-        self.V, self._offset, self.is_part = V, offset, len(V.component()) > 0
+        self.V, self.offset, self.is_part = V, offset, len(V.component()) > 0
         self.components: int = max(V.element.num_sub_elements, 1)
         self.is_nodal: bool = V.element.interpolation_ident
 
     @property
     def is_displacement(self) -> bool:
         """Whether it has one nodal component for each direction of a 2D or 3D mesh."""
-        return self.is_nodal and self.components == self.V.mesh.geometry.dim > 1
+        has_directions = self.components == self.V.mesh.geometry.dim > 1
+        return self.is_nodal and has_directions and not self.is_global
+
+    @property
+    def is_global(self) -> bool:
+        """Whether it is a few numbers for the whole mesh."""
+        return self.V.dofmap.index_map.size_global == 1 and not self.is_part
+
+    @functools.cached_property
+    def element(self) -> Any:
+        """Its Basix element, which is a scalar one if it has components."""
+        try:
+            return self.V.element.basix_element
+        except RuntimeError:  # as for a quadrature element
+            return None
 
     @property
     def lagrange_element(self) -> Any:
         """Its scalar Basix element, if that is a nodal Lagrange one."""
-        try:
-            element = self.V.element.basix_element
-        except RuntimeError:  # as for a quadrature element
-            return None
-        return element if self.is_nodal and element.family.name == "P" else None
+        is_lagrange = self.is_nodal and self.element is not None and self.element.family.name == "P"
+        return self.element if is_lagrange else None
 
     @functools.cached_property
     def places(self) -> tuple[np.ndarray, np.ndarray]:
         """For each owned node, a cell that has it and its number within that cell."""
-        nodes, index_map = self._cell_dofs()[:, :, 0], self.V.dofmap.index_map
+        nodes, index_map = self.cell_dofs()[:, :, 0], self.V.dofmap.index_map
         places = np.full(index_map.size_local + index_map.num_ghosts, -1)
         places[nodes.ravel()] = np.arange(nodes.size)
         places = places[: index_map.size_local]
@@ -57,10 +73,10 @@ class Field:
     def rows(self) -> np.ndarray:
         """The local matrix row of each owned node and component."""
         if self.is_part:
-            return self._offset + self._cell_dofs()[self.places]
-        return self._offset + np.arange(row_count(self.V)).reshape(-1, self.components)
+            return self.offset + self.cell_dofs()[self.places]
+        return self.offset + np.arange(row_count(self.V)).reshape(-1, self.components)
 
-    def _cell_dofs(self) -> np.ndarray:
+    def cell_dofs(self) -> np.ndarray:
         """By cell, node and component. Only a part's dofmap spells its components out."""
         shape = self.V.dofmap.dof_layout.num_dofs, self.components if self.is_part else 1
         return compat.entries(self.V.dofmap.list).reshape(-1, *shape)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 from dolfinx.fem import FunctionSpace
@@ -13,14 +15,18 @@ from petsc4py import PETSc
 from ..runtime.ranks import Ranks
 from ..system.fields import OUR_MODES, SPACE_ATTRIBUTE, Space
 from ..system.validation import require_matrix
-from . import compat
+from . import auxiliary, compat
 from .first_order import first_order, has_first_order
 from .modes import near_nullspace
 from .nodes import Field, fields_of, row_count
 
+T = TypeVar("T")
+# The cells around a vertex in a solid one cell thick, with a margin: half of those in the bulk.
+_ONE_LAYER = {"hexahedron": 4.4, "tetrahedron": 13.0}
+
 
 def attach_space(A: PETSc.Mat, V: FunctionSpace | Sequence[FunctionSpace]) -> None:
-    """Tell the solver the fields, rigid body modes and first-order space of A. Collective.
+    """Tell the solver the fields, rigid body modes and coarse spaces of A. Collective.
 
     Call it again after the mesh has moved. A near null space that you have set is kept.
 
@@ -78,7 +84,43 @@ def _describe(fields: list[Field], rows: int) -> Space:
         component_of_row[field.rows] = components + np.arange(field.components)
         components += field.components
     elements = [field.lagrange_element for field in fields]
-    is_continuous = all(element is not None and not element.discontinuous for element in elements)
-    is_coarsened = len(fields) == 1 and not fields[0].is_part and has_first_order(fields[0])
-    builder = functools.partial(first_order, fields[0].V) if is_coarsened else None
-    return Space(field_of_row, component_of_row, len(fields), components, is_continuous, builder)
+    degrees = [e.degree for e in elements if e is not None and not e.discontinuous]
+    space = Space(
+        field_of_row,
+        component_of_row,
+        len(fields),
+        components,
+        is_continuous=len(degrees) == len(fields),
+        node_size=components if len(fields) == 1 and not fields[0].is_part else 1,
+        degree=max([1, *degrees]),
+        has_soft_modes=any(_is_thin(field, fields) for field in fields),
+    )
+    if has_first_order(fields):
+        return dataclasses.replace(space, coarse_spaces=_deferred(first_order, fields))
+    if len(fields) > 1 or not auxiliary.is_vector_element(field := fields[0]):
+        return space
+    has_spaces = auxiliary.has_auxiliary_spaces(field)
+    return dataclasses.replace(
+        space,
+        coarse_spaces=_deferred(auxiliary.auxiliary_spaces, fields) if has_spaces else None,
+        constant=functools.cache(_deferred(auxiliary.constant_field, fields)),
+        has_soft_modes=not has_spaces,
+    )
+
+
+def _deferred(build: Callable[..., T], fields: list[Field]) -> Callable[[], T]:
+    """It keeps none of the fields' tables."""
+    places = [(field.V, field.offset) for field in fields]
+    return lambda: build(*itertools.starmap(Field, places))
+
+
+def _is_thin(field: Field, fields: list[Field]) -> bool:
+    """Whether it moves a shell, a beam or a solid one cell thick, or turns a plate."""
+    topology, others = field.V.mesh.topology, sum(not each.is_global for each in fields) - 1
+    if topology.dim < field.V.mesh.geometry.dim:
+        return field.is_displacement
+    if not field.is_displacement or topology.dim == 2:
+        return field.is_displacement and others > 0
+    cells, vertices = (topology.index_map(dim).size_global for dim in (3, 0))
+    corners = 8 if (cell := topology.cell_type.name) == "hexahedron" else 4
+    return corners * cells < _ONE_LAYER.get(cell, 0) * vertices

@@ -24,7 +24,8 @@ from ..system.vectors import EPSILON, IS_COMPLEX, NOISE, local_dot
 # Makes a singular matrix definite. Any shift keeps J − A semidefinite; a smaller one would
 # blow up the rounding errors in the null space.
 REGULARISATION = EPSILON**0.36
-_WORTH_DISSECTING = 700  # unknowns in a front: for fewer, a partitioner costs more than it saves
+# Unknowns in a front from which a partitioner saves more than it costs: if bulky, and if thin.
+_WORTH_DISSECTING = 600, 3000
 # MUMPS's own numbers.
 _ORDERING, _SCALING, _SERIAL_ROOT, _PIVOT_THRESHOLD = 7, 8, 13, 1
 _MINIMUM_FILL, _ITS_CHOICE, _METIS = 2, 7, 5
@@ -93,7 +94,7 @@ class Factor:
         matrix: PETSc.Mat,
         shift: np.ndarray,
         shape: Shape,
-        by_mumps: bool,
+        package: str,
         last: np.ndarray | None = None,
     ) -> None:
         """Factorise `matrix` + diag(`shift`): the operator's matrix, or this rank's block of it.
@@ -101,12 +102,15 @@ class Factor:
         It is collective on the matrix. A singular one is shifted further, and then not `is_exact`.
         MUMPS eliminates the rows in `last` last, and so has their part of the inverse at hand.
         """
-        self._ranks, self._shape, self._by_mumps = Ranks(matrix), shape, by_mumps
-        self._last = last if by_mumps and last is not None and 0 < len(last) < len(shift) else None
-        self.is_exact = self._factorises(operator, shifted(matrix, shift))
+        self._ranks, self._shape, self._package = Ranks(matrix), shape, package
+        has_schur = package == "mumps" and last is not None and 0 < len(last) < len(shift)
+        self._last = last if has_schur else None
+        # An ordering is faster and better on whole nodes and cells, which zeros would break up.
+        keeps_zeros = operator.space.component_count > 1 or bool(operator.space.coarse_spaces)
+        self.is_exact = self._factorises(operator, shifted(matrix, shift, keeps_zeros))
         self._last = self._last if self.is_exact else None
         self.is_definite = self.is_exact or self._factorises(
-            operator, shifted(matrix, shift + REGULARISATION * operator.row_sums)
+            operator, shifted(matrix, shift + REGULARISATION * operator.row_sums, keeps_zeros)
         )
 
     def _factorises(self, operator: AssembledOperator, source: PETSc.Mat) -> bool:
@@ -116,10 +120,11 @@ class Factor:
             # MUMPS's Schur complement goes wrong where the entries are tiny in absolute terms.
             self._lift = math.ldexp(1.0, max(-math.frexp(operator.row_sums.min())[1], 0))
             source.scale(self._lift)
-        if self._held is None or self._last is not None or not self._held.takes(source):
+        is_alike = self._held and self._held.package == self._package and self._last is None
+        if not (self._held and is_alike and self._held.takes(source)):
             self._held = None
             release_shared(self._ranks)  # frees the memory first
-            self._held = _Factorised(source, self._shape, self._by_mumps, self._last)
+            self._held = _Factorised(source, self._shape, self._package, self._last)
         held = self._held
         if not held.succeeds():
             self._held = None
@@ -158,10 +163,10 @@ class _Factorised:
     """A matrix, which it takes over, and the PC that factorises it."""
 
     def __init__(
-        self, matrix: PETSc.Mat, shape: Shape, by_mumps: bool, last: np.ndarray | None
+        self, matrix: PETSc.Mat, shape: Shape, package: str, last: np.ndarray | None
     ) -> None:
         self._own = shared_owner(self, Ranks(matrix)).own
-        self.matrix, self._by_mumps = self._own(matrix), by_mumps
+        self.matrix, self.package, self._by_mumps = self._own(matrix), package, package == "mumps"
         self._shape, self._last = shape, last
         self._create_pc()
 
@@ -171,17 +176,21 @@ class _Factorised:
         pc.setOptionsPrefix(_PREFIX)
         pc.setOperators(matrix)
         pc.setType("lu" if IS_COMPLEX else "cholesky")
-        if not self._by_mumps:
+        pc.setFactorSolverType(self.package)
+        if self.package == "petsc":
             pc.setFactorOrdering("nd")
             pc.setFactorShift(PETSc.Mat.FactorShiftType.NONE)
             pc.setFactorPivot(zeropivot=0.0)  # an absolute threshold would depend on units
             return
-        pc.setFactorSolverType("mumps")
         pc.setFactorSetUpSolverType()
         self._factor = factor = own(pc.getFactorMatrix())
         factor.setOptionsPrefix(_PREFIX)  # or it would read the options that have no prefix
+        if self.package == "cholmod":
+            return
+        bulky, thin = _WORTH_DISSECTING
+        dissects = shape.front > min(max(shape.diameter**2 / 2, bulky), thin)
         wide = _METIS if PETSc.Sys.hasExternalPackage("metis") else _ITS_CHOICE
-        factor.setMumpsIcntl(_ORDERING, wide if shape.front > _WORTH_DISSECTING else _MINIMUM_FILL)
+        factor.setMumpsIcntl(_ORDERING, wide if dissects else _MINIMUM_FILL)
         factor.setMumpsIcntl(_SERIAL_ROOT, 1)  # or it would not count the root's negative pivots
         # A definite matrix needs neither scaling nor pivoting.
         factor.setMumpsIcntl(_SCALING, 0)
@@ -191,6 +200,11 @@ class _Factorised:
             native.set_schur_rows(factor, own(rows))
 
     def succeeds(self) -> bool:
+        if self.package == "cholmod":
+            # Its simplicial form would accept negative pivots.
+            settings = {"mat_cholmod_factor": "supernodal", "mat_cholmod_print": 0}
+            with temporary_options(_PREFIX, settings):
+                return native.meets_no_zero_pivot(self.pc)
         self.pc.setUp()
         for _ in range(_RETRIES * self._by_mumps):
             if self._factor.getMumpsInfog(_STATUS) not in _SHORT_OF_WORKSPACE:
@@ -215,6 +229,8 @@ class _Factorised:
 
     def has_positive_pivots(self) -> bool:
         factor = self.pc.getFactorMatrix()
+        if self.package == "cholmod":
+            return True  # or it would have failed
         if self._by_mumps:  # its LU does not count them, so the iteration must find out
             return IS_COMPLEX or not factor.getMumpsInfog(_NEGATIVE_PIVOTS)
         if not IS_COMPLEX:

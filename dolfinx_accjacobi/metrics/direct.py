@@ -16,7 +16,7 @@ from .metric import Metric, MetricInputs, NotSemidefinite
 
 
 class DirectMetric(Metric):
-    """MUMPS takes a bulky matrix. PETSc's own Cholesky takes the rest, whole on every rank."""
+    """By MUMPS, or whole on every rank by CHOLMOD or PETSc's own Cholesky."""
 
     name = "direct"
     is_worth_compiling = False
@@ -28,19 +28,21 @@ class DirectMetric(Metric):
     def _set_up(self, inputs: MetricInputs) -> Apply:
         operator, shape = inputs.assembled("metric='direct'"), inputs.statistics.whole
         ranks, machine, factor = operator.ranks, inputs.machine, self._factor
-        by_mumps = costs.suits_mumps(shape, inputs.solves, machine)
-        entries = costs.factor_entries(shape) / (ranks.size if by_mumps else 1)
-        warn_unless_it_fits(entries, machine, "metric")
-        gathered = None if by_mumps or ranks.size == 1 else _Gathered(operator)
+        self._package = package = costs.best_package(shape, inputs.solves, machine)
+        warn_unless_it_fits(costs.entries_on_a_rank(shape, package, machine), machine, "metric")
+        gathered = None if package == "mumps" or ranks.size == 1 else _Gathered(operator)
         whole = gathered.operator if gathered else operator
-        factor.update(whole, whole.matrix, whole.empty * whole.row_sums, shape, by_mumps)
+        factor.update(whole, whole.matrix, whole.empty * whole.row_sums, shape, package)
         is_indefinite, is_shifted = ranks.max(not factor.is_definite, not factor.is_exact)
         if is_indefinite:
             raise NotSemidefinite
         self.is_exact = not is_shifted
         self.least_eigenvalue = 1.0 if is_shifted else factor.least_eigenvalue
-        self.work = costs.factorisation(shape, by_mumps, machine).per_solve
+        self.work = costs.factorisation(shape, package, machine).per_solve
         return gathered.around(factor.solve) if gathered else factor.solve
+
+    def describe(self) -> list[str]:
+        return [f"factorised by {self._package}"]
 
 
 class _Gathered(Owner):
@@ -53,9 +55,8 @@ class _Gathered(Owner):
         parts = zip(*self._mpi.allgather((np.diff(indptr), indices, values)), strict=True)
         lengths, indices, values = map(np.concatenate, parts)
         indptr = np.concatenate([[0], np.cumsum(lengths)]).astype(PETSc.IntType)
-        matrix = PETSc.Mat().createAIJ(
-            len(lengths), csr=(indptr, indices, values), comm=PETSc.COMM_SELF
-        )
+        csr = indptr, indices, values
+        matrix = PETSc.Mat().createAIJ(len(lengths), csr=csr, comm=PETSc.COMM_SELF)
         self.operator = AssembledOperator(self.own(matrix), Ranks(matrix), space_of(matrix), 1)
         if operator.roots is not None:
             self.operator.equilibrate()

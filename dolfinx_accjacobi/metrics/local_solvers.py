@@ -110,15 +110,15 @@ class Cholesky(LocalSolver):
         self._factor = Factor()
 
     def _set_up(self, inputs: MetricInputs, shift: np.ndarray) -> Apply:
-        shape, (by_mumps, last) = inputs.statistics.block, self._plan(inputs)
-        self._factor.update(self._operator, self._block, shift, shape, by_mumps, last)
+        shape, (package, last) = inputs.statistics.block, self._plan(inputs)
+        self._factor.update(self._operator, self._block, shift, shape, package, last)
         self.is_indefinite, self.is_exact = not self._factor.is_definite, self._factor.is_exact
-        self.work = costs.factorisation(shape, by_mumps, inputs.machine.alone()).per_solve
+        self.work = costs.factorisation(shape, package, inputs.machine.alone()).per_solve
         return self._factor.solve
 
-    def _plan(self, inputs: MetricInputs) -> tuple[bool, np.ndarray | None]:
-        """Whether MUMPS factorises, and the rows that it eliminates last."""
-        return costs.block_suits_mumps(inputs.statistics, inputs.machine, inputs.options), None
+    def _plan(self, inputs: MetricInputs) -> tuple[str, np.ndarray | None]:
+        """The package that factorises, and the rows that it eliminates last."""
+        return costs.block_package(inputs.statistics, inputs.machine, inputs.options), None
 
     def inverse_on(self, rows: np.ndarray) -> np.ndarray:
         return self._factor.inverse_on(rows) if len(rows) else np.zeros((0, 0), PETSc.ScalarType)
@@ -127,9 +127,9 @@ class Cholesky(LocalSolver):
 class Condensed(Cholesky):
     """Ends with the interface, whose Schur complement is then a by-product."""
 
-    def _plan(self, inputs: MetricInputs) -> tuple[bool, np.ndarray | None]:
+    def _plan(self, inputs: MetricInputs) -> tuple[str, np.ndarray | None]:
         interface = np.flatnonzero(self._operator.rows.ghost.absolute_sums())
-        return costs.condenses_by_mumps(inputs.statistics, inputs.machine), interface
+        return costs.condensing_package(inputs.statistics, inputs.machine), interface
 
 
 class Multilevel(LocalSolver):
@@ -146,7 +146,8 @@ class Multilevel(LocalSolver):
         from .vcycle import MultilevelMetric  # imports Numba
 
         block = shifted(self._block, shift, keeps_zeros=True)
-        whole, space = self._operator, dataclasses.replace(self._operator.space, first_order=None)
+        whole = self._operator
+        space = dataclasses.replace(whole.space, coarse_spaces=None)
         operator = AssembledOperator(block, Ranks(block), space, whole.node_size)
         operator.own(block)
         if whole.roots is not None:

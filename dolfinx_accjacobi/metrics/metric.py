@@ -109,6 +109,7 @@ class Metric(Owner, ABC):
         self.inputs, self.operator = inputs, inputs.operator
         self.work = VECMAT_SLOWDOWN * self.operator.work
         self.rounding_share: float | None = None  # of the worst case, once it has been measured
+        self.lower: float | None = None  # Chebyshev's bound on the spectrum, from the last solve
         self._workspaces: dict[bool, Workspace] = {}
         for outdated in ("upper", "apply"):
             vars(self).pop(outdated, None)

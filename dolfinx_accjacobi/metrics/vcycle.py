@@ -2,6 +2,7 @@
 
 The smoothers contract and the coarse matrices are Galerkin products, so the cycle's error
 operator I − J⁻¹A has its spectrum in [0, 1], which is to say that J − A is semidefinite.
+Auxiliary spaces overlap, so with them the spectrum is estimated.
 """
 
 from __future__ import annotations
@@ -17,7 +18,7 @@ from ..sweeps.storage import Storage
 from ..sweeps.sweep import DOUBLE, SINGLE, Apply, Sweep, Workspace
 from ..sweeps.vecmat import VecMatSweep
 from ..system.operator import Operator
-from .metric import Metric, MetricInputs, compiled_workspace
+from .metric import Bound, Metric, MetricInputs, compiled_workspace
 
 # The scaled matrix's least eigenvalue, down to which 16-bit smoothers cost no iterations.
 _LEAST_FOR_16_BITS = 2e-7
@@ -42,6 +43,7 @@ class MultilevelMetric(Metric):
             self.hierarchy.update(self._scaled or fine.operator, inputs.near_nullspace)
         fine = Storage(self._scaled) if self._scaled else fine
         self.least_eigenvalue = self.hierarchy.least_eigenvalue or 1.0
+        self.bound = Bound.ESTIMATE if self.hierarchy.is_additive else Bound.THEOREM
         self._cycle: Cycle
         if inputs.compiled:
             if fine.layout.block == 1 and not (is_light or self._scaled):
@@ -57,7 +59,8 @@ class MultilevelMetric(Metric):
         return self._cycle.describe()
 
     def _value_type(self) -> np.dtype:
-        if not self.inputs.in_single:
+        # Rounding would leak from the huge gradients of H(curl) into the rest.
+        if not self.inputs.in_single or self.hierarchy.is_additive:
             return DOUBLE
         return FIXED_POINT if self.hierarchy.least_eigenvalue > _LEAST_FOR_16_BITS else SINGLE
 

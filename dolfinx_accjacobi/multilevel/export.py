@@ -22,7 +22,7 @@ def coarse_matrix(level: Level) -> PETSc.Mat:
 
 def prolongator_matrix(prolongator: Prolongator) -> PETSc.Mat:
     """Collective."""
-    blocks, height, width, numbering = prolongator
+    blocks, height, width, numbering, _ = prolongator
     rows = spread(blocks.row_numbers(), height).repeat(width)
     columns = spread(numbering.global_numbers(blocks.indices).repeat(height), width)
     sizes = (len(blocks.indptr) - 1) * height, numbering.owned * width

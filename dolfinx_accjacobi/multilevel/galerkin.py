@@ -20,11 +20,20 @@ from ..system.vectors import IS_COMPLEX, uint64
 from .dense import shape_of
 from .level import Level, coarse_level
 from .prolongator import Prolongator
+from .subspaces import block_diagonal
 from .triple_product import Factors, Received, block_rows, new_scratch, scalar_rows
 
 
 def galerkin_product(level: Level, prolongator: Prolongator, unit: float) -> Level:
-    """Collective. See `coarse_level` for `unit`."""
+    """Without the blocks between subspaces. Collective. See `coarse_level` for `unit`."""
+    if prolongator.subspaces:
+        part, columns = block_diagonal([_product(level, each) for each in prolongator.subspaces])
+    else:
+        part, columns = _product(level, prolongator)
+    return coarse_level(level.nodes.ranks, part, prolongator.width, columns, unit)
+
+
+def _product(level: Level, prolongator: Prolongator) -> tuple[CSR, Numbering]:
     ranks, own = level.nodes.ranks, prolongator.blocks
     shape, touched = shape_of(prolongator.height, prolongator.width), prolongator.columns.known
     by_column = CSR(
@@ -43,11 +52,11 @@ def galerkin_product(level: Level, prolongator: Prolongator, unit: float) -> Lev
     if ranks.size > 1:  # some ghosts served only the rows that were sent away
         numbers = columns.global_numbers(part.indices)
         columns, part.indices[:] = Numbering(ranks, columns.ranges).including(numbers)
-    return coarse_level(ranks, part, prolongator.width, columns, unit)
+    return part, columns
 
 
 def _with_ghost_rows(nodes: Numbering, prolongator: Prolongator) -> tuple[CSR, Numbering]:
-    own, height, width, columns = prolongator
+    own, height, width, columns, _ = prolongator
     if nodes.ranks.size == 1:
         return own, columns
     indptr, halo = nodes.halo.of_rows(own.indptr)

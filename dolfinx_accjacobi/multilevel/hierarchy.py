@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..options import Options
-from ..system.fields import FirstOrder
+from ..system.fields import OUR_MODES, CoarseSpace
 from ..system.nullspace import basis_arrays
 from ..system.operator import AssembledOperator
 from .galerkin import galerkin_product
@@ -17,7 +17,7 @@ from .level import NEGLIGIBLE, Level, finest_level
 from .prolongator import Prolongator, smoothed_aggregation
 from .scaling import ScaledOperator
 from .tuning import Smoothing, tuning_for
-from .vertices import vertex_interpolation
+from .vertices import mesh_interpolation
 
 _SLOWEST_COARSENING = 0.9  # a level that keeps more of the unknowns is not worth having
 _STALE_SPREAD = 4  # rows that change this unevenly call for new prolongators
@@ -47,7 +47,7 @@ class _Origin(NamedTuple):
     row_sums: np.ndarray
     coupled: np.ndarray
     outline: list[object]  # the layout, and samples of the pattern and the modes
-    first_order: Callable[[], FirstOrder] | None
+    coarse_spaces: Callable[[], list[CoarseSpace]] | None
     is_scaled: bool
 
 
@@ -70,21 +70,28 @@ class Hierarchy:
         self.operator, self.levels = fine, [finest_level(fine)]
         modes = [] if near_nullspace is None else basis_arrays(near_nullspace, fine.count)
         # A nest, or a matrix without its block size, has other nodes than the space.
-        fits = fine.space.component_count == fine.node_size
-        first_order = fine.space.first_order if fits else None
+        fits = fine.space.node_size == fine.node_size
+        if fine.space.field_count > 1 and near_nullspace is not None:
+            fits = fits and near_nullspace.getAttr(OUR_MODES)  # the user's may tie the fields
+        coarse_spaces = fine.space.coarse_spaces if fits else None
         is_scaled = isinstance(fine, ScaledOperator)
         origin = _Origin(
-            fine.row_sums, self.levels[0].coupled, _outline(fine, modes), first_order, is_scaled
+            fine.row_sums, self.levels[0].coupled, _outline(fine, modes), coarse_spaces, is_scaled
         )
         if unit := self._growth(fine, origin):
             for prolongator in self.prolongators:
                 self.levels.append(galerkin_product(self.levels[-1], prolongator, unit))
         else:
             self._origin, self.prolongators, self.smoothings, unit = origin, [], [], 1.0
-            self._coarsen(fine, modes, first_order)
+            self._coarsen(fine, modes, coarse_spaces)
         is_solved = len(self.smoothings) < len(self.levels)
         self.direct = PseudoInverse(self.levels[-1], unit) if is_solved else None
         self.least_eigenvalue = self._least_eigenvalue(unit)
+
+    @property
+    def is_additive(self) -> bool:
+        """Whether the finest level's correction is a sum over auxiliary spaces."""
+        return any(prolongator.subspaces for prolongator in self.prolongators)
 
     def _least_eigenvalue(self, unit: float) -> float:
         """Roughly the scaled matrix's least outside its null space; 0 if unknown. Collective."""
@@ -100,27 +107,29 @@ class Hierarchy:
         self,
         fine: AssembledOperator,
         columns: list[np.ndarray],
-        first_order: Callable[[], FirstOrder] | None,
+        coarse_spaces: Callable[[], list[CoarseSpace]] | None,
     ) -> None:
-        if first_order:
-            prolongator, modes = vertex_interpolation(fine, self.levels[0].coupled, first_order)
-            if self._is_worth_having(prolongator):
-                self._descend(prolongator)
-        has_vertices = bool(self.prolongators)
-        modes = modes if has_vertices else _as_table(columns, fine)
+        if coarse_spaces:
+            prolongator, modes = mesh_interpolation(fine, self.levels[0].coupled, coarse_spaces())
+            self._descend(prolongator)
+        from_mesh = bool(self.prolongators)
+        modes = modes if from_mesh else _as_table(columns, fine)
         tuning = tuning_for(self.levels[-1], modes.shape[1]).with_options(self.options)
-        coarsening = tuning.first
-        if has_vertices:
+        coarsening, smoothing = tuning.first, tuning.fine
+        if from_mesh and 2 * self.levels[1].global_count > self.levels[0].global_count:
+            self.smoothings.append(tuning.fine)  # both levels are fine ones
+        elif from_mesh:
             self.smoothings.append(tuning.above_vertices)
+            smoothing = tuning.coarse
         while not self.prolongators or self.levels[-1].global_count > self.options.coarsest_size:
             level, is_coarse = self.levels[-1], bool(self.prolongators)
-            self.smoothings.append(tuning.coarse if is_coarse else tuning.fine)
+            self.smoothings.append(smoothing)
             weights = np.ones_like(level.row_sums) if is_coarse else level.row_sums
             prolongator, modes = smoothed_aggregation(level, modes, weights, coarsening)
             if not self._is_worth_having(prolongator):
                 return
             self._descend(prolongator)
-            coarsening = tuning.later
+            coarsening, smoothing = tuning.later, tuning.coarse
 
     def _is_worth_having(self, prolongator: Prolongator) -> bool:
         size = prolongator.columns.ranges[-1] * prolongator.width
@@ -137,7 +146,7 @@ class Hierarchy:
         if not self.prolongators or origin.is_scaled or self._origin.is_scaled:
             return None
         old = self._origin
-        differs = origin.outline != old.outline or origin.first_order != old.first_order
+        differs = origin.outline != old.outline or origin.coarse_spaces != old.coarse_spaces
         if fine.ranks.any(differs or not np.array_equal(origin.coupled, old.coupled)):
             return None
         ratios = (origin.row_sums / old.row_sums)[old.coupled]

@@ -26,6 +26,7 @@ class Prolongator(NamedTuple):
     height: int
     width: int
     columns: Numbering
+    subspaces: tuple[Prolongator, ...] = ()  # its groups of columns, if each is solved by itself
 
 
 class _Pattern(NamedTuple):

@@ -6,6 +6,8 @@ D is nearly diagonal, the scaling by row sums does as well and needs no copy of 
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -14,7 +16,7 @@ from ..sweeps.halo import Numbering
 from ..sweeps.sweep import Apply
 from ..system.operator import AssembledOperator
 from ..system.rows import CSR, Rows
-from .dense import cholesky
+from .dense import add_adjoint_product, add_product, cholesky, shape_of
 from .level import diagonal_blocks
 
 _SKEW = 0.02  # a pivot below this share of its diagonal entry ties the unknowns of a node
@@ -25,10 +27,10 @@ def scaled_by_nodes(operator: AssembledOperator) -> ScaledOperator | None:
     size = operator.node_size
     if size == 1 or not (operator.may_hold_penalty and operator.pattern.has_full_blocks):
         return None
-    part = operator.pattern.nodes().parts[0]
-    if not operator.ranks.any(_has_small_pivot(diagonal_blocks(part, size), operator.diagonal)):
+    factors, inverse_pivots = cholesky(diagonal_blocks(operator.pattern.nodes().parts[0], size))
+    pivots = np.einsum("nii->ni", factors).real.ravel() ** 2
+    if not operator.ranks.any((pivots < _SKEW * operator.diagonal).any()):
         return None
-    factors, inverse_pivots = cholesky(diagonal_blocks(part, size))
     singular = ~inverse_pivots.all(axis=1)
     factors[singular] = np.eye(size) / operator.scale.reshape(-1, size, 1)[singular]
     return ScaledOperator(operator, factors)
@@ -47,11 +49,11 @@ class ScaledOperator(AssembledOperator):
         size, ranks = original.node_size, original.ranks
         rows, matrix = original.pattern.nodes(), self.own(original.matrix.copy())
         nodes = Numbering(ranks, rows.ranges, rows.ghosts)
-        right = nodes.extended(self._right.ravel(), size**2).reshape(-1, size, size)
-        copy = Rows(matrix)
+        right = nodes.extended(self._right.ravel(), size**2)
+        copy, half = Rows(matrix), np.empty(size**2, right.dtype)
         for part, scaled in zip(rows.parts, (copy.owned, copy.ghost), strict=True):
             scaled.values.fill(0)
-            _transform(part, right, scaled.values)
+            _transform(shape_of(size, size)[0], part, right, half, scaled.values)
         matrix.stateIncrease()
         super().__init__(matrix, ranks, original.space, size)
 
@@ -74,32 +76,15 @@ class ScaledOperator(AssembledOperator):
 
 
 @kernel
-def _has_small_pivot(blocks: np.ndarray, diagonal: np.ndarray) -> bool:
-    """By Gaussian elimination in place."""
-    size = blocks.shape[1]
-    for node in range(len(blocks)):
-        for k in range(size):
-            pivot = blocks[node, k, k].real
-            if pivot < _SKEW * diagonal[node * size + k]:
-                return True
-            for i in range(k + 1, size if pivot > 0 else 0):
-                for j in range(k + 1, size):
-                    blocks[node, i, j] -= blocks[node, i, k] * blocks[node, k, j] / pivot
-    return False
-
-
-@kernel
-def _transform(part: CSR, right: np.ndarray, scaled: np.ndarray) -> None:
-    """Each block B becomes TᵢᴴBTⱼ."""
-    (indptr, indices, values), size = part, right.shape[1]
+def _transform(shape: Any, part: CSR, right: np.ndarray, half: np.ndarray, out: np.ndarray) -> None:
+    """Each block B becomes TᵢᴴBTⱼ. `half` is room for BTⱼ."""
+    (indptr, indices, values), size, sizes = part, len(shape), (shape, shape, shape)
     for node in range(len(indptr) - 1):
         first, length = indptr[node], indptr[node + 1] - indptr[node]
         for k in range(first, first + length):
             at, stride = (first * (size - 1) + k) * size, length * size
-            for m in range(size):
-                for j in range(size):
-                    entry = 0 * values[at]
-                    for n in range(j + 1):
-                        entry += values[at + m * stride + n] * right[indices[k], n, j]
-                    for i in range(m, size):
-                        scaled[at + i * stride + j] += right[node, m, i].conjugate() * entry
+            for place in range(size * size):
+                half[place] = 0
+            own, other = (right, node * size**2, size), (right, indices[k] * size**2, size)
+            add_product(sizes, (half, 0, size), (values, at, stride), other)
+            add_adjoint_product(sizes, (out, at, stride), own, (half, 0, size))

@@ -45,7 +45,7 @@ class Transfer:
         coarse_scale: np.ndarray,
         dtype: np.dtype,
     ) -> None:
-        blocks, height, width, columns = prolongator
+        blocks, height, width, columns, _ = prolongator
         self._shape, self._halo = shape_of(layout.block, width), columns.in_place(width)
         count = len(blocks.indices) * (height // layout.block)
         rows, first_columns = np.empty((2, count), np.uint32)

@@ -1,58 +1,63 @@
-"""The first-order space of the mesh as the first coarse level."""
+"""The spaces that the mesh offers as the first coarse level."""
 
 from __future__ import annotations
-
-from collections.abc import Callable
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.jit import kernel
-from ..runtime.owner import Owner
 from ..sweeps.halo import Halo, Numbering
-from ..system.fields import FirstOrder
+from ..system.fields import CoarseSpace
 from ..system.operator import AssembledOperator
 from ..system.rows import CSR
 from ..system.vectors import uint64
 from .dense import cholesky
 from .prolongator import Prolongator, pooled
 from .scaling import ScaledOperator
+from .subspaces import side_by_side
 
 
-def vertex_interpolation(
-    operator: AssembledOperator, coupled: np.ndarray, build: Callable[[], FirstOrder]
+def mesh_interpolation(
+    operator: AssembledOperator, coupled: np.ndarray, spaces: list[CoarseSpace]
 ) -> tuple[Prolongator, np.ndarray]:
-    """P, and the coarse modes. Collective.
+    """P, and the coarse modes. Collective."""
+    prolongators, modes = zip(*(_from(space, operator, coupled) for space in spaces), strict=True)
+    if len(spaces) == 1:
+        return prolongators[0], modes[0]
+    return side_by_side(prolongators), np.concatenate(modes)
 
-    P's column for a Dirichlet vertex is zero, and the others have length 1 in the row sums.
-    """
-    (interpolation, modes), size, scratch = build(), operator.node_size, Owner()
-    scalar = CSR(*scratch.own(interpolation).getValuesCSR())
-    ranges = np.array(interpolation.getOwnershipRangesColumn(), np.int64)
-    columns, vertices = Numbering(operator.ranks, pooled(ranges, size)).including(scalar.indices)
+
+def _from(
+    space: CoarseSpace, operator: AssembledOperator, coupled: np.ndarray
+) -> tuple[Prolongator, np.ndarray]:
+    """A column that touches a Dirichlet row is zero. The others have length 1 in the row sums."""
+    (scalar, ranges, modes, width, components), height = space, operator.node_size
+    columns, nodes = Numbering(operator.ranks, pooled(ranges, width)).including(scalar.indices)
     if not np.array_equal(columns.ranges, ranges):
         owned = np.arange(columns.first, columns.first + columns.owned)
-        by_vertex = modes.reshape(-1, size, modes.shape[1])
-        modes = Halo.of_numbers(operator.ranks, ranges, owned).fetch(by_vertex)
+        by_node = modes.reshape(-1, width, modes.shape[1])
+        modes = Halo.of_numbers(operator.ranks, ranges, owned).fetch(by_node)
         modes = modes.reshape(-1, modes.shape[2])
-    weights, halo = scalar._replace(indices=vertices), columns.in_place(size)
+    weights, halo = scalar._replace(indices=nodes), columns.in_place(width)
 
-    def column_squares(row_weights: np.ndarray) -> np.ndarray:
-        squares = np.zeros(columns.known * size, PETSc.RealType)
-        _add_squares(weights, size, row_weights, squares)
+    def column_lengths(row_weights: np.ndarray) -> np.ndarray:
+        squares = np.zeros(columns.known * width, PETSc.RealType)
+        _add_squares(weights, height, width, components, row_weights, squares)
         halo.add_to_owners(squares)
         halo.fill(squares)
-        return squares
+        return np.sqrt(squares)
 
-    is_free = column_squares(operator.row_sums * (~coupled & ~operator.empty)) == 0
+    is_free = column_lengths(operator.row_sums * (~coupled & ~operator.empty)) == 0
     if isinstance(operator, ScaledOperator):
         return _between_scaled(operator, coupled, weights, columns, is_free, modes)
-    lengths = np.sqrt(column_squares(operator.row_sums * coupled)) * is_free
+    lengths = column_lengths(operator.row_sums * coupled) * is_free
     inverse = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
-    values = np.zeros(len(vertices) * size * size, PETSc.ScalarType)
-    _fill_diagonals(weights, size, coupled, inverse, values)
-    prolongator = Prolongator(weights._replace(values=values), size, size, columns)
-    return prolongator, modes * lengths[: columns.owned * size, None]
+    values = np.zeros(len(nodes) * height * width, PETSc.ScalarType)
+    _fill_blocks(weights, height, width, components, coupled, inverse, values)
+    if operator.space.field_count > 1:  # a mode may span fields
+        lengths = column_lengths(operator.row_sums * coupled / operator.units**2) * is_free
+    prolongator = Prolongator(weights._replace(values=values), height, width, columns)
+    return prolongator, modes * lengths[: columns.owned * width, None]
 
 
 def _between_scaled(
@@ -81,25 +86,38 @@ def _between_scaled(
 
 
 @kernel
-def _add_squares(weights: CSR, size: int, row_weights: np.ndarray, squares: np.ndarray) -> None:
-    for i in range(size):
-        for node in range(len(weights.indptr) - 1):
-            row_weight = row_weights[node * size + i]
-            if row_weight != 0:
+def _add_squares(
+    weights: CSR,
+    height: int,
+    width: int,
+    components: np.ndarray,
+    row_weights: np.ndarray,
+    squares: np.ndarray,
+) -> None:
+    for node in range(len(weights.indptr) - 1):
+        for row in range(node * height, (node + 1) * height):
+            if row_weights[row] != 0:
                 for k in range(uint64(weights.indptr[node]), uint64(weights.indptr[node + 1])):
-                    column = uint64(weights.indices[k] * size + i)
-                    squares[column] += row_weight * weights.values[k].real ** 2
+                    column = uint64(weights.indices[k] * width + components[row])
+                    squares[column] += row_weights[row] * weights.values[k].real ** 2
 
 
 @kernel
-def _fill_diagonals(
-    weights: CSR, size: int, left: np.ndarray, right: np.ndarray, values: np.ndarray
+def _fill_blocks(
+    weights: CSR,
+    height: int,
+    width: int,
+    components: np.ndarray,
+    left: np.ndarray,
+    right: np.ndarray,
+    values: np.ndarray,
 ) -> None:
-    """The blocks of diag(left)·(weights ⊗ I)·diag(right)."""
-    for i in range(size):
-        for node in range(len(weights.indptr) - 1):
-            if left[node * size + i]:
+    """Those of the interpolation, between diag(left) and diag(right)."""
+    for node in range(len(weights.indptr) - 1):
+        for i in range(height):
+            if left[node * height + i]:
+                component = components[node * height + i]
                 for k in range(weights.indptr[node], weights.indptr[node + 1]):
-                    column = uint64(weights.indices[uint64(k)] * size + i)
-                    at = uint64((k * size + i) * size + i)
+                    column = uint64(weights.indices[uint64(k)] * width + component)
+                    at = uint64((k * height + i) * width + component)
                     values[at] = weights.values[uint64(k)] * right[column]

@@ -26,7 +26,7 @@ class Machine(NamedTuple):
 
     ranks: int
     memory: float  # bytes for a rank. It ignores what is free, so that choices repeat.
-    has_mumps: bool = True
+    packages: tuple[str, ...] = ("petsc", "cholmod", "mumps")  # that can factorise
     has_jit: bool = True  # or else Numba interprets
     has_fused_kernels: bool = True  # which take real numbers, and exist only as machine code
     start_up: float = 0.0  # the work that loading the kernels would still cost
@@ -42,8 +42,10 @@ def machine_of(ranks: Ranks) -> Machine:
     sharers = max(ranks.mpi.allgather(node).count(node), launched_on_node(os.environ))
     share = memory_limit() / sharers
     negated, interprets = ranks.max(-share, not jit.is_enabled())
-    is_real, has_mumps = PETSc.ScalarType == PETSc.RealType, PETSc.Sys.hasExternalPackage("mumps")
-    return Machine(ranks.size, -negated, has_mumps, not interprets, is_real and not interprets)
+    is_real = PETSc.ScalarType == PETSc.RealType
+    external = filter(PETSc.Sys.hasExternalPackage, ["cholmod"] * is_real + ["mumps"])
+    can_fuse = is_real and not interprets
+    return Machine(ranks.size, -negated, ("petsc", *external), not interprets, can_fuse)
 
 
 def launched_on_node(environment: Mapping[str, str]) -> int:

@@ -66,6 +66,19 @@ def has_failed(factor: PETSc.Mat) -> bool:
     return bool(error.value)
 
 
+def meets_no_zero_pivot(pc: PETSc.PC) -> bool:
+    """Set up a Cholesky factor whose package reports such a pivot as an error."""
+    zero_pivot = 81
+    PETSc.Sys.pushErrorHandler("python")  # which prints nothing
+    try:
+        code = _library.PCSetUp(c_void_p(pc.handle))
+    finally:
+        PETSc.Sys.popErrorHandler()
+    if code not in (0, zero_pivot):
+        raise PETSc.Error(code)
+    return code == 0
+
+
 def set_schur_rows(factor: PETSc.Mat, rows: PETSc.IS) -> None:
     _call("MatFactorSetSchurIS", c_void_p(factor.handle), c_void_p(rows.handle))
 

@@ -9,15 +9,20 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
+from .rows import CSR
+
 SPACE_ATTRIBUTE = "dolfinx_accjacobi.space"
 OUR_MODES = "dolfinx_accjacobi.attached"  # marks a near null space that `attach_space` has set
 
 
-class FirstOrder(NamedTuple):
-    """The continuous first-order space on the same mesh, as a coarse level."""
+class CoarseSpace(NamedTuple):
+    """A space that the mesh offers as a first coarse level. Its nodes have `width` unknowns."""
 
-    interpolation: PETSc.Mat  # AIJ, from its nodes to the matrix's; the caller destroys it
+    weights: CSR  # from its nodes, by their global numbers, to this rank's nodes of the matrix
+    ranges: np.ndarray  # of the nodes that each rank owns
     modes: np.ndarray  # its near null space as columns, on the unknowns that this rank owns
+    width: int
+    components: np.ndarray  # for each row of the matrix, the unknown that it takes from a node
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +34,14 @@ class Space:
     field_count: int
     component_count: int
     is_continuous: bool = False  # known to be, in every field
-    first_order: Callable[[], FirstOrder] | None = None  # collective; None if it is no coarser
+    node_size: int = 1  # of the nodes that `coarse_spaces` interpolate to
+    # Collective. The first-order space, or the auxiliary spaces, whose corrections are added.
+    coarse_spaces: Callable[[], list[CoarseSpace]] | None = None
+    constant: Callable[[], np.ndarray] | None = None  # a constant field, if its values differ
+    degree: int = 1  # of the continuous fields
+    # Errors of little energy that no coarse space holds: the bending of a thin structure, or the
+    # fields without divergence of H(div) in 3D.
+    has_soft_modes: bool = False
 
 
 def attached_space(matrix: PETSc.Mat) -> Space | None:

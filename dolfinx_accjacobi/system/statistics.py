@@ -1,4 +1,4 @@
-"""What a sample of rows shows of a matrix, before anything is built from it."""
+"""What a glance shows of a matrix, before anything is built from it."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import math
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from petsc4py import PETSc
 
 from ..runtime.owner import Owner
 from .rows import CSR
@@ -14,8 +15,9 @@ if TYPE_CHECKING:
     from .operator import AssembledOperator
 
 _SAMPLES = 400  # rows
+_SIDES = 6  # of a rank's part: its interface shows a cut where its own rows hide one
 _SCATTERED = 5  # times a cube's front: no mesh in a good order has a wider one
-_TYPICAL = 0.7  # the quantile of the rows' reaches that stands for the front
+_LAYERS = 0.75  # a front holds a layer of cells, and a cut that over this power of their degree
 
 
 class Shape(NamedTuple):
@@ -39,28 +41,37 @@ class MatrixStatistics(NamedTuple):
     mass_share: float  # of a typical row: its sum over its absolute sum
     node_size: int
     work: float  # of a compiled sweep on an average rank
+    has_soft_modes: bool = False  # see `Space`
 
 
 def statistics_of(operator: AssembledOperator) -> MatrixStatistics:
     """Collective."""
-    ranks, rows, units = operator.ranks, operator.rows, operator.units
-    sample = np.flatnonzero(operator.coupled)
-    sample = sample[:: len(sample) // _SAMPLES | 1]
-    sample = sample[rows.owned.indptr[sample + 1] > rows.owned.indptr[sample]]
-    front, share = 1.0, 1.0
-    if len(sample):
-        part = _rows_of(rows.owned, sample)
-        front = _front(operator, part, sample)
-        sums = np.add.reduceat(part.values.real / units[part.indices], part.indptr[:-1])
-        share = max(_quantile(sums * units[sample] / operator.row_sums[sample], 0.5), 0.0)
+    ranks, rows, space = operator.ranks, operator.rows, operator.space
     shared = int(np.count_nonzero(rows.on_interface()))
-    count, front, interface, negated = ranks.max(operator.count, front, shared, -share)
-    size = operator.matrix.getSize()[0]
+    local = operator.count, _front(operator) / space.degree**_LAYERS, shared, -_mass_share(operator)
+    count, front, interface, negated = ranks.max(*local)
+    size, front = operator.matrix.getSize()[0], max(front, 1.0)
     # A cut grows as a power of the size: 0 in 1D, ½ in 2D, ⅔ in 3D.
     power = min(math.log(front) / math.log(max(count, 2)), 1.0)
-    whole = Shape(size, operator.entries, max(size**power, front))
+    whole = Shape(size, operator.entries, max(size**power, front, interface / _SIDES))
     block = Shape(count, operator.entries * count / max(size, 1), front)
-    return MatrixStatistics(block, whole, interface, -negated, operator.node_size, operator.work)
+    facts = -negated, operator.node_size, operator.work, space.has_soft_modes
+    return MatrixStatistics(block, whole, interface, *facts)
+
+
+def _mass_share(operator: AssembledOperator) -> float:
+    """How much a typical row resists a constant field. Collective."""
+    owned, space = operator.rows.owned, operator.space
+    constant = space.constant() if space.constant else 1 / operator.units
+    sample = np.flatnonzero(operator.coupled)
+    sample = sample[:: len(sample) // _SAMPLES | 1]
+    sample = sample[(owned.indptr[sample + 1] > owned.indptr[sample]) & (constant[sample] != 0)]
+    if not len(sample):
+        return 1.0
+    part = _rows_of(owned, sample)
+    sums = np.add.reduceat(part.values.real * constant[part.indices], part.indptr[:-1])
+    shares = np.sort(sums / (constant[sample] * operator.row_sums[sample]))
+    return max(float(shares[len(shares) // 2]), 0.0)  # np.median imports more than a solve takes
 
 
 def _rows_of(part: CSR, chosen: np.ndarray) -> CSR:
@@ -70,20 +81,20 @@ def _rows_of(part: CSR, chosen: np.ndarray) -> CSR:
     return CSR(indptr, part.indices[entries], part.values[entries])
 
 
-def _front(operator: AssembledOperator, part: CSR, sample: np.ndarray) -> float:
-    """DOLFINx numbers front by front, so a row reaches back by about one."""
-    front = _quantile(sample - part.indices[part.indptr[:-1]], _TYPICAL)
+def _front(operator: AssembledOperator) -> float:
+    """The mean number of rows that reach back across a place in their order: the wavefront.
+
+    It bounds the cuts of any graph, so a few long links show. DOLFINx numbers front by front.
+    """
+    indptr, indices, _ = operator.rows.owned
+    rows = np.flatnonzero(indptr[1:] > indptr[:-1])
+    front = np.maximum(rows - indices[indptr[rows]], 0).sum() / max(len(rows), 1)
     if front > _SCATTERED * operator.count ** (2 / 3):
         scratch = Owner()
         block = scratch.own(operator.matrix.getDiagonalBlock())
         order, _ = map(scratch.own, block.getOrdering("rcm"))
-        places = np.empty(operator.count, np.int64)
+        places = np.empty(operator.count, PETSc.IntType)
         places[order.getIndices()] = np.arange(operator.count)
-        first = np.minimum.reduceat(places[part.indices], part.indptr[:-1])
-        front = _quantile(places[sample] - first, _TYPICAL)
-    return max(front, 1.0)
-
-
-def _quantile(values: np.ndarray, share: float) -> float:
-    """NumPy's own imports more than a small solve takes."""
-    return float(np.sort(values)[int(share * len(values))])
+        first = np.minimum.reduceat(places[indices], indptr[rows])
+        front = np.maximum(places[rows] - first, 0).mean()
+    return float(front)
