@@ -197,6 +197,8 @@ PEERS: dict[str, Callable[[System, float], CG | Mumps]] = {
 def can_run(name: str, system: System) -> bool:
     if name == "cg+pyamg":
         return WORLD.size == 1 and importlib.util.find_spec("pyamg") is not None
+    if name == "cg+gamg":  # dense rows make its set-up quadratic: over a minute at 36,000 unknowns
+        return not system.problem.other_spaces
     if name == "cg+ams":
         return PETSc.Sys.hasExternalPackage("hypre") and system.has_edges
     if name.startswith("cg+hypre"):

@@ -95,6 +95,12 @@ def test_coarse_matrices_are_galerkin_products(name):
     assert_galerkin(A, metric_of(A).hierarchy)
 
 
+def test_a_network_does_not_fill_its_coarse_levels():
+    matrix = laplacian(40_000) + graph_laplacian(40_000, 2000, seed=1)
+    levels = metric_of(to_petsc(matrix)).hierarchy.levels
+    assert sum(level.entries for level in levels) < 2.5 * matrix.nnz
+
+
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize(("domain", "motions"), [(forms.square, 3), (forms.cube, 6)])
 def test_rigid_motions_reach_the_coarsest_level(domain, motions, degree):

@@ -52,9 +52,9 @@ def test_multilevel_needs_few_iterations(name):
     assert solve(SUITED[name](), metric="multilevel").report.iterations <= most
 
 
-def stiff_penalty():
+def stiff_penalty(degree=1):
     domain = mesh.create_unit_square(WORLD, 24, 24, ghost_mode=mesh.GhostMode.shared_facet)
-    V, x = forms.space(domain, 1, "DG"), ufl.SpatialCoordinate(domain)
+    V, x = forms.space(domain, degree, "DG"), ufl.SpatialCoordinate(domain)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     penalty = ufl.inner(ufl.jump(u), ufl.jump(v)) * ufl.dS + ufl.inner(u, v) * ufl.ds
     a = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx + 1e8 * penalty
@@ -63,6 +63,7 @@ def stiff_penalty():
 
 WITH_VERTICES = {
     "stiff-penalty": stiff_penalty,
+    "quadratic-penalty": lambda: stiff_penalty(2),
     "cubic": lambda: forms.poisson(forms.space(forms.square(24), 3)),
     "floating": lambda: forms.poisson(forms.space(forms.square(24), 2), boundary=None),
     "mixed": lambda: forms.mixed(forms.square(24), 3),
@@ -112,8 +113,9 @@ def test_auxiliary_spaces_keep_the_iterations_flat(domain, sides, family, degree
         bcs = [fem.dirichletbc(fem.Function(V), fem.locate_dofs_topological(V, dim, facets))]
         solver = solve(forms.Forms(a, L, bcs), metric="multilevel")
         assert error_against_direct(solver) < 1e-5
-        counts.append(solver.report.iterations)
-    assert counts[1] <= min(1.4 * counts[0], 40 if family == "N2curl" else 26)
+        history, start = solver.report.history, solver.report.rhs_norm
+        counts.append(next(k for k, norm in history if norm < 1e-8 * start))
+    assert counts[1] <= min(counts[0] + 6, 26)
 
 
 @pytest.mark.parametrize("momentum", ["conjugate", "nesterov"])

@@ -117,6 +117,17 @@ def test_first_order_space(cell, family, degree):
     assert np.allclose(matrix @ np.sin(vertices @ [5, 3, -1]), forms.owned(fine), 0, 1e-13)
 
 
+@pytest.mark.parametrize("cell", ["triangle", "hexahedron"])
+def test_discontinuous_space_gets_the_continuous_one_of_its_degree(cell):
+    domain = DOMAINS[cell]()
+    V, continuous = forms.space(domain, 2, "DG"), forms.space(domain, 2)
+    ((matrix, _),) = coarse_spaces(V)
+    assert np.allclose(matrix @ node_points(continuous), node_points(V), rtol=0, atol=1e-13)
+    assert np.allclose(
+        matrix @ node_points(continuous) ** 2, node_points(V) ** 2, rtol=0, atol=1e-13
+    )
+
+
 def test_first_order_modes_become_the_rigid_body_modes():
     V = forms.space(forms.square(3), 2, vector=True)
     ((matrix, modes),) = coarse_spaces(V)

@@ -69,6 +69,7 @@ _PACKAGES = {
     "cholmod": _Package(1.5 * MILLISECOND, 20_000, 60, 0.3, 300, 3),
     "mumps": _Package(1.5 * MILLISECOND, 4500, 60, 0.22, 1200, 5),
 }
+_PARTITIONED_NODE = 1.5e5  # operations of the factorisation
 _MUMPS_SERIAL_SHARE = 0.3  # its analysis and its gathering of vectors run on one rank
 
 
@@ -81,6 +82,11 @@ def _operations(shape: Shape) -> float:
 def factor_entries(shape: Shape) -> float:
     """The operations are the squares of the columns' lengths."""
     return max(0.7 * math.sqrt(_operations(shape) * shape.rows), shape.entries / 2)
+
+
+def is_worth_dissecting(shape: Shape, components: int) -> bool:
+    """Whether a partitioner's order saves more than it costs, against that of minimum fill."""
+    return _operations(shape) > _PARTITIONED_NODE * shape.rows / components
 
 
 def factorisation(shape: Shape, name: str, machine: Machine) -> Cost:

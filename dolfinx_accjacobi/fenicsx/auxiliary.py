@@ -13,9 +13,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..system.fields import CoarseSpace
-from . import compat
-from .first_order import CELLS, Vertices, ranges_of, sparse_rows
-from .nodes import Field, global_numbers
+from .continuous import CELLS, Nodes, sparse_rows
+from .nodes import Field
 
 # By how much the degree of a family's potentials exceeds its own.
 _CURL, _DIV = {"N1E": 0, "N2E": 1}, {"RT": 0, "BDM": 1}
@@ -37,7 +36,7 @@ def has_auxiliary_spaces(field: Field) -> bool:
 
 def constant_field(field: Field) -> np.ndarray:
     """The gradient of a linear function; for H(div) in 3D, a cross product of two. Collective."""
-    vertices, unknowns = Vertices(field.V.mesh), _Unknowns(field)
+    vertices, unknowns = Nodes(field.V.mesh), _Unknowns(field)
     slopes, points = unknowns.basis(vertices.element)[1:], vertices.points()
     first, second = (np.einsum("ij,j", points, along[: points.shape[1]]) for along in _DIRECTIONS)
     if len(slopes) == 2 or field.element.family.name in _CURL:
@@ -51,29 +50,23 @@ def constant_field(field: Field) -> np.ndarray:
 def auxiliary_spaces(field: Field) -> list[CoarseSpace]:
     """Collective."""
     mesh, unknowns = field.V.mesh, _Unknowns(field)
-    vertices, components = Vertices(mesh), np.zeros(len(field.rows), np.int16)
+    vertices, components = Nodes(mesh), np.zeros(len(field.rows), np.int16)
 
-    def space(weights: np.ndarray, columns: np.ndarray, ranges: np.ndarray) -> CoarseSpace:
-        constant = np.ones((np.diff(ranges)[mesh.comm.rank], 1), PETSc.ScalarType)
-        return CoarseSpace(sparse_rows(weights, columns), ranges, constant, 1, components)
+    def space(weights: np.ndarray, columns: np.ndarray, nodes: Nodes) -> CoarseSpace:
+        constant = np.ones((nodes.owned, 1), PETSc.ScalarType)
+        matrix = sparse_rows(weights, nodes.numbers[columns])
+        return CoarseSpace(matrix, nodes.ranges, constant, 1, components)
 
-    hats = unknowns.basis(vertices.element)
-    if (degree := field.element.degree + (_CURL | _DIV)[field.element.family.name]) == 1:
-        weights, corners = unknowns.of(hats[1:], vertices.of_cells)
-        spaces = [space(weights, vertices.numbers[corners], vertices.ranges)]
-    else:
-        potentials = Field(compat.lagrange_space(mesh, degree))
-        slopes, index_map = unknowns.basis(potentials.element)[1:], potentials.V.dofmap.index_map
-        weights, nodes = unknowns.of(slopes, potentials.cell_dofs()[:, :, 0])
-        ranges = ranges_of(mesh.comm, index_map.size_local)
-        spaces = [space(weights, global_numbers(index_map)[nodes], ranges)]
+    degree = field.element.degree + (_CURL | _DIV)[field.element.family.name]
+    potentials = vertices if degree == 1 else Nodes(mesh, degree)
+    slopes, hats = unknowns.basis(potentials.element)[1:], unknowns.basis(vertices.element)
+    spaces = [space(*unknowns.of(slopes, potentials.of_cells), potentials)]
     # A hat function along an axis is that function times the gradient of the coordinate.
     table, corners = unknowns.of(hats[0, :, :, None] * hats[1:, :, None], vertices.of_cells)
-    columns, points = vertices.numbers[corners], vertices.points()
-    for axis in points.T:
+    for axis in vertices.points().T:
         weights = np.einsum("kab,kb->ka", table, axis[corners] - axis[corners[:, :1]])
         weights *= np.abs(weights) > _ROUNDING * np.abs(axis[corners])  # an edge across the axis
-        spaces.append(space(weights, columns, vertices.ranges))
+        spaces.append(space(weights, corners, vertices))
     return spaces
 
 

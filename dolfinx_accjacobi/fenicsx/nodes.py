@@ -17,11 +17,6 @@ def without_rounding(weights: np.ndarray) -> np.ndarray:
     return np.where(abs(weights) > 100 * np.finfo(weights.dtype).eps, weights, 0)
 
 
-def global_numbers(index_map: Any) -> np.ndarray:
-    """Those of the owned entries and the ghosts."""
-    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
-
-
 def row_count(V: FunctionSpace) -> int:
     """How many of the space's unknowns this rank owns."""
     return V.dofmap.index_map.size_local * V.dofmap.index_map_bs

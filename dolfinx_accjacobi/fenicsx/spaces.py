@@ -16,7 +16,7 @@ from ..runtime.ranks import Ranks
 from ..system.fields import OUR_MODES, SPACE_ATTRIBUTE, Space
 from ..system.validation import require_matrix
 from . import auxiliary, compat
-from .first_order import first_order, has_first_order
+from .continuous import continuous_space, has_continuous_space
 from .modes import near_nullspace
 from .nodes import Field, fields_of, row_count
 
@@ -95,8 +95,8 @@ def _describe(fields: list[Field], rows: int) -> Space:
         degree=max([1, *degrees]),
         has_soft_modes=any(_is_thin(field, fields) for field in fields),
     )
-    if has_first_order(fields):
-        return dataclasses.replace(space, coarse_spaces=_deferred(first_order, fields))
+    if has_continuous_space(fields):
+        return dataclasses.replace(space, coarse_spaces=_deferred(continuous_space, fields))
     if len(fields) > 1 or not auxiliary.is_vector_element(field := fields[0]):
         return space
     has_spaces = auxiliary.has_auxiliary_spaces(field)

@@ -24,8 +24,6 @@ from ..system.vectors import EPSILON, IS_COMPLEX, NOISE, local_dot
 # Makes a singular matrix definite. Any shift keeps J − A semidefinite; a smaller one would
 # blow up the rounding errors in the null space.
 REGULARISATION = EPSILON**0.36
-# Unknowns in a front from which a partitioner saves more than it costs: if bulky, and if thin.
-_WORTH_DISSECTING = 600, 3000
 # MUMPS's own numbers.
 _ORDERING, _SCALING, _SERIAL_ROOT, _PIVOT_THRESHOLD = 7, 8, 13, 1
 _MINIMUM_FILL, _ITS_CHOICE, _METIS = 2, 7, 5
@@ -102,7 +100,8 @@ class Factor:
         It is collective on the matrix. A singular one is shifted further, and then not `is_exact`.
         MUMPS eliminates the rows in `last` last, and so has their part of the inverse at hand.
         """
-        self._ranks, self._shape, self._package = Ranks(matrix), shape, package
+        self._ranks, self._package = Ranks(matrix), package
+        self._dissects = costs.is_worth_dissecting(shape, operator.space.component_count)
         has_schur = package == "mumps" and last is not None and 0 < len(last) < len(shift)
         self._last = last if has_schur else None
         # An ordering is faster and better on whole nodes and cells, which zeros would break up.
@@ -124,7 +123,7 @@ class Factor:
         if not (self._held and is_alike and self._held.takes(source)):
             self._held = None
             release_shared(self._ranks)  # frees the memory first
-            self._held = _Factorised(source, self._shape, self._package, self._last)
+            self._held = _Factorised(source, self._dissects, self._package, self._last)
         held = self._held
         if not held.succeeds():
             self._held = None
@@ -163,17 +162,19 @@ class _Factorised:
     """A matrix, which it takes over, and the PC that factorises it."""
 
     def __init__(
-        self, matrix: PETSc.Mat, shape: Shape, package: str, last: np.ndarray | None
+        self, matrix: PETSc.Mat, dissects: bool, package: str, last: np.ndarray | None
     ) -> None:
         self._own = shared_owner(self, Ranks(matrix)).own
         self.matrix, self.package, self._by_mumps = self._own(matrix), package, package == "mumps"
-        self._shape, self._last = shape, last
+        self._dissects, self._last = dissects, last
         self._create_pc()
 
     def _create_pc(self) -> None:
-        own, matrix, shape, last = self._own, self.matrix, self._shape, self._last
+        own, matrix, last = self._own, self.matrix, self._last
         self.pc = pc = own(PETSc.PC().create(matrix.getComm()))
         pc.setOptionsPrefix(_PREFIX)
+        if self._by_mumps and last is None and not IS_COMPLEX:
+            matrix.setOption(PETSc.Mat.Option.SPD, True)  # it still counts negative pivots
         pc.setOperators(matrix)
         pc.setType("lu" if IS_COMPLEX else "cholesky")
         pc.setFactorSolverType(self.package)
@@ -187,10 +188,8 @@ class _Factorised:
         factor.setOptionsPrefix(_PREFIX)  # or it would read the options that have no prefix
         if self.package == "cholmod":
             return
-        bulky, thin = _WORTH_DISSECTING
-        dissects = shape.front > min(max(shape.diameter**2 / 2, bulky), thin)
         wide = _METIS if PETSc.Sys.hasExternalPackage("metis") else _ITS_CHOICE
-        factor.setMumpsIcntl(_ORDERING, wide if dissects else _MINIMUM_FILL)
+        factor.setMumpsIcntl(_ORDERING, wide if self._dissects else _MINIMUM_FILL)
         factor.setMumpsIcntl(_SERIAL_ROOT, 1)  # or it would not count the root's negative pivots
         # A definite matrix needs neither scaling nor pivoting.
         factor.setMumpsIcntl(_SCALING, 0)

@@ -20,6 +20,7 @@ from .tuning import Smoothing, tuning_for
 from .vertices import mesh_interpolation
 
 _SLOWEST_COARSENING = 0.9  # a level that keeps more of the unknowns is not worth having
+_MOST_FILL = 2  # times the entries of the level above; beyond it, aggregates must not overlap
 _STALE_SPREAD = 4  # rows that change this unevenly call for new prolongators
 _SAMPLES = 1000  # of the columns and of each mode, which tell whether the mesh is the same
 
@@ -125,10 +126,16 @@ class Hierarchy:
             level, is_coarse = self.levels[-1], bool(self.prolongators)
             self.smoothings.append(smoothing)
             weights = np.ones_like(level.row_sums) if is_coarse else level.row_sums
-            prolongator, modes = smoothed_aggregation(level, modes, weights, coarsening)
+            prolongator, coarse_modes = smoothed_aggregation(level, modes, weights, coarsening)
             if not self._is_worth_having(prolongator):
                 return
             self._descend(prolongator)
+            if self.levels[-1].entries > _MOST_FILL * level.entries:  # as in a random graph
+                del self.levels[-1], self.prolongators[-1]
+                plain = coarsening._replace(least_share=1.0)
+                self._descend(smoothed_aggregation(level, modes, weights, plain)[0])
+                tuning = tuning._replace(later=plain)
+            modes = coarse_modes
             coarsening, smoothing = tuning.later, tuning.coarse
 
     def _is_worth_having(self, prolongator: Prolongator) -> bool:

@@ -16,7 +16,7 @@ from ..sweeps.halo import Numbering
 from ..sweeps.sweep import Apply
 from ..system.operator import AssembledOperator
 from ..system.rows import CSR, Rows
-from .dense import add_adjoint_product, add_product, cholesky, shape_of
+from .dense import add_adjoint_product, add_product, cholesky, inverses, shape_of
 from .level import diagonal_blocks
 
 _SKEW = 0.02  # a pivot below this share of its diagonal entry ties the unknowns of a node
@@ -45,7 +45,7 @@ class ScaledOperator(AssembledOperator):
     """TᴴAT. Collective."""
 
     def __init__(self, original: AssembledOperator, factors: np.ndarray) -> None:
-        self.factors, self._right = factors, np.linalg.inv(factors)
+        self.factors, self._right = factors, inverses(factors)
         size, ranks = original.node_size, original.ranks
         rows, matrix = original.pattern.nodes(), self.own(original.matrix.copy())
         nodes = Numbering(ranks, rows.ranges, rows.ghosts)

@@ -11,7 +11,7 @@ from ..system.fields import CoarseSpace
 from ..system.operator import AssembledOperator
 from ..system.rows import CSR
 from ..system.vectors import uint64
-from .dense import cholesky
+from .dense import cholesky, inverses
 from .prolongator import Prolongator, pooled
 from .scaling import ScaledOperator
 from .subspaces import side_by_side
@@ -77,10 +77,11 @@ def _between_scaled(
     np.add.at(grams, vertices, np.einsum("kij,ki,kil->kjl", blocks.conj(), sums, blocks))
     columns.in_place(size**2).add_to_owners(grams.ravel())
     columns.in_place(size**2).fill(grams.ravel())
-    factors, inverse_pivots = cholesky(grams)
-    inverses = np.linalg.inv(factors + (inverse_pivots == 0)[:, None, :] * np.eye(size))
-    values = (blocks @ (inverses * (inverse_pivots > 0)[:, None, :])[vertices]).ravel()
-    coarse = factors[: columns.owned] @ modes.reshape(-1, size, modes.shape[1])
+    factors, _ = cholesky(grams)
+    values = np.einsum("kij,kjl->kil", blocks, inverses(factors)[vertices]).ravel()
+    coarse = np.einsum(
+        "vij,vjm->vim", factors[: columns.owned], modes.reshape(-1, size, modes.shape[1])
+    )
     prolongator = Prolongator(weights._replace(values=values), size, size, columns)
     return prolongator, coarse.reshape(modes.shape)
 

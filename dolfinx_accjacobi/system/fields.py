@@ -35,7 +35,7 @@ class Space:
     component_count: int
     is_continuous: bool = False  # known to be, in every field
     node_size: int = 1  # of the nodes that `coarse_spaces` interpolate to
-    # Collective. The first-order space, or the auxiliary spaces, whose corrections are added.
+    # Collective. A continuous space, or the auxiliary spaces, whose corrections are added.
     coarse_spaces: Callable[[], list[CoarseSpace]] | None = None
     constant: Callable[[], np.ndarray] | None = None  # a constant field, if its values differ
     degree: int = 1  # of the continuous fields

@@ -1,4 +1,4 @@
-"""The continuous first-order space under a higher-order, discontinuous or mixed one."""
+"""The continuous space under a higher-order, discontinuous or mixed one."""
 
 from __future__ import annotations
 
@@ -13,25 +13,36 @@ from ..system.fields import CoarseSpace
 from ..system.rows import CSR, offsets, runs
 from . import compat
 from .modes import constants, rigid_motions
-from .nodes import Field, global_numbers, without_rounding
+from .nodes import Field, without_rounding
 
 CELLS = ("interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron")
 
 
-class Vertices:
-    """The nodes of that space, for which no function space is built. Collective."""
+class Nodes:
+    """Those of the continuous scalar space of a degree. The vertices need no space. Collective."""
 
-    def __init__(self, mesh: Any) -> None:
-        self._mesh, index_map = mesh, mesh.topology.index_map(0)
-        cell = getattr(basix.CellType, mesh.topology.cell_type.name)
-        self.element = basix.create_element(basix.ElementFamily.P, cell, 1)
-        table = compat.entries(mesh.topology.connectivity(mesh.topology.dim, 0))
-        self.of_cells = table.reshape(-1, self.element.dim)
-        self.numbers, self.owned = global_numbers(index_map), index_map.size_local
-        self.ranges = ranges_of(mesh.comm, self.owned)
+    def __init__(self, mesh: Any, degree: int = 1) -> None:
+        self._mesh, self._field = mesh, None
+        if degree == 1:
+            cell = getattr(basix.CellType, mesh.topology.cell_type.name)
+            self.element = basix.create_element(basix.ElementFamily.P, cell, 1)
+            table = compat.entries(mesh.topology.connectivity(mesh.topology.dim, 0))
+            self.of_cells, index_map = (
+                table.reshape(-1, self.element.dim),
+                mesh.topology.index_map(0),
+            )
+        else:
+            self._field = field = Field(compat.lagrange_space(mesh, degree))
+            self.element, index_map = field.element, field.V.dofmap.index_map
+            self.of_cells = field.cell_dofs()[:, :, 0]
+        self.numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+        self.owned = index_map.size_local
+        self.ranges = np.cumsum([0, *mesh.comm.allgather(self.owned)])
 
     def points(self) -> np.ndarray:
-        """Of the owned ones and the ghosts."""
+        """Of the owned ones, and then of the ghost vertices."""
+        if self._field is not None:
+            return self._field.points()
         geometry, nodes = self._mesh.geometry, np.empty(len(self.numbers), np.int32)
         nodes[self.of_cells] = compat.geometry_nodes(geometry)[:, : self.element.dim]
         return geometry.x[nodes, : geometry.dim]
@@ -43,10 +54,6 @@ class Vertices:
         return sparse_rows(without_rounding(values)[places], self.numbers[self.of_cells[cells]])
 
 
-def ranges_of(comm: Any, owned: int) -> np.ndarray:
-    return np.cumsum([0, *comm.allgather(owned)])
-
-
 def sparse_rows(weights: np.ndarray, columns: np.ndarray) -> CSR:
     """From two tables with a row for each node."""
     kept = weights != 0
@@ -54,7 +61,7 @@ def sparse_rows(weights: np.ndarray, columns: np.ndarray) -> CSR:
     return CSR(indptr, columns[kept], weights[kept].astype(PETSc.ScalarType, copy=False))
 
 
-def has_first_order(fields: Sequence[Field]) -> bool:
+def has_continuous_space(fields: Sequence[Field]) -> bool:
     """Whether that space is smaller, or gathers the scattered components of a displacement."""
     local = [field for field in fields if not field.is_global]
     for field in local:
@@ -67,18 +74,20 @@ def has_first_order(fields: Sequence[Field]) -> bool:
     return len(fields) > 1 and any(field.is_displacement for field in local)
 
 
-def first_order(*fields: Field) -> list[CoarseSpace]:
-    """A vertex has an unknown for each component. Global ones follow the vertices. Collective."""
+def continuous_space(*fields: Field) -> list[CoarseSpace]:
+    """A node has an unknown for each component. Global ones get nodes at the end. Collective."""
     local = [field for field in fields if not field.is_global]
-    vertices, comm = Vertices(mesh := local[0].V.mesh), mesh.comm
+    # A penalty on jumps leaves every continuous function soft, and not only those of first order.
+    degree = max([1, *(field.element.degree for field in local if field.element.discontinuous)])
+    nodes, comm = Nodes(mesh := local[0].V.mesh, degree), mesh.comm
     width = sum(field.components for field in local)
     extra = -(-sum(field.components for field in fields if field.is_global) // width)
-    ranges = vertices.ranges + extra * (np.arange(comm.size + 1) == comm.size)
-    modes = _modes(local, vertices, ranges[comm.rank + 1] - ranges[comm.rank])
+    ranges = nodes.ranges + extra * (np.arange(comm.size + 1) == comm.size)
+    modes = _modes(local, nodes, ranges[comm.rank + 1] - ranges[comm.rank])
     if len(fields) == 1 and not fields[0].is_part:
         components = np.tile(np.arange(width, dtype=np.int16), len(fields[0].rows))
-        return [CoarseSpace(vertices.interpolation(fields[0]), ranges, modes, width, components)]
-    weights, components = _by_row(fields, vertices, width)
+        return [CoarseSpace(nodes.interpolation(fields[0]), ranges, modes, width, components)]
+    weights, components = _by_row(fields, nodes, width)
     if any(field.is_displacement for field in local):
         return [CoarseSpace(weights, ranges, modes, width, components)]
     # Without rotations, each component is better aggregated by itself.
@@ -89,11 +98,11 @@ def first_order(*fields: Field) -> list[CoarseSpace]:
     ]
 
 
-def _by_row(fields: Sequence[Field], vertices: Vertices, width: int) -> tuple[CSR, np.ndarray]:
+def _by_row(fields: Sequence[Field], nodes: Nodes, width: int) -> tuple[CSR, np.ndarray]:
     """The weights for the single rows of a mixed space, and their components."""
-    pieces, local_count, global_count = [], 0, vertices.ranges[-1] * width
+    pieces, local_count, global_count = [], 0, nodes.ranges[-1] * width
     for field in fields:
-        weights = None if field.is_global else vertices.interpolation(field)
+        weights = None if field.is_global else nodes.interpolation(field)
         for rows in field.rows.T:
             if weights is not None:
                 pieces.append((rows, weights, local_count))
@@ -115,20 +124,20 @@ def _by_row(fields: Sequence[Field], vertices: Vertices, width: int) -> tuple[CS
     return whole, components
 
 
-def _modes(fields: Sequence[Field], vertices: Vertices, nodes: int) -> np.ndarray:
-    """As columns. The nodes past the vertices move like the centre."""
+def _modes(fields: Sequence[Field], nodes: Nodes, total: int) -> np.ndarray:
+    """As columns. The nodes of global unknowns move like the centre."""
     parts = [
-        rigid_motions(vertices.points()[: vertices.owned], field.V.mesh.comm)
+        rigid_motions(nodes.points()[: nodes.owned], field.V.mesh.comm)
         if field.is_displacement
-        else constants(vertices.owned, field.components)
+        else constants(nodes.owned, field.components)
         for field in fields
     ]
     width, count = sum(part.shape[2] for part in parts), sum(map(len, parts))
-    modes, component, first = np.zeros((nodes, width, count), PETSc.ScalarType), 0, 0
+    modes, component, first = np.zeros((total, width, count), PETSc.ScalarType), 0, 0
     for part in parts:
         number, _, size = part.shape
         block = modes[:, component : component + size, first : first + number]
-        block[: vertices.owned], block[vertices.owned :] = (
+        block[: nodes.owned], block[nodes.owned :] = (
             part.transpose(1, 2, 0),
             np.eye(size, number),
         )
