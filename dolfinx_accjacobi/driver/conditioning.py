@@ -13,12 +13,11 @@ from ..report import Reason
 from ..runtime.owner import Owner
 from ..sweeps.sweep import Products
 from ..sweeps.vecmat_cg import VecMatCGWorkspace
-from ..system.constants import ConstantProjection
 from ..system.operator import AssembledOperator
-from ..system.residual import Candidate, TrueResidual
+from ..system.residual import TrueResidual
 from ..system.validation import random_entries
 from ..system.vectors import local_dot
-from .reference import difference, largest_share
+from .reference import Reference, difference, largest_share
 
 _FOUND = 0.1  # of the noise: once less is left, no large subspace is hidden
 _SOLVED = 1e-4  # of the residual: what is left by then has eigenvalues below about its square
@@ -49,18 +48,18 @@ def hides_errors(metric: Metric) -> bool:
 
 
 def measured_error(
-    metric: Metric, residual: TrueResidual, trivial: Candidate | None, estimate: float
+    metric: Metric, residual: TrueResidual, reference: Reference, estimate: float
 ) -> float:
     """What a step of iterative refinement in extended precision would change.
 
     If that step does not converge, the `estimate` stands beside it. Both refer to x without its
     means, since rounding may have shifted the best constants far.
     """
-    operator, dots = residual.operator, residual.norm.dots
+    operator, dots, trivial = residual.operator, residual.norm.dots, reference.trivial
     varies = change = difference(residual, trivial)
     error = estimate * change
-    if trivial and trivial.norms.active > trivial.norms.floor:
-        varies = change - ConstantProjection(operator).means(change)
+    if reference.constants and trivial and trivial.norms.active > trivial.norms.floor:
+        varies = change - reference.constants.means(change)
     if isinstance(operator, AssembledOperator):
         load = operator.precise_residual(residual.b.array_r, residual.x.array_r)
         trial = _Trial(metric, load, operator.units / operator.row_sums)

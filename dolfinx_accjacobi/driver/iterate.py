@@ -17,13 +17,7 @@ from ..system.norms import Norms
 from ..system.residual import Correction, TrueResidual
 from .conditioning import measured_error
 from .monitors import Caller, Monitors
-from .reference import (
-    ErrorBound,
-    Errors,
-    Reference,
-    Solution,
-    estimate_errors,
-)
+from .reference import ErrorBound, Errors, Reference, Solution, estimate_errors
 
 _WORTH_A_MOVE = 0.5  # of the guess's residual: for less gain, a smooth start is better left alone
 _MOST_IDLE_RUNS = 16  # more than there are metrics, methods and precisions to change to
@@ -97,8 +91,7 @@ class Iterate:
             self._errors = self._reference.known_errors
         elif errors and errors.rounding > _WORTH_MEASURING:
             if metric.rounding_share is None:
-                trivial = self._reference.trivial
-                measured = measured_error(metric, self.residual, trivial, errors.rounding)
+                measured = measured_error(metric, self.residual, self._reference, errors.rounding)
                 metric.rounding_share = measured / errors.rounding
             rounding = metric.rounding_share * errors.rounding
             self._errors = Errors(0.0, errors.truncation * (not self.verdict.at_floor), rounding)

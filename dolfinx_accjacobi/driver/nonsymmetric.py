@@ -78,11 +78,8 @@ class GMRES(Owner):
         """Ends a cycle. Only the true residual ends the solve."""
         if steps == 0:
             return _Reason.ITERATING
-        iterate, monitors, start = (
-            self._iterate,
-            self._iterate.monitors,
-            self._iterate.residual.norms,
-        )
+        iterate, monitors = self._iterate, self._iterate.monitors
+        start = iterate.residual.norms
         monitors.count += 1
         norm = iterate.residual.norm_of(norm * norm)
         target = max(iterate.target(start.floor), _DEEPEST_CYCLE * start.active)

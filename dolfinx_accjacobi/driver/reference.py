@@ -111,10 +111,8 @@ def estimate_errors(residual: TrueResidual, reference: Reference, bound: ErrorBo
     # A run is slow to see a weakly held constant, but r tells its error.
     shift, noise = np.zeros_like(change), 0.0
     if constants := reference.constants:
-        shift, noise = (
-            constants.fit(residual.r) * operator.coupled,
-            EPSILON / constants.least_eigenvalue,
-        )
+        shift = constants.fit(residual.r) * operator.coupled
+        noise = EPSILON / constants.least_eigenvalue
     is_new = origin is not None and origin.norms.active > origin.norms.floor
     load = (origin.r if origin and is_new else residual.b).array_r
     pairs = [(change, load), (change, change * operator.row_sums)]

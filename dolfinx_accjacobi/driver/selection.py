@@ -70,16 +70,10 @@ class Selection:
 
     def plan_gmres(self, against_factor: bool) -> bool:
         """Take the cycle for a nonsymmetric matrix, if it is worth a try before the fallback."""
-        metric, estimates = self._inputs.options.metric, self._estimates
-        spent = self._spent if against_factor else 0.0
-        is_free = (
-            metric == "auto"
-            and estimates
-            and plan.gmres_pays(estimates, self._inputs.machine, spent)
-        )
-        if self._is_indefinite or not (
-            is_free or (metric == "multilevel" and self._inputs.storage)
-        ):
+        inputs, spent = self._inputs, self._spent * against_factor
+        pays = self._estimates and plan.gmres_pays(self._estimates, inputs.machine, spent)
+        is_named = inputs.options.metric == "multilevel" and inputs.storage
+        if self._is_indefinite or not (pays or is_named):
             return False
         self.plan = Plan(Strategy("multilevel"), "the matrix is not symmetric")
         return True

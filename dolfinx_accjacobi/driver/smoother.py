@@ -36,10 +36,8 @@ class Smoother:
             options = options.replace(metric="diagonal")
         if options.local_solver == "auto":
             options = options.replace(local_solver="cholesky")
-        self._options, self.system = (
-            options,
-            PreparedSystem(ranks, options, None, preconditions=True),
-        )
+        self._options = options
+        self.system = PreparedSystem(ranks, options, None, preconditions=True)
 
     def update(self, matrix: PETSc.Mat, pc: PETSc.PC | None) -> None:
         """After an error the whole object is void."""

@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.ranks import Ranks
-from ..sweeps.halo import Numbering
+from ..system.halo import Numbering
 from ..system.rows import offsets, spread
 from .level import Level
 from .prolongator import Prolongator

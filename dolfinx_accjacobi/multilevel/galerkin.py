@@ -14,7 +14,7 @@ from petsc4py import PETSc
 
 from ..runtime import jit
 from ..runtime.jit import kernel
-from ..sweeps.halo import Numbering
+from ..system.halo import Numbering
 from ..system.rows import CSR, empty_part, offsets
 from ..system.vectors import IS_COMPLEX, uint64
 from .dense import shape_of

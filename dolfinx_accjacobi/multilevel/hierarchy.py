@@ -13,11 +13,11 @@ from ..system.fields import OUR_MODES, CoarseSpace
 from ..system.nullspace import basis_arrays
 from ..system.operator import AssembledOperator
 from .galerkin import galerkin_product
+from .interpolation import mesh_interpolation
 from .level import NEGLIGIBLE, Level, finest_level
 from .prolongator import Prolongator, smoothed_aggregation
 from .scaling import ScaledOperator
 from .tuning import Smoothing, tuning_for
-from .vertices import mesh_interpolation
 
 _SLOWEST_COARSENING = 0.9  # a level that keeps more of the unknowns is not worth having
 _MOST_FILL = 2  # times the entries of the level above; beyond it, aggregates must not overlap

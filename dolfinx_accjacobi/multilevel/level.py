@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from ..runtime.jit import kernel
 from ..runtime.ranks import Ranks
-from ..sweeps.halo import Numbering
+from ..system.halo import Numbering
 from ..system.operator import AssembledOperator
 from ..system.rows import CSR, BlockRows, empty_part
 from ..system.vectors import EPSILON, uint64

@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.jit import kernel
-from ..sweeps.halo import Numbering
+from ..system.halo import Numbering
 from ..system.rows import CSR
 from ..system.vectors import uint64
 from .aggregation import OUTSIDE, Aggregates, Graph

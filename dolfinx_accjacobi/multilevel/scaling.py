@@ -12,8 +12,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.jit import kernel
-from ..sweeps.halo import Numbering
 from ..sweeps.sweep import Apply
+from ..system.halo import Numbering
 from ..system.operator import AssembledOperator
 from ..system.rows import CSR, Rows
 from .dense import add_adjoint_product, add_product, cholesky, inverses, shape_of

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from petsc4py import PETSc
 
-from ..sweeps.halo import Numbering
+from ..system.halo import Numbering
 from ..system.rows import CSR, offsets, runs
 from .prolongator import Prolongator
 

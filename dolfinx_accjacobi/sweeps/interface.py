@@ -15,9 +15,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..runtime import events
+from ..system.halo import Halo
 from ..system.operator import AssembledOperator
 from ..system.vectors import local_dot
-from .halo import Halo
 from .sweep import DOUBLE, Apply, CGWorkspace, Products, Step, Sums, Sweep
 
 # The rows of the state. Those that a step replaces come first.

@@ -14,10 +14,10 @@ import numpy as np
 
 from ..runtime.jit import kernel
 from ..runtime.ranks import Ranks
+from ..system.halo import Numbering
 from ..system.pattern import Extents
 from ..system.rows import CSR, BlockRows
 from ..system.vectors import uint64
-from .halo import Numbering
 from .layout import LANES, Layout, aligned_empty, aligned_zeros, positions_in_order
 
 # Values in [−1, 1] may be kept as 16-bit integers. They are rounded towards zero, which cannot

@@ -10,8 +10,8 @@ from petsc4py import PETSc
 
 from ..runtime.owner import Owner
 from ..runtime.ranks import Ranks
-from ..sweeps.halo import Halo
 from .fields import Space
+from .halo import Halo
 from .pattern import Pattern
 from .rows import Rows
 from .statistics import MatrixStatistics, statistics_of

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from ..runtime.owner import Owner
 from ..runtime.ranks import Ranks
-from ..system.rows import offsets, runs, spread
+from .rows import offsets, runs, spread
 
 _UNITS = {
     np.dtype(np.float32): MPI.FLOAT,

@@ -6,8 +6,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.jit import kernel
-from ..sweeps.halo import Halo, Numbering
 from ..system.fields import CoarseSpace
+from ..system.halo import Halo, Numbering
 from ..system.operator import AssembledOperator
 from ..system.rows import CSR
 from ..system.vectors import uint64
