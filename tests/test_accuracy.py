@@ -207,6 +207,19 @@ def test_a_penalty_costs_what_a_dirichlet_condition_does(degree):
     assert found < 1e-5 and report.iterations <= 1.3 * strong.iterations
 
 
+@pytest.mark.parametrize("metric", ["auto", "multilevel"])
+def test_a_penalty_on_quadratic_tetrahedra_hides_no_stiff_inclusion(metric):
+    """Their vertices have no mass on a facet."""
+    V = forms.space(domain := forms.cube(6), 2)
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(domain)
+    stiffness = fem.Function(forms.space(domain, 0, "DG"))
+    stiffness.interpolate(lambda x: np.where(abs(3 * x % 1 - 0.5).max(axis=0) < 0.3, 1e6, 1.0))
+    tie = 1e13 * stiffness * ufl.FacetNormal(domain)[0] ** 2
+    a = stiffness * inner(grad(u), grad(v)) * dx + tie * inner(u, v) * ds
+    _, found = solved(forms.Forms(a, tie * inner(x[0], v) * ds, []), metric=metric)
+    assert found < 1e-7
+
+
 @pytest.mark.parametrize("kernels", ["auto", "petsc"])
 @pytest.mark.parametrize("degree", [1, 2])
 def test_a_penalty_on_a_slanted_side_costs_few_iterations(degree, kernels):

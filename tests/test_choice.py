@@ -30,6 +30,7 @@ def grid(side, dim, mass_share=0.0):
         (grid(1000, 2)._replace(has_soft_modes=True), WARM, {}, DIRECT),
         (grid(1000, 2)._replace(has_soft_modes=True), WARM._replace(memory=1e8), {}, MULTILEVEL),
         (grid(1000, 2, mass_share=1)._replace(has_soft_modes=True), WARM, {}, DIAGONAL),
+        (grid(12, 3)._replace(spread=1e6), WARM._replace(memory=1e4), {}, MULTILEVEL),
         (grid(100, 3), COLD, {}, MULTILEVEL),
         (grid(150, 2), WARM, {}, MULTILEVEL),
         (grid(150, 2), COLD, {}, DIRECT),

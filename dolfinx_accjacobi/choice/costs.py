@@ -121,9 +121,9 @@ def fits(entries: float, machine: Machine) -> bool:
 
 
 def diagonal(matrix: MatrixStatistics, is_compiled: bool) -> Cost:
-    """A mass term bounds the least eigenvalue from below, and so does a short way across."""
-    order = 4 if matrix.has_soft_modes else 2
-    least = min(matrix.mass_share + matrix.whole.diameter**-order, _EASIEST_EIGENVALUE)
+    """The least eigenvalue is raised by a mass term, and lowered by length and by contrast."""
+    stiffness = matrix.whole.diameter ** (-4 if matrix.has_soft_modes else -2) / matrix.spread
+    least = min(matrix.mass_share + stiffness, _EASIEST_EIGENVALUE)
     sweep = matrix.work * (1 if is_compiled else VECMAT_SLOWDOWN)
     return Cost(_SLICING * sweep * is_compiled, 0.0, sweep / math.sqrt(least))
 

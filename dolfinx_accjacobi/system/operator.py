@@ -23,6 +23,7 @@ _ROW_WORK = 4  # the vectors' share for each row, likewise
 # row's sum. They count as the zeros that they stand for.
 _ROUNDING = EPSILON / 2
 _RESISTING = 0.7  # of a row's sum; the rotations of a beam or plate reach two thirds
+_LEANING = 0.2  # likewise; a vertex of a quadratic triangle has a third
 _PENALTY = 1e4  # rows within this factor of each other hold no penalty that matters
 
 
@@ -114,13 +115,19 @@ class Operator(Owner):
         """The large rows that resist a constant: Dirichlet rows in all but form. Collective."""
         if not self.may_hold_penalty:
             return None
-        scratch = Owner()
+        scratch, is_large = Owner(), self.coupled & (self.caps < _PENALTY**-0.5)
         constant, image = (scratch.own(self.new_vector()) for _ in range(2))
-        constant.array[:] = 1 / self.units
-        self.matrix.mult(constant, image)
-        resists = image.array_r.real * self.units > _RESISTING * self.row_sums
-        rows = resists & self.coupled & (self.caps < _PENALTY**-0.5)
-        return rows if self.ranks.any(rows.any()) else None
+
+        def resistance(rows: np.ndarray | float) -> np.ndarray:
+            constant.array[:] = rows / self.units
+            self.matrix.mult(constant, image)
+            return image.array_r.real * self.units / self.row_sums
+
+        rows = is_large & (resistance(1.0) > _RESISTING)
+        if not self.ranks.any(rows.any()):
+            return None
+        # A vertex of a higher-order facet has no mass of its own, but leans on the rest.
+        return rows | is_large & (np.abs(resistance(rows)) > _LEANING)
 
     def spread_of(self, per_row: np.ndarray) -> float:
         """The ratio of the largest in a coupled row to the smallest. Collective."""

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from ..runtime.owner import Owner
 from .rows import CSR
+from .vectors import EPSILON
 
 if TYPE_CHECKING:
     from .operator import AssembledOperator
@@ -42,6 +43,7 @@ class MatrixStatistics(NamedTuple):
     node_size: int
     work: float  # of a compiled sweep on an average rank
     has_soft_modes: bool = False  # see `Space`
+    spread: float = 1.0  # the largest row over the smallest
 
 
 def statistics_of(operator: AssembledOperator) -> MatrixStatistics:
@@ -56,7 +58,8 @@ def statistics_of(operator: AssembledOperator) -> MatrixStatistics:
     whole = Shape(size, operator.entries, max(size**power, front, interface / _SIDES))
     block = Shape(count, operator.entries * count / max(size, 1), front)
     facts = -negated, operator.node_size, operator.work, space.has_soft_modes
-    return MatrixStatistics(block, whole, interface, *facts)
+    spread = min(max(operator.spread, 1.0), 1 / EPSILON)
+    return MatrixStatistics(block, whole, interface, *facts, spread)
 
 
 def _mass_share(operator: AssembledOperator) -> float:
