@@ -91,6 +91,7 @@ def test_auto_factorises_when_the_iteration_goes_badly_and_remembers_it():
     report = solver.solve(vector(A, plate @ exact), x := vector(A))
     assert report.metric == "direct" and "would have needed" in report.why
     assert np.allclose(gathered(x), exact, atol=1e-5)
+    assert solver.solve(vector(A, plate @ exact[::-1]), vector(A)).why == report.why
     A.scale(2)
     again = solver.solve(vector(A, plate @ np.roll(exact, 1)), vector(A))
     assert again.metric == "direct" and "earlier values" in again.why
@@ -134,6 +135,16 @@ def test_auto_does_not_take_a_network_for_a_chain():
     A = to_petsc(matrix)
     report = aj.Solver(A).solve(vector(A, matrix @ waves(size)), x := vector(A))
     assert report.metric != "direct" and np.allclose(gathered(x), waves(size), atol=1e-5)
+
+
+def test_auto_does_not_take_a_plates_shear_for_a_mass_term():
+    plane = forms.square(60, "quadrilateral")
+    W = forms.mixed_space(forms.space(plane), forms.space(plane, vector=True))
+    (w, turn), (v, twist) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    a = ufl.inner(ufl.grad(turn), ufl.grad(twist)) * ufl.dx + 1e9 * ufl.inner(w, v) * ufl.ds
+    a += 1e5 * ufl.inner(ufl.grad(w) - turn, ufl.grad(v) - twist) * ufl.dx(degree=1)
+    report = solve(forms.Forms(a, ufl.inner(1.0, v) * ufl.dx, [])).report
+    assert report.metric == "direct" and report.iterations <= 2
 
 
 def test_auto_factorises_a_thin_wall_at_once():

@@ -79,12 +79,11 @@ class IterationControl:
         count, norm = self._monitors.count, self._norm_of(sums.residual)
         target, steps = self._iterate.target(self._floor), count - self._start
         self._target = target if norm > target else 0.0
-        decay, predicted = decay_needed(norm, target), self._method.rate()
-        rate = predicted or self._schedule.observed_rate()
+        decay, observed = decay_needed(norm, target), self._schedule.observed_rate()
+        rate = self._method.rate() or observed
         self._monitors.show_progress(norm, rate, decay)
-        is_trusted = predicted is not None or steps >= _STEPS_FOR_A_RATE
-        if is_trusted and norm > _CLEAR_OF_ROUNDING * self._floor:
-            run = Run(steps, self._selection.metric().work, rate)
+        if steps >= _STEPS_FOR_A_RATE and norm > _CLEAR_OF_ROUNDING * self._floor:
+            run = Run(steps, self._selection.metric().work, self._method.lasting_rate(observed))
             self.better_plan = self._selection.better_plan(run, decay)
         if self.better_plan or self._method.is_hopeless():
             return RestartAction.OTHER_METRIC if self.better_plan else RestartAction.OTHER_METHOD

@@ -46,6 +46,7 @@ class Driver:
         self.work: Workspace | None = None
         self.method: Method = Accelerated()
         self.restarts, self.setup_time = 0, 0.0
+        self._steps_of_others = 0  # metrics, which were given up
         self._pending: Correction | None = None  # what the running method has not handed in
 
     def what_ran(self) -> dict[str, Any]:
@@ -86,7 +87,8 @@ class Driver:
             result = self._run() if self._system.is_symmetric else self._run_gmres()
         if result.converged and (count := iterate.monitors.count):
             self._selection.metric().lower = self.method.lower
-            self._selection.finish(count, decay_needed(iterate.first.total, residual.norms.total))
+            decay = decay_needed(iterate.first.total, residual.norms.total)
+            self._selection.finish(count - self._steps_of_others, decay)
         if result.converged and self.metric and self._system.is_symmetric:
             iterate.confirm_error(self.metric)
         iterate.monitors.close(result.name)
@@ -122,6 +124,7 @@ class Driver:
     def _act(self, action: RestartAction, plan: Plan | None) -> None:
         if plan is not None:
             self._selection.plan, self.metric, self.work = plan, None, None
+            self._steps_of_others = self.iterate.monitors.count
         elif action is RestartAction.DOUBLE_PRECISION:
             self._selection.leave_single_precision()
         elif action is RestartAction.OTHER_METHOD:

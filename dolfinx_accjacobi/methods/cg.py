@@ -39,6 +39,10 @@ class ConjugateGradients(Method):
             if result := control.advance(has_broken_down):
                 return result
 
+    def lasting_rate(self, observed: float) -> float:
+        """The residual may rest for a while, but the spectrum found so far bounds the error."""
+        return max(observed, 2 * self.least_eigenvalue(observed) ** 0.5)
+
     def least_eigenvalue(self, rate: float) -> float:
         """Below the least Ritz value."""
         return 1 / self._inverse_trace if self._inverse_trace else 1.0

@@ -58,5 +58,9 @@ class Method(ABC):
         """The decay of log ‖r‖ in one step, if it can be predicted."""
         return None
 
+    def lasting_rate(self, observed: float) -> float:
+        """The one to expect from here on. A prediction flatters while the spectrum is unknown."""
+        return min(self.rate() or observed, observed)
+
     def is_hopeless(self) -> bool:
         return False

@@ -63,18 +63,21 @@ def statistics_of(operator: AssembledOperator) -> MatrixStatistics:
 
 
 def _mass_share(operator: AssembledOperator) -> float:
-    """How much a typical row resists a constant field. Collective."""
-    owned, space = operator.rows.owned, operator.space
+    """How much a typical row resists a constant, in the field where that is least. Collective."""
+    owned, space, least = operator.rows.owned, operator.space, 1.0
     constant = space.constant() if space.constant else 1 / operator.units
-    sample = np.flatnonzero(operator.coupled)
-    sample = sample[:: len(sample) // _SAMPLES | 1]
-    sample = sample[(owned.indptr[sample + 1] > owned.indptr[sample]) & (constant[sample] != 0)]
-    if not len(sample):
-        return 1.0
-    part = _rows_of(owned, sample)
-    sums = np.add.reduceat(part.values.real * constant[part.indices], part.indptr[:-1])
-    shares = np.sort(sums / (constant[sample] * operator.row_sums[sample]))
-    return max(float(shares[len(shares) // 2]), 0.0)  # np.median imports more than a solve takes
+    for field in range(space.field_count):
+        sample = np.flatnonzero(operator.coupled & (space.field_of_row == field))
+        sample = sample[:: len(sample) // _SAMPLES | 1]
+        sample = sample[(owned.indptr[sample + 1] > owned.indptr[sample]) & (constant[sample] != 0)]
+        if len(sample):
+            part = _rows_of(owned, sample)
+            sums = np.add.reduceat(part.values.real * constant[part.indices], part.indptr[:-1])
+            shares = np.sort(sums / (constant[sample] * operator.row_sums[sample]))
+            least = min(
+                least, shares[len(shares) // 2]
+            )  # np.median's imports outlast a small solve
+    return max(float(least), 0.0)
 
 
 def _rows_of(part: CSR, chosen: np.ndarray) -> CSR:
