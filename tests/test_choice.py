@@ -50,6 +50,7 @@ ESTIMATES = {
     DIAGONAL: Cost(1e7, 0, 1e9),
     MULTILEVEL: Cost(1e8, 0, 1e7),
     DIRECT: Cost(1e9, 2e7, 0),
+    Strategy("direct", solves=1000): Cost(3e9, 5e6, 0),
 }
 
 

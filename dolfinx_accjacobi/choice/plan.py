@@ -98,7 +98,9 @@ def better_plan(
     }
     best = min(prices, key=prices.__getitem__, default=None)
     spent = estimates[current].setup + run.iterations * run.work
-    if best is None or not prices[best] < min(steps * run.work, spent / _PATIENCE):
+    if best is None or current.metric == "direct":  # another factor would be no stronger
+        return None
+    if not prices[best] < min(steps * run.work, spent / _PATIENCE):
         return None
     left = "PETSc's kernels" if best.metric == current.metric else current.metric
     count = f"about {steps:.0f} more iterations" if run.rate > 0 else "iterations without end"
