@@ -87,7 +87,7 @@ CASES = {
     "thin-wall": Case(hard.thin_wall, 36, 6, rtol=1e-3),
     "frame": Case(hard.frame, 11, 3),
     "contact": Case(hard.contact, 22, 7),
-    "dg-penalty": Case(hard.penalised_dg, 11, 3, rtol=1e-6),
+    "dg-penalty": Case(hard.penalised_dg, 11, 3),
     "unit-cell": Case(hard.unit_cell, 22, 6),
     "unit-cell-10x": Case(hard.unit_cell, 49, 7),
     "network": Case(hard.network, 100_000, 2000),
