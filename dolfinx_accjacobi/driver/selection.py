@@ -85,7 +85,7 @@ class Selection:
 
     def finish(self, iterations: int, decay: float) -> None:
         if self._estimates:
-            spent = iterations * self.metric().work + self.metric().recovery_work
+            spent = iterations * self.metric().work
             self._spent += spent
             self.plan = plan.after_solve(self._estimates, self.plan, spent, decay)
 
