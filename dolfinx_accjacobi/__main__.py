@@ -151,8 +151,9 @@ def _with_first_order(matrix: PETSc.Mat) -> PETSc.Mat:
     nodes = np.arange(matrix.getSize()[0] // block + 1, dtype=PETSc.IntType)
     weights = CSR(nodes, nodes[:-1] // 2, np.ones(len(nodes) - 1, PETSc.ScalarType))
     modes = np.tile(np.eye(block, dtype=PETSc.ScalarType), (len(nodes) // 2, 1))
-    ranges = np.array([0, len(nodes) // 2])
-    coarse = CoarseSpace(weights, ranges, modes, block, space.component_of_row)
+    coarse = CoarseSpace(
+        weights, np.arange(len(nodes) // 2), 0, modes, block, space.component_of_row
+    )
     space = dataclasses.replace(space, node_size=block, coarse_spaces=lambda: [coarse])
     matrix.setAttr(SPACE_ATTRIBUTE, space)
     return matrix

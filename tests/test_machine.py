@@ -31,7 +31,7 @@ def test_limit_of_the_own_cgroup_or_a_parent(groups, files, tmp_path):
 @pytest.mark.parametrize(
     ("environment", "expected"),
     [
-        ({}, 1),
+        ({}, 0),
         ({"MPI_LOCALNRANKS": "4", "SLURM_STEP_TASKS_PER_NODE": "1(x2)"}, 4),
         ({"OMPI_COMM_WORLD_LOCAL_SIZE": "8"}, 8),
         ({"SLURM_STEP_TASKS_PER_NODE": "16(x30),15"}, 16),

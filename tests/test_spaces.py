@@ -12,6 +12,7 @@ import dolfinx_accjacobi as aj
 import forms
 from algebra import WORLD, dense, gathered
 from dolfinx_accjacobi.system.fields import attached_space
+from dolfinx_accjacobi.system.numbering import parts_of
 
 
 def matrix_for(V):
@@ -52,16 +53,16 @@ def same_span(first, second):
 def coarse_spaces(V):
     """Each one's interpolation to the whole space, and its modes."""
     found = []
-    for (indptr, columns, weights), ranges, modes, width, components in attached_space(
-        attached(V)
-    ).coarse_spaces():
-        matrix = sp.csr_matrix((weights, columns, indptr), (len(indptr) - 1, ranges[-1])).toarray()
+    for space in attached_space(attached(V)).coarse_spaces():
+        (indptr, columns, weights), keys, _, modes, width, components = space
+        total, columns = len(whole(modes)) // width, parts_of(keys)[1][columns]
+        matrix = sp.csr_matrix((weights, columns, indptr), (len(indptr) - 1, total)).toarray()
         assert np.count_nonzero(matrix) == len(weights)
         by_row = (
             matrix.repeat(V.dofmap.index_map_bs, axis=0)[:, :, None]
             * np.eye(width)[components, None]
         )
-        found.append((whole(by_row.reshape(len(components), ranges[-1] * width)), whole(modes)))
+        found.append((whole(by_row.reshape(len(components), total * width)), whole(modes)))
     return found
 
 

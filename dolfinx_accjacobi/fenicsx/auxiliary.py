@@ -54,8 +54,8 @@ def auxiliary_spaces(field: Field) -> list[CoarseSpace]:
 
     def space(weights: np.ndarray, columns: np.ndarray, nodes: Nodes) -> CoarseSpace:
         constant = np.ones((nodes.owned, 1), PETSc.ScalarType)
-        matrix = sparse_rows(weights, nodes.numbers[columns])
-        return CoarseSpace(matrix, nodes.ranges, constant, 1, components)
+        matrix = sparse_rows(weights, columns)
+        return CoarseSpace(matrix, nodes.keys, nodes.first, constant, 1, components)
 
     degree = field.element.degree + (_CURL | _DIV)[field.element.family.name]
     potentials = vertices if degree == 1 else Nodes(mesh, degree)

@@ -10,7 +10,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..system.fields import CoarseSpace
-from ..system.rows import CSR, offsets, runs
+from ..system.numbering import keys_of, spread_keys
+from ..system.rows import CSR, merged, offsets
 from . import compat
 from .modes import constants, rigid_motions
 from .nodes import Field, without_rounding
@@ -35,15 +36,19 @@ class Nodes:
             self._field = field = Field(compat.lagrange_space(mesh, degree))
             self.element, index_map = field.element, field.V.dofmap.index_map
             self.of_cells = field.cell_dofs()[:, :, 0]
-        self.numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
-        self.owned = index_map.size_local
-        self.ranges = np.cumsum([0, *mesh.comm.allgather(self.owned)])
+        own = keys_of(mesh.comm.rank, np.arange(*index_map.local_range))
+        self.keys = np.concatenate([own, keys_of(index_map.owners, index_map.ghosts)])
+        self.first, self.owned, self.total = (
+            index_map.local_range[0],
+            len(own),
+            index_map.size_global,
+        )
 
     def points(self) -> np.ndarray:
         """Of the owned ones, and then of the ghost vertices."""
         if self._field is not None:
             return self._field.points()
-        geometry, nodes = self._mesh.geometry, np.empty(len(self.numbers), np.int32)
+        geometry, nodes = self._mesh.geometry, np.empty(len(self.keys), np.int32)
         nodes[self.of_cells] = compat.geometry_nodes(geometry)[:, : self.element.dim]
         return geometry.x[nodes, : geometry.dim]
 
@@ -51,14 +56,15 @@ class Nodes:
         """To the field's owned nodes."""
         values = np.asarray(self.element.tabulate(0, field.element.points))[0, :, :, 0]
         cells, places = field.places
-        return sparse_rows(without_rounding(values)[places], self.numbers[self.of_cells[cells]])
+        return sparse_rows(without_rounding(values)[places], self.of_cells[cells])
 
 
 def sparse_rows(weights: np.ndarray, columns: np.ndarray) -> CSR:
     """From two tables with a row for each node."""
     kept = weights != 0
     indptr = offsets(np.einsum("ij->i", kept.view(np.int8), dtype=PETSc.IntType))
-    return CSR(indptr, columns[kept], weights[kept].astype(PETSc.ScalarType, copy=False))
+    indices = columns[kept].astype(PETSc.IntType, copy=False)
+    return CSR(indptr, indices, weights[kept].astype(PETSc.ScalarType, copy=False))
 
 
 def has_continuous_space(fields: Sequence[Field]) -> bool:
@@ -82,46 +88,39 @@ def continuous_space(*fields: Field) -> list[CoarseSpace]:
     nodes, comm = Nodes(mesh := local[0].V.mesh, degree), mesh.comm
     width = sum(field.components for field in local)
     extra = -(-sum(field.components for field in fields if field.is_global) // width)
-    ranges = nodes.ranges + extra * (np.arange(comm.size + 1) == comm.size)
-    modes = _modes(local, nodes, ranges[comm.rank + 1] - ranges[comm.rank])
+    keys = np.append(nodes.keys, keys_of(comm.size - 1, nodes.total + np.arange(extra)))
+    modes = _modes(local, nodes, nodes.owned + extra * (comm.rank == comm.size - 1))
     if len(fields) == 1 and not fields[0].is_part:
+        weights = nodes.interpolation(fields[0])
         components = np.tile(np.arange(width, dtype=np.int16), len(fields[0].rows))
-        return [CoarseSpace(nodes.interpolation(fields[0]), ranges, modes, width, components)]
+        return [CoarseSpace(weights, keys, nodes.first, modes, width, components)]
     weights, components = _by_row(fields, nodes, width)
     if any(field.is_displacement for field in local):
-        return [CoarseSpace(weights, ranges, modes, width, components)]
+        return [CoarseSpace(weights, keys, nodes.first, modes, width, components)]
     # Without rotations, each component is better aggregated by itself.
     columns = weights.indices * width + components.repeat(np.diff(weights.indptr))
-    constant = modes.sum(axis=1, keepdims=True)
-    return [
-        CoarseSpace(weights._replace(indices=columns), ranges * width, constant, 1, 0 * components)
-    ]
+    weights, constant = weights._replace(indices=columns), modes.sum(axis=1, keepdims=True)
+    keys, first = spread_keys(keys, width), nodes.first * width
+    return [CoarseSpace(weights, keys, first, constant, 1, 0 * components)]
 
 
 def _by_row(fields: Sequence[Field], nodes: Nodes, width: int) -> tuple[CSR, np.ndarray]:
     """The weights for the single rows of a mixed space, and their components."""
-    pieces, local_count, global_count = [], 0, nodes.ranges[-1] * width
+    pieces, local_count, global_count = [], 0, len(nodes.keys) * width
+    components = np.zeros(sum(field.rows.size for field in fields), np.int16)
     for field in fields:
         weights = None if field.is_global else nodes.interpolation(field)
         for rows in field.rows.T:
             if weights is not None:
-                pieces.append((rows, weights, local_count))
-                local_count += 1
+                pieces.append((rows, weights))
+                components[rows], local_count = local_count, local_count + 1
                 continue
-            node, component = divmod(global_count, width)
-            single = sparse_rows(np.ones((len(rows), 1)), np.full((len(rows), 1), node))
-            pieces.append((rows, single, component))
+            node, components[rows] = divmod(global_count, width)
+            pieces.append(
+                (rows, sparse_rows(np.ones((len(rows), 1)), np.full((len(rows), 1), node)))
+            )
             global_count += 1
-    count = sum(field.rows.size for field in fields)
-    lengths, components = np.zeros(count, PETSc.IntType), np.zeros(count, np.int16)
-    for rows, weights, component in pieces:
-        lengths[rows], components[rows] = np.diff(weights.indptr), component
-    indptr = offsets(lengths)
-    whole = CSR(indptr, np.empty(indptr[-1], np.int64), np.empty(indptr[-1], PETSc.ScalarType))
-    for rows, weights, _ in pieces:
-        entries = runs(indptr[rows], lengths[rows])
-        whole.indices[entries], whole.values[entries] = weights.indices, weights.values
-    return whole, components
+    return merged(len(components), pieces), components
 
 
 def _modes(fields: Sequence[Field], nodes: Nodes, total: int) -> np.ndarray:

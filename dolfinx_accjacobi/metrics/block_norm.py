@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..system.numbering import parts_of
 from ..system.operator import AssembledOperator
 from .block import BlockMetric
 
@@ -26,11 +27,11 @@ class BlockNormMetric(BlockMetric):
         return "cholesky" if name in ("auto", "condensed") else name
 
     def _coupling_shift(self, operator: AssembledOperator) -> np.ndarray:
-        rows, sums, halo = operator.rows, operator.absolute_sums, operator.halo
+        rows, sums, halo = operator.rows, operator.absolute_sums, operator.unknowns.halo
         sizes = sums if operator.spread_of(sums) > _UNEVEN else np.ones(operator.count)
         row, column = rows.ghost.row_numbers(), rows.ghost.indices
         entries = np.abs(rows.ghost.values) / np.sqrt(sizes[row] * halo.fetch(sizes)[column])
-        owner = np.searchsorted(rows.column_ranges, rows.ghosts, side="right")[column]
+        owner = parts_of(operator.unknowns.ghosts)[0][column]
         blocks = ((owner == neighbour) & (entries > 0) for neighbour in np.unique(owner))
         total = sum(norm_bound(row[kept], column[kept], entries[kept]) for kept in blocks)
         return total * sizes * operator.coupled

@@ -8,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.jit import kernel
+from ..system.numbering import Numbering
 from ..system.rows import CSR
 from ..system.vectors import uint64
 from .dense import shape_of
@@ -27,37 +28,39 @@ class Graph(NamedTuple):
 
 
 class Aggregates:
-    """`of_node` holds their global numbers, for owned and ghost nodes. Collective.
+    """`of_node` holds their indices in `numbering`, for owned and ghost nodes. Collective.
 
     A coupling is scaled by both diagonals, so it is weak across a jump, and compared with the
     strongest of both nodes, so it is weak across an anisotropy. Positive couplings are weak.
-    `starts` tells how many aggregates the ranks before each one have founded.
     """
 
-    def __init__(self, level: Level, tuning: Coarsening) -> None:
+    def __init__(self, level: Level, tuning: Coarsening, width: int) -> None:
         nodes, ranks = level.nodes, level.nodes.ranks
         self.graph = graph = _graph_of(level, tuning.threshold)
         halo, owned = nodes.in_place(), nodes.owned
         coupled = level.coupled.reshape(-1, level.rows.size).any(axis=1)
 
-        # Until all are counted, a rank numbers its aggregates from its first node's number.
-        self.of_node = of_node = np.full(nodes.known, OUTSIDE, PETSc.IntType)
-        end = _seed(graph, owned, tuning.wide, of_node, nodes.first)
+        first = Numbering(ranks, 0).first_key  # until all are counted, they go by their keys
+        of_node = np.full(nodes.known, OUTSIDE, np.int64)
+        end = _seed(graph, owned, tuning.wide, of_node, first)
         if ranks.size > 1:
             halo.fill(of_node)
             _join(graph, coupled, of_node.copy(), of_node, OUTSIDE)
             halo.fill(of_node)
             # Of nodes that are tied only to free ones on other ranks, the first rank's seed.
-            of_node[owned:][nodes.ghosts < nodes.first] = 0
+            of_node[owned:][nodes.ghosts < first] = 0
             end = _seed(graph, nodes.known, False, of_node, end)
             halo.fill(of_node)
         end = _join(graph, coupled, of_node.copy(), of_node, end)
 
-        self.starts = np.concatenate([[0], np.cumsum(ranks.mpi.allgather(end - nodes.first))])
+        self.numbering = Numbering(ranks, end - first)
         if ranks.size > 1:
             halo.fill(of_node)
             inside = of_node != OUTSIDE
-            of_node[inside] += (self.starts - nodes.ranges)[nodes.owners(of_node[inside])]
+            founded, indices = self.numbering.including(of_node[inside])
+            self.numbering, moved = founded.pooled(width)
+            of_node[inside] = moved[indices]
+        self.of_node = of_node.astype(PETSc.IntType)
 
 
 def _graph_of(level: Level, threshold: float) -> Graph:

@@ -237,5 +237,5 @@ def _overshoot(hierarchy: Hierarchy, dtype: np.dtype) -> float:
 def _sliced(level: Level, dtype: np.dtype) -> SlicedMatrix:
     rows = sweepable(level.rows)
     extents, _ = extents_of(rows)
-    slicing = Slicing(level.nodes.ranks, rows, extents, layout_for(rows, extents))
+    slicing = Slicing(rows, extents, layout_for(rows, extents))
     return SlicedMatrix(slicing, rows, level.scale, dtype)

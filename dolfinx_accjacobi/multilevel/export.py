@@ -6,7 +6,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.ranks import Ranks
-from ..system.halo import Numbering
 from ..system.rows import offsets, spread
 from .level import Level
 from .prolongator import Prolongator
@@ -16,7 +15,7 @@ def coarse_matrix(level: Level) -> PETSc.Mat:
     """Collective."""
     rows, ranks = level.rows.split(1), level.nodes.ranks
     part = rows.parts[0]
-    columns = Numbering(ranks, rows.ranges, rows.ghosts).global_numbers(part.indices)
+    columns = rows.nodes.global_numbers()[part.indices]
     return _assembled(ranks, (level.count, level.count), part.row_numbers(), columns, part.values)
 
 
@@ -24,7 +23,7 @@ def prolongator_matrix(prolongator: Prolongator) -> PETSc.Mat:
     """Collective."""
     blocks, height, width, numbering, _ = prolongator
     rows = spread(blocks.row_numbers(), height).repeat(width)
-    columns = spread(numbering.global_numbers(blocks.indices).repeat(height), width)
+    columns = spread(numbering.global_numbers()[blocks.indices].repeat(height), width)
     sizes = (len(blocks.indptr) - 1) * height, numbering.owned * width
     return _assembled(numbering.ranks, sizes, rows, columns, blocks.values)
 

@@ -14,7 +14,7 @@ from petsc4py import PETSc
 
 from ..runtime import jit
 from ..runtime.jit import kernel
-from ..system.halo import Numbering
+from ..system.numbering import Numbering
 from ..system.rows import CSR, empty_part, offsets
 from ..system.vectors import IS_COMPLEX, uint64
 from .dense import shape_of
@@ -30,7 +30,7 @@ def galerkin_product(level: Level, prolongator: Prolongator, unit: float) -> Lev
         part, columns = block_diagonal([_product(level, each) for each in prolongator.subspaces])
     else:
         part, columns = _product(level, prolongator)
-    return coarse_level(level.nodes.ranks, part, prolongator.width, columns, unit)
+    return coarse_level(part, prolongator.width, columns, unit)
 
 
 def _product(level: Level, prolongator: Prolongator) -> tuple[CSR, Numbering]:
@@ -47,11 +47,10 @@ def _product(level: Level, prolongator: Prolongator) -> tuple[CSR, Numbering]:
     received = Received(np.zeros(touched + 1, PETSc.IntType), np.zeros(0, np.int64), empty_part(0))
     if ranks.size > 1:
         foreign = _rows(shape, factors, received, range(columns.owned, touched), columns)
-        received, columns = _exchange(foreign, columns, prolongator.width)
+        received, columns = _exchange(foreign, prolongator, columns)
     part = _rows(shape, factors, received, range(columns.owned), columns)
     if ranks.size > 1:  # some ghosts served only the rows that were sent away
-        numbers = columns.global_numbers(part.indices)
-        columns, part.indices[:] = Numbering(ranks, columns.ranges).including(numbers)
+        columns, part.indices[:] = columns.without_ghosts().including(columns.keys(part.indices))
     return part, columns
 
 
@@ -60,29 +59,21 @@ def _with_ghost_rows(nodes: Numbering, prolongator: Prolongator) -> tuple[CSR, N
     if nodes.ranks.size == 1:
         return own, columns
     indptr, halo = nodes.halo.of_rows(own.indptr)
-    columns, indices = columns.including(halo.fetch(columns.global_numbers(own.indices)))
+    columns, indices = columns.including(halo.deliver(columns.keys(own.indices[halo.sources])))
     values = halo.widened(height * width).fetch(own.values)
     pairs = zip(own, (indptr[1:] + own.indptr[-1], indices, values), strict=True)
     return CSR(*map(np.concatenate, pairs)), columns
 
 
-def _exchange(foreign: CSR, columns: Numbering, size: int) -> tuple[Received, Numbering]:
-    """Send the rows of the first ghosts to their owners."""
-    ranks, lengths = columns.ranks, np.diff(foreign.indptr)
-    rows, numbers = columns.ghosts[: len(lengths)], columns.global_numbers(foreign.indices)
-    bounds = np.searchsorted(rows, columns.ranges)  # these ghosts are sorted
-    ends = foreign.indptr[bounds].astype(np.int64)
-    pieces = (
-        np.split(rows, bounds[1:-1]),
-        np.split(lengths, bounds[1:-1]),
-        np.split(numbers, ends[1:-1]),
-        np.split(foreign.values, ends[1:-1] * size**2),
-    )
-    parcels = ranks.mpi.alltoall(list(zip(*pieces, strict=True)))
-    rows, lengths, numbers, values = map(np.concatenate, zip(*parcels, strict=True))
-    columns, indices = columns.including(numbers)
-    starts = offsets(np.bincount(rows - columns.first, minlength=columns.owned))
-    panels = CSR(offsets(lengths), indices, values)
+def _exchange(
+    foreign: CSR, prolongator: Prolongator, columns: Numbering
+) -> tuple[Received, Numbering]:
+    """Send the rows of the prolongator's ghost columns to their owners."""
+    rows = prolongator.columns.halo.sources
+    indptr, halo = prolongator.columns.halo.reversed().of_rows(foreign.indptr)
+    columns, indices = columns.including(halo.fetch(columns.keys(foreign.indices)))
+    panels = CSR(indptr, indices, halo.widened(prolongator.width**2).fetch(foreign.values))
+    starts = offsets(np.bincount(rows, minlength=columns.owned))
     return Received(starts, np.argsort(rows, kind="stable"), panels), columns
 
 

@@ -139,7 +139,7 @@ class Hierarchy:
             coarsening, smoothing = tuning.later, tuning.coarse
 
     def _is_worth_having(self, prolongator: Prolongator) -> bool:
-        size = prolongator.columns.ranges[-1] * prolongator.width
+        size = prolongator.columns.total * prolongator.width
         coarser = _SLOWEST_COARSENING * self.levels[-1].global_count
         return 0 < size <= max(coarser, self.options.coarsest_size)
 
@@ -165,7 +165,8 @@ def _outline(operator: AssembledOperator, modes: list[np.ndarray]) -> list[objec
     """Entries that cancel on a uniform mesh may come and go: P does not depend on them."""
     rows = operator.rows
     samples = [array[:: len(array) // _SAMPLES + 1] for array in (rows.owned.indices, *modes)]
-    return [rows.stored, operator.node_size, *(a.tobytes() for a in (rows.column_ranges, *samples))]
+    sizes = rows.stored, operator.node_size, operator.unknowns.first
+    return [*sizes, *(array.tobytes() for array in (rows.ghosts, *samples))]
 
 
 def _as_table(columns: list[np.ndarray], operator: AssembledOperator) -> np.ndarray:

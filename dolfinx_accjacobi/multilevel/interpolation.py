@@ -7,12 +7,12 @@ from petsc4py import PETSc
 
 from ..runtime.jit import kernel
 from ..system.fields import CoarseSpace
-from ..system.halo import Halo, Numbering
+from ..system.numbering import Numbering
 from ..system.operator import AssembledOperator
 from ..system.rows import CSR
 from ..system.vectors import uint64
 from .dense import cholesky, inverses
-from .prolongator import Prolongator, pooled
+from .prolongator import Prolongator
 from .scaling import ScaledOperator
 from .subspaces import side_by_side
 
@@ -31,13 +31,15 @@ def _from(
     space: CoarseSpace, operator: AssembledOperator, coupled: np.ndarray
 ) -> tuple[Prolongator, np.ndarray]:
     """A column that touches a Dirichlet row is zero. The others have length 1 in the row sums."""
-    (scalar, ranges, modes, width, components), height = space, operator.node_size
-    columns, nodes = Numbering(operator.ranks, pooled(ranges, width)).including(scalar.indices)
-    if not np.array_equal(columns.ranges, ranges):
-        owned = np.arange(columns.first, columns.first + columns.owned)
-        by_node = modes.reshape(-1, width, modes.shape[1])
-        modes = Halo.of_numbers(operator.ranks, ranges, owned).fetch(by_node)
-        modes = modes.reshape(-1, modes.shape[2])
+    (scalar, keys, first, modes, width, components), height = space, operator.node_size
+    unpooled, indices = Numbering(operator.ranks, len(modes) // width, first=first).including(keys)
+    columns, moved = unpooled.pooled(width)
+    nodes = moved[indices][scalar.indices]
+    if columns is not unpooled:
+        by_node = np.zeros((columns.known, width, modes.shape[1]), modes.dtype)
+        by_node[moved[: unpooled.owned]] = modes.reshape(-1, *by_node.shape[1:])
+        columns.in_place(width * modes.shape[1]).add_to_owners(by_node.ravel())
+        modes = by_node[: columns.owned].reshape(-1, modes.shape[1])
     weights, halo = scalar._replace(indices=nodes), columns.in_place(width)
 
     def column_lengths(row_weights: np.ndarray) -> np.ndarray:

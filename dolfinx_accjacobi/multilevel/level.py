@@ -9,8 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.jit import kernel
-from ..runtime.ranks import Ranks
-from ..system.halo import Numbering
+from ..system.numbering import Numbering
 from ..system.operator import AssembledOperator
 from ..system.rows import CSR, BlockRows, empty_part
 from ..system.vectors import EPSILON, uint64
@@ -27,19 +26,19 @@ class Level:
     """`row_sums` are positive. A row is `coupled` unless the smoother solves it by itself."""
 
     rows: BlockRows
-    nodes: Numbering
     diagonal: np.ndarray
     row_sums: np.ndarray
     coupled: np.ndarray
     entries: float  # on all ranks
+    global_count: int
+
+    @property
+    def nodes(self) -> Numbering:
+        return self.rows.nodes
 
     @property
     def count(self) -> int:
         return len(self.row_sums)
-
-    @property
-    def global_count(self) -> int:
-        return int(self.nodes.ranges[-1]) * self.rows.size
 
     @functools.cached_property
     def scale(self) -> np.ndarray:
@@ -56,16 +55,16 @@ class Level:
 
 def finest_level(operator: AssembledOperator) -> Level:
     rows, entries = operator.pattern.nodes(), operator.pattern.entries
-    nodes = Numbering(operator.ranks, rows.ranges, rows.ghosts)
     coupled = (
         operator.coupled if operator.penalised is None else operator.coupled & ~operator.penalised
     )
-    level = Level(rows, nodes, operator.diagonal, operator.row_sums, coupled, entries)
+    size = operator.matrix.getSize()[0]
+    level = Level(rows, operator.diagonal, operator.row_sums, coupled, entries, size)
     level.scale = operator.scale
     return level
 
 
-def coarse_level(ranks: Ranks, part: CSR, size: int, nodes: Numbering, unit: float) -> Level:
+def coarse_level(part: CSR, size: int, nodes: Numbering, unit: float) -> Level:
     """`unit` is the Rayleigh quotient that stands for 1. Collective."""
     diagonal = np.einsum("nii->ni", diagonal_blocks(part, size)).real.ravel()
     sums = np.zeros_like(diagonal)
@@ -74,10 +73,11 @@ def coarse_level(ranks: Ranks, part: CSR, size: int, nodes: Numbering, unit: flo
     _sum_rows(part, size, nodes.extended(1 / roots, size), sums)
     sums *= roots
     parts = part, empty_part(nodes.owned)
-    rows = BlockRows(size, parts, _ROUNDING * sums, nodes.ranges, nodes.ghosts)
+    rows = BlockRows(size, parts, _ROUNDING * sums, nodes)
     coupled = (sums > (1 + _ROUNDING) * diagonal) & ~noise
     sums = np.where(noise, np.maximum(sums, unit), sums)
-    return Level(rows, nodes, diagonal, sums, coupled, ranks.sum(len(part.values))[0])
+    entries, count = nodes.ranks.sum(len(part.values), len(sums))
+    return Level(rows, diagonal, sums, coupled, entries, int(count))
 
 
 def diagonal_blocks(part: CSR, size: int) -> np.ndarray:

@@ -8,15 +8,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.jit import kernel
-from ..system.halo import Numbering
+from ..system.numbering import Numbering
 from ..system.rows import CSR
 from ..system.vectors import uint64
 from .aggregation import OUTSIDE, Aggregates, Graph
 from .dense import add_product, cholesky, shape_of
 from .level import Level
 from .tuning import Coarsening
-
-_LEAST_ROWS_ON_A_RANK = 500  # fewer take less time than their halo
 
 
 class Prolongator(NamedTuple):
@@ -52,11 +50,8 @@ def smoothed_aggregation(
     """
     nodes, height, width = level.nodes, level.rows.size, modes.shape[1]
     modes[np.flatnonzero(~level.coupled)] = 0
-    aggregates = Aggregates(level, tuning)
-    columns, of_node = Numbering(nodes.ranks, pooled(aggregates.starts, width)), aggregates.of_node
-    if nodes.ranks.size > 1:
-        inside = of_node != OUTSIDE
-        columns, of_node[inside] = columns.including(of_node[inside])
+    aggregates = Aggregates(level, tuning, width)
+    columns, of_node = aggregates.numbering, aggregates.of_node
 
     grams = np.zeros((columns.known, width, width), modes.dtype)
     _add_grams(of_node, height, modes, weights, grams)
@@ -97,13 +92,6 @@ def _heft(level: Level, modes: np.ndarray) -> np.ndarray:
     squares = np.einsum("ij->i", squares.reshape(-1, level.rows.size))
     (largest,) = level.nodes.ranks.max(squares.max(initial=0))
     return level.nodes.extended(np.sqrt(squares / (largest or 1)).astype(np.float32))
-
-
-def pooled(starts: np.ndarray, width: int) -> np.ndarray:
-    """The ranges of the coarse nodes. Neighbouring ranks pool a small level on the first."""
-    size = len(starts) - 1
-    group = -(-size // max(int(starts[-1]) * width // _LEAST_ROWS_ON_A_RANK, 1))
-    return starts[np.minimum(-(-np.arange(size + 1) // group) * group, size)]
 
 
 @kernel

@@ -13,7 +13,6 @@ from petsc4py import PETSc
 
 from ..runtime.jit import kernel
 from ..sweeps.sweep import Apply
-from ..system.halo import Numbering
 from ..system.operator import AssembledOperator
 from ..system.rows import CSR, Rows
 from .dense import add_adjoint_product, add_product, cholesky, inverses, shape_of
@@ -48,8 +47,7 @@ class ScaledOperator(AssembledOperator):
         self.factors, self._right = factors, inverses(factors)
         size, ranks = original.node_size, original.ranks
         rows, matrix = original.pattern.nodes(), self.own(original.matrix.copy())
-        nodes = Numbering(ranks, rows.ranges, rows.ghosts)
-        right = nodes.extended(self._right.ravel(), size**2)
+        right = rows.nodes.extended(self._right.ravel(), size**2)
         copy, half = Rows(matrix), np.empty(size**2, right.dtype)
         for part, scaled in zip(rows.parts, (copy.owned, copy.ghost), strict=True):
             scaled.values.fill(0)

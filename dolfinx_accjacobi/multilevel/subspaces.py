@@ -2,29 +2,23 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
-from petsc4py import PETSc
 
-from ..system.halo import Numbering
-from ..system.rows import CSR, offsets, runs
+from ..system.numbering import Numbering
+from ..system.rows import CSR, merged, offsets
 from .prolongator import Prolongator
 
 
 def side_by_side(subspaces: Sequence[Prolongator]) -> Prolongator:
     columns, places = _joined([each.columns for each in subspaces])
-    lengths = [np.diff(each.blocks.indptr) for each in subspaces]
-    indptr = offsets(np.sum(lengths, axis=0))
-    whole = CSR(indptr, np.empty(indptr[-1], PETSc.IntType), np.empty(indptr[-1], PETSc.ScalarType))
-    ends = indptr[:-1].copy()
-    for each, place, length in zip(subspaces, places, lengths, strict=True):
-        entries = runs(ends, length)
-        whole.indices[entries], whole.values[entries] = (
-            place[each.blocks.indices],
-            each.blocks.values,
-        )
-        ends += length
+    pieces = [
+        (slice(None), each.blocks._replace(indices=place[each.blocks.indices]))
+        for each, place in zip(subspaces, places, strict=True)
+    ]
+    whole = merged(len(subspaces[0].blocks.indptr) - 1, pieces)
     return Prolongator(whole, 1, 1, columns, tuple(subspaces))
 
 
@@ -37,12 +31,12 @@ def block_diagonal(blocks: Sequence[tuple[CSR, Numbering]]) -> tuple[CSR, Number
 
 
 def _joined(numberings: Sequence[Numbering]) -> tuple[Numbering, list[np.ndarray]]:
-    """The whole numbering, and what it makes of each one's owned and ghost nodes."""
-    ranges = np.sum([each.ranges for each in numberings], axis=0)
-    starts, numbers = ranges[:-1], []
-    for each in numberings:
-        known = each.global_numbers(np.arange(each.known))
-        numbers.append(known + (starts - each.ranges[:-1])[each.owners(known)])
-        starts = starts + np.diff(each.ranges)
-    whole, nodes = Numbering(numberings[0].ranks, ranges).including(np.concatenate(numbers))
+    """The whole numbering, and what it makes of each one's owned and ghost nodes. Collective."""
+    *starts, owned = itertools.accumulate((each.owned for each in numberings), initial=0)
+    whole = Numbering(numberings[0].ranks, owned)
+    keys = [
+        each.extended(whole.keys(start + np.arange(each.owned)))
+        for each, start in zip(numberings, starts, strict=True)
+    ]
+    whole, nodes = whole.including(np.concatenate(keys))
     return whole, np.split(nodes, np.cumsum([each.known for each in numberings])[:-1])

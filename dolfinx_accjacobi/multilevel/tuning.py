@@ -89,7 +89,7 @@ def tuning_for(first_order: Level, mode_count: int) -> Tuning:
     """For the level of the vertices, or else the finest. Collective."""
     rows, nodes = first_order.rows, first_order.nodes
     (blocks,) = nodes.ranks.sum(sum(len(part.indices) for part in rows.parts))
-    is_flat = blocks <= _MOST_FLAT_NEIGHBOURS * nodes.ranges[-1]
+    is_flat = blocks <= _MOST_FLAT_NEIGHBOURS * first_order.global_count / rows.size
     if mode_count > rows.size:  # there are rotations
         return _ELASTIC_2D if is_flat else _ELASTIC_3D
     return _SCALAR_2D if is_flat else _SCALAR_3D

@@ -38,9 +38,7 @@ class Machine(NamedTuple):
 
 def machine_of(ranks: Ranks) -> Machine:
     """Collective. A rank counts on an equal share of the tightest node."""
-    node = MPI.Get_processor_name()
-    sharers = max(ranks.mpi.allgather(node).count(node), launched_on_node(os.environ))
-    share = memory_limit() / sharers
+    share = memory_limit() / ranks_on_node()
     negated, interprets = ranks.max(-share, not jit.is_enabled())
     is_real = PETSc.ScalarType == PETSc.RealType
     external = filter(PETSc.Sys.hasExternalPackage, ["cholmod"] * is_real + ["mumps"])
@@ -48,10 +46,15 @@ def machine_of(ranks: Ranks) -> Machine:
     return Machine(ranks.size, -negated, ("petsc", *external), not interprets, can_fuse)
 
 
+def ranks_on_node() -> int:
+    """Where the launcher does not tell, as many as could have a core."""
+    return launched_on_node(os.environ) or min(MPI.COMM_WORLD.size, os.cpu_count() or 1)
+
+
 def launched_on_node(environment: Mapping[str, str]) -> int:
-    """Slurm lists all nodes, as in "16(x3),15", and the largest count serves."""
+    """0 if unknown. Slurm lists all nodes, as in "16(x3),15", and the largest count serves."""
     text = next(filter(None, map(environment.get, _LOCAL_COUNTS)), "")
-    return max(map(int, re.findall(r"(?:^|,)(\d+)", text)), default=1)
+    return max(map(int, re.findall(r"(?:^|,)(\d+)", text)), default=0)
 
 
 @functools.cache

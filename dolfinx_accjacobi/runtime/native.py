@@ -60,6 +60,14 @@ def aij_arrays(matrix: PETSc.Mat) -> tuple[Arrays, Arrays, np.ndarray]:
     return _sequential_arrays(owned, rows), _sequential_arrays(ghost, rows), ghosts
 
 
+def log_counter(name: str) -> ctypes.c_double:
+    """One of the totals behind -log_view, or a stand-in if PETSc was built without logging."""
+    for symbol in (f"petsc_{name}_th", f"petsc_{name}"):
+        if hasattr(_library, symbol):
+            return ctypes.c_double.in_dll(_library, symbol)
+    return ctypes.c_double()
+
+
 def has_failed(factor: PETSc.Mat) -> bool:
     error = c_int()
     _call("MatFactorGetError", c_void_p(factor.handle), byref(error))

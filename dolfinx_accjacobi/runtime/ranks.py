@@ -28,6 +28,7 @@ class Ranks:
         self.size: int = self.mpi.size
         self.rank: int = self.mpi.rank
         self.reductions = 0
+        self.halos: dict[object, Any] = {}  # which `Numbering` keeps here, to build each once
         self._interrupted = False
         self._deferred: list[Exception] = []
 
@@ -40,10 +41,18 @@ class Ranks:
     def any(self, flag: object) -> bool:
         return self.max(bool(flag))[0] > 0
 
+    def before(self, count: int) -> int:
+        """The sum over the lower ranks."""
+        total = np.zeros(1, np.int64)
+        self.mpi.Exscan(np.array([count], np.int64), total)
+        events.count_collectives(1)
+        return int(total[0]) if self.rank else 0
+
     def _reduce(self, terms: Sequence[float], operation: MPI.Op) -> list[float]:
         buffer = np.array([*terms, self._interrupted, len(self._deferred)], dtype=np.float64)
         with events.REDUCE:
             self.mpi.Allreduce(MPI.IN_PLACE, buffer, operation)
+            events.count_collectives(self.size > 1)
         self.count_reduction()
         *totals, interrupted, failed = buffer.tolist()
         if interrupted:

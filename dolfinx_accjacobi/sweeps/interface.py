@@ -15,7 +15,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..runtime import events
-from ..system.halo import Halo
 from ..system.operator import AssembledOperator
 from ..system.vectors import local_dot
 from .sweep import DOUBLE, Apply, CGWorkspace, Products, Step, Sums, Sweep
@@ -149,10 +148,9 @@ def _excess_matrix(operator: AssembledOperator, shift: np.ndarray, rows: np.ndar
     """N on Γ: the shift, less the couplings between ranks."""
     ranks, parts, count = operator.ranks, operator.rows, len(rows)
     numbers = np.full(operator.count, -1)
-    numbers[rows] = sum(ranks.mpi.allgather(count)[: ranks.rank]) + np.arange(count)
-    halo = Halo.of_numbers(ranks, parts.column_ranges, parts.ghosts)
+    numbers[rows] = ranks.before(count) + np.arange(count)
     row = np.append(parts.ghost.row_numbers(), rows)
-    column = np.append(halo.fetch(numbers)[parts.ghost.indices], numbers[rows])
+    column = np.append(operator.unknowns.halo.fetch(numbers)[parts.ghost.indices], numbers[rows])
     value = np.append(-parts.ghost.values, shift[rows])
     kept = np.flatnonzero((value != 0) & (column >= 0))
     kept = kept[np.lexsort((column[kept], row[kept]))]

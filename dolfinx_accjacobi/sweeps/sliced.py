@@ -13,8 +13,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..runtime.jit import kernel
-from ..runtime.ranks import Ranks
-from ..system.halo import Numbering
 from ..system.pattern import Extents
 from ..system.rows import CSR, BlockRows
 from ..system.vectors import uint64
@@ -55,17 +53,16 @@ def layout_for(rows: BlockRows, extents: Extents) -> Layout:
 class Slicing:
     """Where the entries of a matrix go, and its halo: all that its values do not change."""
 
-    def __init__(self, ranks: Ranks, rows: BlockRows, extents: Extents, layout: Layout) -> None:
+    def __init__(self, rows: BlockRows, extents: Extents, layout: Layout) -> None:
         self.layout, block = layout, layout.block
         # Numba compiles for the length of a tuple, so this makes the block size a constant.
         self.shape = (0,) * block
 
-        self.nodes = Numbering(ranks, rows.ranges, rows.ghosts)
-        ghost_positions = positions_in_order(len(rows.ghosts), block) + np.uint32(layout.size)
+        self.nodes = rows.nodes
+        ghost_positions = positions_in_order(len(rows.nodes.ghosts), block)
+        ghost_positions += np.uint32(layout.size)
         self.vector_size = layout.size + len(ghost_positions) + LANES * block
-        self.halo = self.nodes.halo.widened(block).relocated(
-            layout.size, layout.positions, ghost_positions
-        )
+        self.halo = self.nodes.halo.widened(block).relocated(layout.positions, ghost_positions)
         self.node_positions = np.concatenate([layout.positions[::block], ghost_positions[::block]])
 
         first, last = -layout.largest(-extents.lowest), layout.largest(extents.highest)

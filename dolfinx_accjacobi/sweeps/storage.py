@@ -39,7 +39,7 @@ class Storage:
     @functools.cached_property
     def slicing(self) -> Slicing:
         pattern = self.operator.pattern
-        return Slicing(self.operator.ranks, pattern.blocks, pattern.extents, self.layout)
+        return Slicing(pattern.blocks, pattern.extents, self.layout)
 
     def share_layout(self, whole: Storage) -> bool:
         """Order a rank's block as its part of the whole matrix, if their nodes are alike."""

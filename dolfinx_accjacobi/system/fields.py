@@ -18,8 +18,9 @@ OUR_MODES = "dolfinx_accjacobi.attached"  # marks a near null space that `attach
 class CoarseSpace(NamedTuple):
     """A space that the mesh offers as a first coarse level. Its nodes have `width` unknowns."""
 
-    weights: CSR  # from its nodes, by their global numbers, to this rank's nodes of the matrix
-    ranges: np.ndarray  # of the nodes that each rank owns
+    weights: CSR  # from the nodes in `keys` to this rank's nodes of the matrix
+    keys: np.ndarray  # as in `Numbering`
+    first: int  # the number of this rank's first node
     modes: np.ndarray  # its near null space as columns, on the unknowns that this rank owns
     width: int
     components: np.ndarray  # for each row of the matrix, the unknown that it takes from a node

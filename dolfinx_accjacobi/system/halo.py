@@ -1,90 +1,169 @@
-"""The exchange of ghost values, by PETSc's star forest."""
+"""The exchange of ghost values, by messages between neighbours.
+
+A star forest of PETSc's would serve one layout of a vector, and building each takes a reduction
+as long as the number of ranks. Here one handshake serves every layout, and sums have a fixed order.
+"""
 
 from __future__ import annotations
 
 import functools
-import math
+import os
+from collections.abc import Mapping
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
-from petsc4py import PETSc
 
-from ..runtime.owner import Owner
-from ..runtime.ranks import Ranks
+from ..runtime import events
 from .rows import offsets, runs, spread
 
-_UNITS = {
-    np.dtype(np.float32): MPI.FLOAT,
-    np.dtype(np.float64): MPI.DOUBLE,
-    np.dtype(np.complex64): MPI.C_FLOAT_COMPLEX,
-    np.dtype(np.complex128): MPI.C_DOUBLE_COMPLEX,
-    np.dtype(np.int32): MPI.INT32_T,
-    np.dtype(np.uint32): MPI.UINT32_T,
-    np.dtype(np.int64): MPI.INT64_T,
-}
+# The communicator is PETSc's private one, whose own tags count down from the largest.
+_REQUEST, _VALUES = 1, 2
 
 
-class Halo(Owner):
-    """Brings entry `sources[k]` of rank `owners[k]` to this rank's entry `targets[k]`."""
+def delivered(mpi: MPI.Comm, parcels: Mapping[int, np.ndarray]) -> dict[int, np.ndarray]:
+    """Send 64-bit integers to ranks that do not expect them. Gives what came, by sender.
 
-    def __init__(
-        self, ranks: Ranks, size: int, owners: np.ndarray, sources: np.ndarray, targets: np.ndarray
-    ) -> None:
-        self._ranks, self._owners, self.targets = ranks, owners, targets
-        self._size, self._sources = size, sources
-        self._forest = None
-        if ranks.size > 1:
-            self._forest = self.own(PETSc.SF().create(ranks.petsc))
-            remote = np.column_stack([owners, sources]).astype(PETSc.IntType).ravel()
-            self._forest.setGraph(size, targets.astype(PETSc.IntType), remote)
-            self._forest.setUp()
+    This is the nonblocking consensus of Hoefler, Siebert and Lumsdaine (2010). Collective.
+    """
+    sends = [mpi.Issend(parcel, peer, _REQUEST) for peer, parcel in parcels.items()]
+    received, status, barrier = {}, MPI.Status(), None
+    while barrier is None or not barrier.Test():
+        if mpi.Iprobe(MPI.ANY_SOURCE, _REQUEST, status):
+            received[status.source] = np.empty(status.Get_count(MPI.INT64_T), np.int64)
+            mpi.Recv(received[status.source], status.source, _REQUEST)
+        elif barrier is None and MPI.Request.Testall(sends):
+            barrier = mpi.Ibarrier()
+        else:
+            os.sched_yield()
+    mpi.Barrier()  # or a rank that is still probing could take a parcel of the next round
+    events.count_messages(*map(_traffic, (parcels, received)))
+    events.count_collectives(2)
+    return dict(sorted(received.items()))
+
+
+def _traffic(parcels: Mapping[int, np.ndarray]) -> tuple[int, int]:
+    return len(parcels), sum(parcel.nbytes for parcel in parcels.values())
+
+
+class Side(NamedTuple):
+    """The entries `places[bounds[k] : bounds[k + 1]]` go to `peers[k]`, or come from there."""
+
+    peers: list[int]
+    bounds: np.ndarray
+    places: np.ndarray
+
+    def widened(self, width: int) -> Side:
+        return Side(self.peers, self.bounds * width, spread(self.places, width))
+
+    def of_rows(self, indptr: np.ndarray) -> Side:
+        starts = indptr[self.places]
+        lengths = indptr[self.places + 1] - starts
+        return Side(self.peers, offsets(lengths)[self.bounds], runs(starts, lengths))
+
+
+class _Channel:
+    """The buffers and persistent requests of an exchange in one direction."""
+
+    def __init__(self, mpi: MPI.Comm, source: Side, target: Side, dtype: np.dtype) -> None:
+        self.outgoing, self.incoming = (np.empty(len(s.places), dtype) for s in (source, target))
+        sent, received = _by_peer(source, self.outgoing), _by_peer(target, self.incoming)
+        self._requests = [mpi.Recv_init(part, peer, _VALUES) for peer, part in received.items()]
+        self._requests += [mpi.Send_init(part, peer, _VALUES) for peer, part in sent.items()]
+        self._traffic = _traffic(sent), _traffic(received)
+
+    def start(self) -> None:
+        MPI.Prequest.Startall(self._requests)
+        events.count_messages(*self._traffic)
+
+    def wait(self) -> np.ndarray:
+        MPI.Request.Waitall(self._requests)
+        return self.incoming
+
+    def __del__(self) -> None:
+        for request in [] if MPI.Is_finalized() else self._requests:
+            request.Free()
+
+
+def _by_peer(side: Side, buffer: np.ndarray) -> dict[int, np.ndarray]:
+    ends = zip(side.peers, side.bounds[:-1], side.bounds[1:], strict=True)
+    return {peer: buffer[first:last].view(np.uint8) for peer, first, last in ends if last > first}
+
+
+class Halo:
+    """Brings the `owned` entries of each rank to the `ghosts` that stand for them on others.
+
+    Only `asking` involves all ranks. An exchange involves only those that it names.
+    """
+
+    def __init__(self, mpi: MPI.Comm, owned: Side, ghosts: Side) -> None:
+        self._mpi, self._owned, self._ghosts = mpi, owned, ghosts
+        self.sources, self.targets = owned.places, ghosts.places
+        self.neighbours = len({*owned.peers, *ghosts.peers})
+        self._channels: dict[np.dtype, _Channel] = {}
 
     @classmethod
-    def of_numbers(cls, ranks: Ranks, ranges: np.ndarray, wanted: np.ndarray) -> Halo:
-        """The halo that fetches the entries with these global numbers."""
-        owners = np.searchsorted(ranges, wanted, side="right") - 1
-        size = ranges[ranks.rank + 1] - ranges[ranks.rank]
-        return cls(ranks, size, owners, wanted - ranges[owners], np.arange(len(wanted)))
+    def asking(cls, mpi: MPI.Comm, owners: np.ndarray, numbers: np.ndarray, first: int) -> Halo:
+        """Ghost k is what rank `owners[k]` numbers `numbers[k]`. This one counts from `first`."""
+        order = np.argsort(owners, kind="stable")
+        peers, counts = np.unique(owners, return_counts=True)
+        ghosts = Side(peers.tolist(), offsets(counts), order)
+        wishes = dict(zip(ghosts.peers, np.split(numbers[order], ghosts.bounds[1:]), strict=False))
+        asked = delivered(mpi, wishes) if mpi.size > 1 else {}
+        places = np.concatenate([numbers[:0], *asked.values()]) - first
+        lengths = np.array([len(parcel) for parcel in asked.values()], np.int64)
+        return cls(mpi, Side(list(asked), offsets(lengths), places), ghosts)
 
-    def relocated(self, size: int, positions: np.ndarray, targets: np.ndarray) -> Halo:
-        """The same exchange for vectors that keep entry i at `positions[i]`."""
-        return Halo(self._ranks, size, self._owners, self.fetch(positions), targets)
+    def relocated(self, positions: np.ndarray | None, targets: np.ndarray) -> Halo:
+        """For vectors with owned entry i at `positions[i]`, and ghost k at `targets[k]`."""
+        sources = self.sources if positions is None else positions[self.sources].astype(np.intp)
+        ghosts = self._ghosts._replace(places=targets[self.targets].astype(np.intp))
+        return Halo(self._mpi, self._owned._replace(places=sources), ghosts)
 
     def widened(self, width: int) -> Halo:
         """The same exchange for `width` consecutive numbers in the place of each one."""
         if width == 1:
             return self
-        sources, targets = spread(self._sources, width), spread(self.targets, width)
-        return Halo(self._ranks, self._size * width, self._owners.repeat(width), sources, targets)
+        return Halo(self._mpi, self._owned.widened(width), self._ghosts.widened(width))
+
+    def reversed(self) -> Halo:
+        """Fetches from the ghosts. Its k-th result is for the owned entry `sources[k]`."""
+        return Halo(
+            self._mpi, self._ghosts, self._owned._replace(places=np.arange(len(self.sources)))
+        )
 
     def of_rows(self, indptr: np.ndarray) -> tuple[np.ndarray, Halo]:
         """The `indptr` of the ghost rows of a sparse matrix, and the halo of their entries."""
-        starts, lengths = self.fetch(indptr[:-1]), self.fetch(np.diff(indptr))
-        owners, sources = self._owners.repeat(lengths), runs(starts, lengths)
-        halo = Halo(self._ranks, int(indptr[-1]), owners, sources, np.arange(len(sources)))
-        return offsets(lengths), halo
+        fetched = offsets(self.deliver(indptr[self.sources + 1] - indptr[self.sources]))
+        return fetched, Halo(self._mpi, self._owned.of_rows(indptr), self._ghosts.of_rows(fetched))
 
     def fetch(self, owned: np.ndarray) -> np.ndarray:
-        """The ghost values of an array, or the ghost rows of a table."""
-        if owned.ndim > 1:
-            ghosts = self.widened(math.prod(owned.shape[1:])).fetch(owned.ravel())
-            return ghosts.reshape(-1, *owned.shape[1:])
-        ghosts = np.zeros(len(self.targets), owned.dtype)
-        if self._forest is not None:
-            unit, owned = _UNITS[owned.dtype], np.ascontiguousarray(owned)
-            self._forest.bcastBegin(unit, owned, ghosts, MPI.REPLACE)
-            self._forest.bcastEnd(unit, owned, ghosts, MPI.REPLACE)
+        """The ghost values of an array."""
+        return self.deliver(owned[self.sources])
+
+    def deliver(self, at_sources: np.ndarray) -> np.ndarray:
+        """`fetch`, given only the entries that others want."""
+        channel = _Channel(self._mpi, self._owned, self._ghosts, at_sources.dtype)
+        channel.outgoing[:] = at_sources
+        channel.start()
+        ghosts = np.empty(len(self.targets), at_sources.dtype)
+        ghosts[self.targets] = channel.wait()
         return ghosts
 
     def begin(self, vector: np.ndarray) -> None:
         """Start to fill the ghost entries of a vector that holds both kinds."""
-        if self._forest is not None:
-            self._forest.bcastBegin(_UNITS[vector.dtype], vector, vector, MPI.REPLACE)
+        if self.neighbours:
+            if vector.dtype not in self._channels:
+                ends = self._owned, self._ghosts
+                self._channels[vector.dtype] = _Channel(self._mpi, *ends, vector.dtype)
+            channel = self._channels[vector.dtype]
+            vector.take(self.sources, out=channel.outgoing, mode="clip")  # "raise" would copy
+            channel.start()
 
     def end(self, vector: np.ndarray) -> None:
-        if self._forest is not None:
-            self._forest.bcastEnd(_UNITS[vector.dtype], vector, vector, MPI.REPLACE)
+        if self.neighbours:
+            vector[self.targets] = self._channels[vector.dtype].wait()
 
     def fill(self, vector: np.ndarray) -> None:
         self.begin(vector)
@@ -92,60 +171,10 @@ class Halo(Owner):
 
     def add_to_owners(self, vector: np.ndarray) -> None:
         """The reverse of `fill`: each ghost entry is added to the entry that it stands for."""
-        if self._forest is not None:
-            self._forest.reduceBegin(_UNITS[vector.dtype], vector, vector, MPI.SUM)
-            self._forest.reduceEnd(_UNITS[vector.dtype], vector, vector, MPI.SUM)
+        if self.neighbours:
+            self._backward.begin(vector)
+            np.add.at(vector, self.sources, self._backward._channels[vector.dtype].wait())
 
     @functools.cached_property
-    def sources(self) -> np.ndarray:
-        """This rank's entries that others want. Collective."""
-        return np.flatnonzero([] if self._forest is None else self._forest.computeDegree())
-
-
-class Numbering:
-    """A rank's numbers for nodes: the `owned` ones in their global order, and then the `ghosts`."""
-
-    def __init__(self, ranks: Ranks, ranges: np.ndarray, ghosts: np.ndarray | None = None) -> None:
-        self.ranks, self.ranges = ranks, ranges
-        self.ghosts = np.zeros(0, np.int64) if ghosts is None else ghosts
-        self.first, self.owned = int(ranges[ranks.rank]), int(np.diff(ranges)[ranks.rank])
-        self.known = self.owned + len(self.ghosts)
-        self._in_place: dict[int, Halo] = {}
-
-    @functools.cached_property
-    def halo(self) -> Halo:
-        """Collective."""
-        return Halo.of_numbers(self.ranks, self.ranges, self.ghosts)
-
-    def in_place(self, width: int = 1) -> Halo:
-        """The halo of arrays with `width` numbers for each known node. Collective."""
-        if width not in self._in_place:
-            owners = self.owners(self.ghosts)
-            sources = spread(self.ghosts - self.ranges[owners], width)
-            targets = np.arange(self.owned * width, self.known * width)
-            size = self.owned * width
-            self._in_place[width] = Halo(self.ranks, size, owners.repeat(width), sources, targets)
-        return self._in_place[width]
-
-    def extended(self, owned: np.ndarray, width: int = 1) -> np.ndarray:
-        """A flat array with `width` numbers for each node, followed by the ghosts'. Collective."""
-        if self.ranks.size == 1:
-            return owned
-        known = np.concatenate([owned, np.zeros(len(self.ghosts) * width, owned.dtype)])
-        self.in_place(width).fill(known)
-        return known
-
-    def owners(self, numbers: np.ndarray) -> np.ndarray:
-        return np.searchsorted(self.ranges, numbers, side="right") - 1
-
-    def global_numbers(self, nodes: np.ndarray) -> np.ndarray:
-        return np.concatenate([np.arange(self.first, self.first + self.owned), self.ghosts])[nodes]
-
-    def including(self, numbers: np.ndarray) -> tuple[Numbering, np.ndarray]:
-        """This numbering continued to hold these global numbers, and what it makes of them."""
-        nodes = (numbers - self.first).astype(PETSc.IntType)
-        foreign = np.flatnonzero((nodes < 0) | (nodes >= self.owned))
-        ghosts = np.concatenate([self.ghosts, np.setdiff1d(numbers[foreign], self.ghosts)])
-        order = np.argsort(ghosts)
-        nodes[foreign] = self.owned + order[np.searchsorted(ghosts[order], numbers[foreign])]
-        return Numbering(self.ranks, self.ranges, ghosts), nodes
+    def _backward(self) -> Halo:
+        return self.reversed()

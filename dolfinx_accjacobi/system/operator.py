@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from ..runtime.owner import Owner
 from ..runtime.ranks import Ranks
 from .fields import Space
-from .halo import Halo
+from .numbering import Numbering, keys_of
 from .pattern import Pattern
 from .rows import Rows
 from .statistics import MatrixStatistics, statistics_of
@@ -165,22 +165,24 @@ class AssembledOperator(Operator):
         """The part of `row_sums` in other ranks' columns. Collective."""
         if self.roots is None:
             return self.rows.ghost.absolute_sums()
-        return self.roots * self.rows.ghost.absolute_sums(1 / self.halo.fetch(self.roots))
+        return self.roots * self.rows.ghost.absolute_sums(1 / self.unknowns.halo.fetch(self.roots))
 
     def precise_residual(self, b: np.ndarray, x: np.ndarray) -> np.ndarray:
         """b − Ax, summed in extended precision. Collective."""
-        ghosts = self.rows.ghost.precise_product(self.halo.fetch(x))
+        ghosts = self.rows.ghost.precise_product(self.unknowns.halo.fetch(x))
         return (b - self.rows.owned.precise_product(x) - ghosts).astype(b.dtype)
 
     @functools.cached_property
-    def halo(self) -> Halo:
-        """Fetches a vector's entries in the ghost columns. Collective."""
-        return Halo.of_numbers(self.ranks, self.rows.column_ranges, self.rows.ghosts)
+    def unknowns(self) -> Numbering:
+        """Those of this rank's rows and ghost columns."""
+        ghosts, ranges = self.rows.ghosts, self.matrix.getOwnershipRangesColumn()
+        keys = keys_of(np.searchsorted(ranges, ghosts, side="right") - 1, ghosts)
+        return Numbering(self.ranks, self.count, keys, ranges[self.ranks.rank])
 
     @functools.cached_property
     def pattern(self) -> Pattern:
         """Collective, and compiled."""
-        return Pattern(self.rows, self.ranks, self.node_size)
+        return Pattern(self.rows, self.unknowns, self.node_size)
 
     @functools.cached_property
     def statistics(self) -> MatrixStatistics:

@@ -8,8 +8,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.jit import kernel
-from ..runtime.ranks import Ranks
-from .rows import CSR, BlockRows, Rows, offsets, spread
+from .numbering import Numbering, keys_of, parts_of
+from .rows import CSR, BlockRows, Rows, offsets
 from .vectors import uint64
 
 _ODD_NUMBER = 0x5851F42D4C957F2D  # mixes the bits of a hash
@@ -30,16 +30,16 @@ class Pattern:
     `blocks` is the matrix as the sweeps take it, and `extents` belongs to that. Collective.
     """
 
-    def __init__(self, rows: Rows, ranks: Ranks, node_size: int) -> None:
-        self._rows, self._node_size = rows, node_size
-        self._nodes = _viewed_as_blocks(rows, node_size)
+    def __init__(self, rows: Rows, unknowns: Numbering, node_size: int) -> None:
+        self._rows, self._unknowns, self._node_size = rows, unknowns, node_size
+        self._nodes, ranks = _viewed_as_blocks(rows, unknowns, node_size), unknowns.ranks
         broken, stored, nonzeros = ranks.sum(
             self._nodes is None, rows.stored, rows.estimated_nonzeros()
         )
         self.has_full_blocks = not broken
         # Blocks of a vector Laplacian or mass matrix are mostly zeros.
         if self._nodes is None or broken or stored > _SPARSEST_BLOCKS * nonzeros:
-            self.blocks = _with_parts(rows, 1, rows.owned, rows.ghost, rows.ghosts)
+            self.blocks = _with_parts(rows, 1, rows.owned, rows.ghost, unknowns)
         else:
             self.blocks = sweepable(self._nodes)
         self.extents, digest = extents_of(self.blocks)
@@ -48,14 +48,14 @@ class Pattern:
             node_size,
             self.blocks.size,
             digest,
-            rows.ghosts.tobytes(),
-            rows.column_ranges.tobytes(),
+            unknowns.ghosts.tobytes(),
+            unknowns.first,
         )
         self.entries = ranks.sum(int(self.extents.lengths.sum()) * self.blocks.size**2)[0]
 
     def nodes(self) -> BlockRows:
         """The matrix in blocks of the node size: a view, or a copy if some blocks lack entries."""
-        return self._nodes or _completed_to_blocks(self._rows, self._node_size)
+        return self._nodes or _completed_to_blocks(self._rows, self._unknowns, self._node_size)
 
 
 def sweepable(rows: BlockRows) -> BlockRows:
@@ -69,40 +69,45 @@ def extents_of(rows: BlockRows) -> tuple[Extents, int]:
     return extents, _find_extents(rows.parts, rows.size == 1, rows.drop_tolerances, extents)
 
 
-def _with_parts(rows: Rows, size: int, owned: CSR, ghost: CSR, ghosts: np.ndarray) -> BlockRows:
-    ghost = ghost._replace(indices=ghost.indices + PETSc.IntType(rows.count // size))
-    ranges = rows.column_ranges.astype(np.int64) // size
-    return BlockRows(size, (owned, ghost), rows.drop_tolerances, ranges, ghosts.astype(np.int64))
+def _with_parts(rows: Rows, size: int, owned: CSR, ghost: CSR, nodes: Numbering) -> BlockRows:
+    ghost = ghost._replace(indices=ghost.indices + PETSc.IntType(nodes.owned))
+    return BlockRows(size, (owned, ghost), rows.drop_tolerances, nodes)
 
 
-def _viewed_as_blocks(rows: Rows, size: int) -> BlockRows | None:
+def _nodes_of(unknowns: Numbering, size: int) -> tuple[Numbering, np.ndarray]:
+    """And the ghost node of each ghost unknown."""
+    owners, numbers = parts_of(unknowns.ghosts)
+    ghosts, places = np.unique(keys_of(owners, numbers // size), return_inverse=True)
+    return Numbering(unknowns.ranks, unknowns.owned // size, ghosts, unknowns.first // size), places
+
+
+def _viewed_as_blocks(rows: Rows, unknowns: Numbering, size: int) -> BlockRows | None:
     if size == 1:
-        return _with_parts(rows, 1, rows.owned, rows.ghost, rows.ghosts)
-    ghosts, parts = rows.ghosts[::size] // size, []
-    if not np.array_equal(spread(ghosts, size), rows.ghosts):
+        return _with_parts(rows, 1, rows.owned, rows.ghost, unknowns)
+    (nodes, _), parts = _nodes_of(unknowns, size), []
+    if len(nodes.ghosts) * size != len(rows.ghosts):
         return None
     for part in (rows.owned, rows.ghost):
         columns = np.empty(len(part.indices) // size**2, PETSc.IntType)
         if not _read_node_columns(part, size, columns):
             return None
         parts.append(CSR(part.indptr[::size] // size**2, columns, part.values))
-    return _with_parts(rows, size, parts[0], parts[1], ghosts)
+    return _with_parts(rows, size, parts[0], parts[1], nodes)
 
 
-def _completed_to_blocks(rows: Rows, size: int) -> BlockRows:
-    ghosts, ghost_node = np.unique(rows.ghosts // size, return_inverse=True)
+def _completed_to_blocks(rows: Rows, unknowns: Numbering, size: int) -> BlockRows:
+    nodes, ghost_node = _nodes_of(unknowns, size)
     ghost_columns = (ghost_node * size + rows.ghosts % size)[rows.ghost.indices]
-    nodes, parts = rows.count // size, []
-    width = max(nodes, len(ghosts), 1)
+    parts, width = [], max(nodes.known, 1)
     for part, column in ((rows.owned, rows.owned.indices), (rows.ghost, ghost_columns)):
         node, within = np.divmod(part.row_numbers(), size)
         keys, block = np.unique(node * width + column // size, return_inverse=True)
-        lengths = np.bincount(keys // width, minlength=nodes)
+        lengths = np.bincount(keys // width, minlength=nodes.owned)
         indptr, values = offsets(lengths), np.zeros(len(keys) * size**2, part.values.dtype)
         before = indptr[node].astype(np.int64) * (size - 1) + within * lengths[node] + block
         values[before * size + column % size] = part.values
         parts.append(CSR(indptr, (keys % width).astype(PETSc.IntType), values))
-    return _with_parts(rows, size, parts[0], parts[1], ghosts)
+    return _with_parts(rows, size, parts[0], parts[1], nodes)
 
 
 @kernel

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..runtime import native
+
+if TYPE_CHECKING:
+    from .numbering import Numbering
 
 _ROWS_AT_ONCE = 4096  # so that temporary arrays stay in cache
 _SAMPLING_STRIDE = 211  # a prime, which no row length divides
@@ -56,7 +59,6 @@ class Rows:
         owned, ghost, self.ghosts = native.aij_arrays(matrix)
         self.owned, self.ghost = CSR(*owned), CSR(*ghost)
         self.count = matrix.getLocalSize()[0]
-        self.column_ranges = np.array(matrix.getOwnershipRangesColumn())
         self.stored = len(self.owned.values) + len(self.ghost.values)
         self._tolerance = tolerance
         self._matrix = matrix  # owns the memory
@@ -94,21 +96,19 @@ class BlockRows(NamedTuple):
     size: int
     parts: tuple[CSR, CSR]
     drop_tolerances: np.ndarray  # of each row: a single entry this small counts as zero
-    ranges: np.ndarray  # of the nodes that each rank owns
-    ghosts: np.ndarray  # their global numbers
+    nodes: Numbering
 
     @property
     def node_count(self) -> int:
         return len(self.parts[0].indptr) - 1
 
     def split(self, size: int) -> BlockRows:
-        """The same values as smaller blocks. `size` divides the present one."""
+        """The same values as smaller blocks. `size` divides the present one. Collective."""
         pieces = self.size // size
         if pieces == 1:
             return self
         first, second = (_split_part(part, pieces) for part in self.parts)
-        ghosts = spread(self.ghosts, pieces)
-        return BlockRows(size, (first, second), self.drop_tolerances, self.ranges * pieces, ghosts)
+        return BlockRows(size, (first, second), self.drop_tolerances, self.nodes.split(pieces))
 
 
 def _split_part(part: CSR, pieces: int) -> CSR:
@@ -135,6 +135,21 @@ def runs(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """The ranges with these starts and lengths, one after another."""
     indptr = offsets(lengths)
     return np.repeat(starts - indptr[:-1], lengths) + np.arange(indptr[-1], dtype=indptr.dtype)
+
+
+def merged(count: int, pieces: Sequence[tuple[np.ndarray | slice, CSR]]) -> CSR:
+    """A matrix of `count` rows. Each piece appends its rows to those that it names."""
+    lengths = np.zeros(count, PETSc.IntType)
+    for rows, piece in pieces:
+        lengths[rows] += np.diff(piece.indptr)
+    indptr = offsets(lengths)
+    whole = CSR(indptr, np.empty(indptr[-1], PETSc.IntType), np.empty(indptr[-1], PETSc.ScalarType))
+    ends = indptr[:-1].copy()
+    for rows, piece in pieces:
+        entries = runs(ends[rows], added := np.diff(piece.indptr))
+        whole.indices[entries], whole.values[entries] = piece.indices, piece.values
+        ends[rows] += added
+    return whole
 
 
 def empty_part(rows: int) -> CSR:
