@@ -132,6 +132,7 @@ class Options:
         smoothing_sweeps: Those before and after each coarse correction. "auto" is 2 or 3.
         cycle: "v" visits each coarse level once, "w" twice, and "auto" twice where that is cheap.
         coarsest_size: A level of at most so many unknowns is solved directly.
+        past_solutions: How many are kept, for a start that is projected onto them. 0 is none.
 
     >>> Options(metric="block", rtol=1e-10).local_solver
     'auto'
@@ -172,6 +173,7 @@ class Options:
     cycle: str = _choice("auto", "v", "w")
     # The default's eigenvectors take as long as one more level. A larger one would span ranks.
     coarsest_size: int = _integer(150, 1, most=999)
+    past_solutions: int = _integer(12, 0)
 
     def __post_init__(self) -> None:
         for name, values in _declared().items():
@@ -192,6 +194,11 @@ class Options:
         """Those that must be equal on all ranks."""
         names = [name for name in _declared() if name not in ("callback", "progress")]
         return {name: getattr(self, name) for name in names} | {"metric": self.metric_name}
+
+    @property
+    def keeps_guess(self) -> bool:
+        """A user who watches or prescribes the iterates gets them from the guess."""
+        return bool(self.callback) or {self.momentum, self.check_every} != {"auto"}
 
     @property
     def allows_cg(self) -> bool:

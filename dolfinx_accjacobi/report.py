@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import Any
 
@@ -109,6 +110,22 @@ class Report:
     estimated_error: float | None = None
     compile_time: float = 0.0
     chosen: tuple[str, ...] = field(default=(), repr=False)  # limits that the user has tightened
+    columns: tuple[Report, ...] = field(default=(), repr=False)  # of a solve with a dense Mat
+
+    @classmethod
+    def of_columns(cls, columns: Sequence[Report]) -> Report:
+        """That of the first which failed, or else of the largest residual, with the totals."""
+        failed = (each for each in columns if not each.converged)
+        worst = next(failed, None) or max(columns, key=lambda each: each.relative_residual)
+        totals: dict[str, Any] = {
+            name: sum(getattr(each, name) for each in columns)
+            for name in ("restarts", "reductions", "setup_time", "solve_time", "compile_time")
+        }
+        errors = [each.estimated_error for each in columns if each.estimated_error is not None]
+        if worst.converged:
+            totals["iterations"] = max(each.iterations for each in columns)
+            totals["estimated_error"] = max(errors, default=None)
+        return replace(worst, columns=tuple(columns), **totals)
 
     @classmethod
     def without_iteration(cls, reason: Reason, why: str, **known: Any) -> Report:
@@ -127,6 +144,8 @@ class Report:
     def failure(self) -> str:
         """The message of a solve that did not converge."""
         message = f"{self._outcome()}. {self.reason.explanation}"
+        if failed := [str(k) for k, each in enumerate(self.columns) if not each.converged]:
+            message = f"Column {', '.join(failed)} of {len(self.columns)}: {message}"
         if self.reason in _LIMITS:
             option, remedy = _LIMITS[self.reason]
             message += f" {remedy if option in self.chosen else _NEARLY_SINGULAR}"

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 
 from petsc4py import PETSc
 
+from .driver.columns import Columns
 from .driver.driver import Driver
 from .driver.monitors import Caller
 from .driver.prepared import Nullspace, PreparedSystem, version
@@ -64,20 +65,33 @@ class Solver:
     def options(self) -> Options:
         return self._options
 
-    def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> Report:
+    def solve(self, b: PETSc.Vec | PETSc.Mat, x: PETSc.Vec | PETSc.Mat) -> Report:
         """Solve from the guess in x, and leave the solution there.
+
+        Two dense matrices hold a load and a guess in each column. The columns are solved together
+        and judged alone, and the report has one for each in `columns`.
 
         Raises:
             InvalidSystemError: Before iterating, with x untouched.
             ConvergenceError: If there is no answer and `error_if_not_converged` holds.
         """
+        report = self._solve_columns(b, x) if isinstance(b, PETSc.Mat) else self._solve(b, x)
+        if not report.converged and self._options.error_if_not_converged:
+            raise ConvergenceError(report)
+        return report
+
+    def _solve(self, b: PETSc.Vec, x: PETSc.Vec, columns: Columns | None = None) -> Report:
         options = self._options
         pc = None if isinstance(options.metric, str) else options.metric
         caller = Caller(Tolerances(options.rtol, options.atol, options.max_it))
-        report = self._engine.solve(self._matrix, pc, b, x, caller)
-        if not report.converged and options.error_if_not_converged:
-            raise ConvergenceError(report)
-        return report
+        caller.columns = columns
+        return self._engine.solve(self._matrix, pc, b, x, caller)
+
+    def _solve_columns(self, b: PETSc.Mat, x: PETSc.Mat) -> Report:
+        validation.require_matrix(self._matrix)
+        self._ranks.refuse(validation.columns_complaint(b, x, self._matrix))
+        columns = Columns(b, x, self._options)
+        return Report.of_columns([self._solve(*pair, columns) for pair in columns.pairs()])
 
     def destroy(self) -> None:
         """Free the set-up now. A later solve builds it again."""
@@ -111,20 +125,25 @@ class Engine:
     ) -> Report:
         ranks, began, compiled = self._ranks, jit.working_seconds(), jit.compile_seconds()
         with ranks.shared_interrupt():
-            system = self._current_system(matrix, pc, b, x)
+            columns = caller.columns
+            system = self._current_system(matrix, pc, b, x, not (columns and columns.index))
             may_try = caller.has_fallback and not system.is_singular and not self._options.callback
             if not (
                 system.is_symmetric
                 or (may_try and system.selection.plan_gmres(caller.has_direct_fallback))
             ):
                 raise NonsymmetricError(validation.NOT_SYMMETRIC)
+            if columns:
+                columns.plan(system, caller.tolerances)
             prepared, earlier_reductions = jit.working_seconds(), ranks.reductions
+            start = columns.start(system, caller.tolerances) if columns else None
             driver = Driver(system, self._options, caller, b, x)
-            reason, iterate, residual = driver.solve(self._last), driver.iterate, system.residual
+            reason = driver.solve(None if columns else self._last, start)
+            iterate, residual = driver.iterate, system.residual
             if reason.leaves_iterate:
                 residual.export(x)
             if reason in (Reason.CONVERGED_RTOL, Reason.CONVERGED_ROUNDING):
-                self._last = iterate.solution() if residual.norm.is_scaled else None
+                self._last = iterate.solution()
             elif not reason.converged and reason is not Reason.MAX_IT:
                 self.forget()  # what it learnt from this solve would mislead the next
             setup_time = prepared - began + driver.setup_time
@@ -153,7 +172,7 @@ class Engine:
         return report
 
     def _current_system(
-        self, matrix: PETSc.Mat, pc: PETSc.PC | None, b: PETSc.Vec, x: PETSc.Vec
+        self, matrix: PETSc.Mat, pc: PETSc.PC | None, b: PETSc.Vec, x: PETSc.Vec, is_first: bool
     ) -> PreparedSystem:
         """Check the arguments, and update the set-up if any rank has seen the matrix change."""
         ranks, system, last = self._ranks, self.system, self._last
@@ -167,12 +186,14 @@ class Engine:
         refused, changed = ranks.max(bool(complaint), stale)
         if refused:
             ranks.refuse(complaint)
-        if changed or system is None or system.is_contradicted():
+        if system is None or (
+            not system.stays_for(matrix, pc) if changed else is_first and system.is_contradicted()
+        ):
             self.forget()  # unless the update succeeds
             system = system or PreparedSystem(ranks, self._options, self._nullspace)
             system.update(matrix, pc)
             shape = system.operator.count, system.residual.norm.field_count
             if last and ranks.any((len(last.x), len(last.norms.fields)) != shape):
                 last = None
-            self.system, self._last = system, last and last._replace(b=None)
+            self.system, self._last = system, last and last._replace(b=None, image=None)
         return system

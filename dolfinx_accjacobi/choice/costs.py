@@ -16,6 +16,8 @@ from ..system.statistics import MatrixStatistics, Shape
 MILLISECOND = 2e6  # on the benchmark's machine
 NUMBA_START_UP = 150 * MILLISECOND  # with a warm cache
 VECMAT_SLOWDOWN = 4  # a step on Vec/Mat against a compiled one in single precision
+FEWEST_COLUMNS = 5  # for which a cycle on wide vectors is sooner than one for each
+_FURTHER_COLUMN = 1 / 3  # of a solve, where the matrix or the factor is read once for many
 USUAL_DECAY = 18  # of log ‖r‖, to the default tolerance
 
 # In sweeps: building, and lowering log ‖r‖ by 1.
@@ -48,6 +50,10 @@ class Cost(NamedTuple):
 
     def total(self, decay: float, solves: float = 1) -> float:
         return self.setup + solves * self.solving(decay)
+
+    def for_columns(self, count: int, at_once: bool) -> Cost:
+        solves = 1 + (count - 1) * (_FURTHER_COLUMN if at_once else 1)
+        return Cost(self.setup, solves * self.per_solve, solves * self.per_decay)
 
 
 NEVER = Cost(math.inf, math.inf, 0.0)

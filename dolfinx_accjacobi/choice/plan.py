@@ -71,6 +71,11 @@ def estimates_for(matrix: MatrixStatistics, machine: Machine, options: Options) 
     return estimates
 
 
+def for_columns(estimates: Estimates, count: int) -> Estimates:
+    """Where a solve is one with so many right-hand sides."""
+    return {s: cost.for_columns(count, s.metric != "diagonal") for s, cost in estimates.items()}
+
+
 def first_plan(
     estimates: Estimates, machine: Machine, failed: frozenset[str], decay: float
 ) -> Plan:

@@ -17,7 +17,7 @@ from ..metrics.metric import Metric, NotSemidefinite
 from ..options import Options
 from ..report import Reason
 from ..runtime import events, jit
-from ..stopping.schedule import decay_needed
+from ..stopping.schedule import decay_needed, usual_decay
 from ..stopping.stagnation import RestartAction, Result
 from ..sweeps.sweep import Workspace
 from ..system.residual import Correction
@@ -27,10 +27,9 @@ from .iterate import Iterate
 from .monitors import Caller
 from .nonsymmetric import GMRES
 from .prepared import PreparedSystem
-from .reference import Solution, reference_for
+from .reference import Solution, Start, reference_for
 
 _ROUGH = 1e-4  # a looser rtol asks for a step of an outer method, and not for an answer
-_USUAL_FLOOR = 1e-12  # relative to b, for a first estimate of the cost
 
 
 class Driver:
@@ -64,35 +63,48 @@ class Driver:
         local_solver = metric.local_solver if metric else None
         return ran | {"metric": plan.strategy.metric, "why": plan.why, "local_solver": local_solver}
 
-    def solve(self, last: Solution | None) -> Reason:
+    def solve(self, last: Solution | None, start: Start | None = None) -> Reason:
         iterate, residual, options = self.iterate, self._system.residual, self._options
-        rtol = 0.0 if self._caller.tolerances.to_rounding else self._caller.tolerances.rtol
         result: Result | None = None
         if self._system.is_symmetric:
-            self._selection.begin(decay_needed(1.0, max(rtol, _USUAL_FLOOR)))
+            self._selection.begin(usual_decay(self._caller.tolerances))
             result = self._set_up()
         else:
             with self._setting_up():
                 self.metric = self._selection.metric()
-        # A user who watches or prescribes the iterates gets them from the guess.
-        keeps_guess = bool(options.callback) or {options.momentum, options.check_every} != {"auto"}
         # One exact step reaches the floor from anywhere.
         last = None if self.metric and self.metric.is_exact else last
-        reference = reference_for(self._system, last, keeps_guess)
+        reference = reference_for(self._system, last, options.keeps_guess)
         self._caller.begin(residual.rhs_norms.total, self._export)
         known = self.metric.least_eigenvalue if self.metric else 1.0
         least = min(known, self._system.constants.least_eigenvalue)
-        result = iterate.begin(reference, keeps_guess, least) or result
+        first = iterate.begin(
+            reference, options.keeps_guess, least, lambda: start or self._projected(last)
+        )
+        result, self._steps_of_others = first or result, iterate.monitors.count
+        if result is Reason.CONVERGED_RTOL and iterate.head_start and self._hides_errors():
+            result = iterate.test_to_rounding()
         while not isinstance(result, Reason):
             result = self._run() if self._system.is_symmetric else self._run_gmres()
-        if result.converged and (count := iterate.monitors.count):
+        if result.converged and (count := iterate.monitors.count - self._steps_of_others):
             self._selection.metric().lower = self.method.lower
             decay = decay_needed(iterate.first.total, residual.norms.total)
-            self._selection.finish(count - self._steps_of_others, decay)
+            self._selection.finish(count, decay)
+            self._system.past.learn(count * self._selection.metric().work, decay)
         if result.converged and self.metric and self._system.is_symmetric:
             iterate.confirm_error(self.metric)
+        self._system.past.settle(iterate.head_start)
         iterate.monitors.close(result.name)
         return result
+
+    def _projected(self, last: Solution | None) -> Start | None:
+        system, residual = self._system, self._system.residual
+        if last is None or last.image is None or not system.is_symmetric:
+            return None
+        guess = system.past.guess(last.x, last.image, residual.load())
+        if guess is None:
+            return None
+        return Start(system.constants.with_dirichlet_values(residual.b, residual.scaled(guess)))
 
     def _run(self) -> Reason | None:
         assert self.work is not None

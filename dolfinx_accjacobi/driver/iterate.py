@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from petsc4py import PETSc
@@ -12,12 +13,13 @@ from ..options import Options
 from ..report import Reason
 from ..stopping import convergence
 from ..stopping.convergence import LEEWAY, PROGRESS, Goal, Observation
+from ..stopping.schedule import decay_needed
 from ..stopping.stagnation import RestartAction, Result
 from ..system.norms import Norms
-from ..system.residual import Correction, TrueResidual
+from ..system.residual import Candidate, Correction, TrueResidual
 from .conditioning import measured_error
 from .monitors import Caller, Monitors
-from .reference import ErrorBound, Errors, Reference, Solution, estimate_errors
+from .reference import ErrorBound, Errors, Reference, Solution, Start, estimate_errors
 
 _WORTH_A_MOVE = 0.5  # of the guess's residual: for less gain, a smooth start is better left alone
 _MOST_IDLE_RUNS = 16  # more than there are metrics, methods and precisions to change to
@@ -35,6 +37,7 @@ class Iterate:
         self.first = residual.start(b, x)
         self._guess = residual.unscaled() if self.first.floor else np.zeros(1)
         self.monitors = Monitors(options, caller, residual, x)
+        self.head_start = 0.0  # the fall of log ‖r‖ that a proposed start has brought
         self.may_grow = False  # the residual, in a healthy run of the present method
         self._to_rounding = False  # although the caller has not asked for it
         self._earlier = self.first.fields + math.inf  # at the last verdict
@@ -42,18 +45,23 @@ class Iterate:
         self._least, self._idle_runs = self._earlier, 0  # each field's, after a run
         self._best: tuple[float, np.ndarray] | None = None  # met rtol, on the way to the floor
 
-    def begin(self, reference: Reference, keeps_guess: bool, least: float) -> Reason | None:
-        """Test the guess, and then start from the reference solution if that is much better.
+    def begin(
+        self,
+        reference: Reference,
+        keeps_guess: bool,
+        least: float,
+        propose: Callable[[], Start | None],
+    ) -> Reason | None:
+        """Test the guess, and then move to a proposed start or the reference, if much better.
 
         `least` estimates the least eigenvalue of the scaled matrix.
         """
         is_guess = self.residual.norm.is_scaled and not reference.known_errors
         self._without_run = ErrorBound(least_eigenvalue=least, is_guess=is_guess)
-        self._reference, better = reference, reference.solution
+        self._reference = reference
         self.verdict = convergence.first_verdict(self.goal)
         result = self.test()
-        gains = better and better.norms.total < _WORTH_A_MOVE * self.first.total
-        if better and gains and not (keeps_guess or isinstance(result, Reason)):
+        if not (keeps_guess or isinstance(result, Reason)) and (better := self._better(propose)):
             self.residual.move_to(better)
             self.verdict = self.verdict._replace(left_out=self.residual.left_out)
             self.first, self._errors = self.residual.norms, None
@@ -62,6 +70,20 @@ class Iterate:
             self.residual.measure()  # the fields that are left
         self._without_run = self._without_run._replace(is_guess=False)
         return result if isinstance(result, Reason) else None
+
+    def _better(self, propose: Callable[[], Start | None]) -> Candidate | None:
+        residual, better, best = self.residual, self._reference.solution, self.first.total
+        if better and better.norms.total < _WORTH_A_MOVE * best:
+            best = better.norms.total
+        else:
+            better = None
+        if not self._reference.known_errors and (start := propose()):
+            proposed = residual.candidate(start.x)
+            if proposed.norms.total < best:
+                self.head_start = decay_needed(best, proposed.norms.total)
+                self.monitors.count = start.iterations
+                return proposed
+        return better
 
     @property
     def goal(self) -> Goal:
@@ -97,10 +119,9 @@ class Iterate:
             self._errors = Errors(0.0, errors.truncation * (not self.verdict.at_floor), rounding)
 
     def solution(self) -> Solution:
-        residual, load = self.residual, self.residual.b.array_r.copy()
-        return Solution(
-            residual.unscaled(), load, residual.norms, self._reference.scales, self._errors
-        )
+        residual, scales = self.residual, self._reference.scales
+        vectors = residual.unscaled(), residual.b.array_r.copy(), residual.image()
+        return Solution(*vectors, residual.norms, scales, self._errors)
 
     def measure(self, correction: Correction) -> Norms:
         """Compute the true residual of the base with a method's correction."""

@@ -12,6 +12,7 @@ from ..report import Reason
 from ..runtime.owner import Owner
 from ..stopping.convergence import Tolerances
 from ..system.residual import Correction, TrueResidual
+from .columns import Columns
 from .progress import Progress
 
 
@@ -20,6 +21,7 @@ class Caller:
 
     is_watching = False  # it wants to hear of every iteration
     has_fallback = has_direct_fallback = False  # for a matrix that we cannot solve
+    columns: Columns | None = None  # of which this solve is one
 
     def __init__(self, tolerances: Tolerances) -> None:
         self.tolerances = tolerances

@@ -19,10 +19,12 @@ from ..sweeps.storage import Storage
 from ..system import nullspace as spaces
 from ..system import validation
 from ..system.constants import ConstantProjection
+from ..system.fields import attached_space
 from ..system.matrices import make_operator, version_of
 from ..system.norms import ResidualNorm
 from ..system.operator import AssembledOperator
 from ..system.residual import TrueResidual
+from .past import PastSolutions
 from .selection import Selection
 
 Nullspace: TypeAlias = PETSc.NullSpace | Sequence[PETSc.Vec]
@@ -63,10 +65,13 @@ class PreparedSystem(Owner):
             release_shared(ranks)
             # Holding these keeps their addresses, which `version` compares, from being reused.
             self._held = matrix, _live(matrix.getNullSpace()), _live(matrix.getNearNullSpace())
+            self._space = attached_space(matrix)
             declared = self._held[1] if self._declared is None else self._declared
             stand_in = None if pc is None else attach(pc, matrix)
             self.operator = operator = make_operator(matrix, ranks, stand_in)
-            self.is_symmetric = not options.check_symmetry or validation.is_symmetric(operator)
+            self.is_assembled = isinstance(operator, AssembledOperator)
+            self._probe = validation.Probe(operator) if options.check_symmetry else None
+            self.is_symmetric = self._probe is None or self._probe.is_symmetric
             self.is_singular, nullspace = declared is not None, None
             if declared is not None:
                 ranks.refuse(spaces.nullspace_complaint(declared, matrix))
@@ -75,6 +80,7 @@ class PreparedSystem(Owner):
                     spaces.check_nullspace(nullspace, operator)
             self.residual = TrueResidual(ResidualNorm(operator, options.norm), nullspace)
             self.constants = ConstantProjection(operator)
+            self.past = PastSolutions(operator, options.past_solutions)
             self.hides_errors: dict[str, bool] = {}  # the conditioning check, for each metric
             if isinstance(operator, AssembledOperator):
                 self._storage = self._storage or Storage(operator)
@@ -85,6 +91,22 @@ class PreparedSystem(Owner):
             inputs = MetricInputs(operator, self._storage, options, self._machine, pc, modes)
             self.selection.update(inputs)
             self.version = version(matrix, pc)
+
+    def stays_for(self, matrix: PETSc.Mat, pc: PETSc.PC | None) -> bool:
+        """Whether the matrix was only assembled again with the same values, as scripts often do."""
+        operator, now = self.operator, version(matrix, pc)
+        if not (isinstance(operator, AssembledOperator) and self._probe):
+            return False
+        is_alike = operator.matrix == matrix and now[1:] == self.version[1:]
+        is_alike = (
+            is_alike and attached_space(matrix) is self._space and operator.rows.are_current()
+        )
+        if self._ranks.any(not is_alike) or not (
+            operator.has_same_diagonal() and self._probe.repeats()
+        ):
+            return False
+        self.version = now
+        return True
 
     def is_contradicted(self) -> bool:
         """Whether the matrix has changed unknown to PETSc, as through an array that it shares."""

@@ -31,9 +31,17 @@ class Solution(NamedTuple):
 
     x: np.ndarray
     b: np.ndarray | None  # None once the matrix has changed
+    image: np.ndarray | None  # A·x, likewise
     norms: Norms
     scales: Scales
     errors: Errors | None
+
+
+class Start(NamedTuple):
+    """A proposed first iterate. The tolerance does not refer to it."""
+
+    x: np.ndarray  # scaled like the private vectors
+    iterations: int = 0  # that it took
 
 
 class Reference(NamedTuple):
@@ -53,12 +61,21 @@ def reference_for(system: PreparedSystem, last: Solution | None, keeps_guess: bo
     scales = Scales(rhs.fields, rhs.coupled.norm)
     if not residual.norm.is_scaled or rhs.total == 0:
         return Reference(scales)
-    trivial = residual.candidate(constants.fit(residual.b))
+
+    def candidate(x: np.ndarray, image: np.ndarray | None) -> Candidate:
+        x = constants.with_dirichlet_values(residual.b, x)
+        if image is None or not system.is_symmetric:
+            return residual.candidate(x)
+        return residual.candidate(x, constants.image_with_dirichlet_values(residual.b, image))
+
+    best = constants.fit(residual.b)
+    trivial = candidate(constants.vector(best), constants.image(best))
     scales = _least(scales, trivial.norms.fields, trivial.norms.coupled.norm)
     if last is None:
         return Reference(scales, constants, trivial, trivial)
-    entries = constants.with_dirichlet_values(residual.b, residual.scaled(last.x))
-    norms = (recalled := residual.candidate(entries)).norms
+    # A matrix-free operator may have changed unseen.
+    image = None if last.image is None or not system.is_assembled else residual.scaled(last.image)
+    norms = (recalled := candidate(residual.scaled(last.x), image)).norms
     if not norms.total < trivial.norms.total:
         return Reference(scales, constants, trivial, trivial)
     is_close = last.b is not None and (norms.fields <= _SAME_RESIDUAL * last.norms.fields).all()
@@ -84,12 +101,13 @@ class ErrorBound(NamedTuple):
 
 def difference(residual: TrueResidual, origin: Candidate | None) -> np.ndarray:
     """x − origin. Where the origin is the solution, nothing varies but rounding, and x counts."""
-    x = residual.x.array_r
-    if origin is not None:
-        is_solved = origin.norms.fields <= origin.norms.floors
-        known = origin.x.array_r
-        x = x - (known * ~residual.norm.rows_of(is_solved) if is_solved.any() else known)
-    return x * residual.operator.coupled
+    x, on_coupled = residual.x.array_r, residual.operator.on_coupled
+    if origin is None:
+        return on_coupled(x.copy())
+    is_solved = origin.norms.fields <= origin.norms.floors
+    return on_coupled(
+        x - (origin.x * ~residual.norm.rows_of(is_solved) if is_solved.any() else origin.x)
+    )
 
 
 def largest_share(parts: np.ndarray, wholes: np.ndarray) -> float:
@@ -107,21 +125,18 @@ def estimate_errors(residual: TrueResidual, reference: Reference, bound: ErrorBo
         bound.last_move(move)
     elif bound.is_guess and residual.norms.active > residual.norms.floor:
         move.array[:] = residual.r.array_r / (bound.least_eigenvalue * operator.row_sums)
-        move.array[:] *= operator.coupled
+        operator.on_coupled(move.array)
     # A run is slow to see a weakly held constant, but r tells its error.
-    shift, noise = np.zeros_like(change), 0.0
-    if constants := reference.constants:
-        shift = constants.fit(residual.r) * operator.coupled
-        noise = EPSILON / constants.least_eigenvalue
+    constants = reference.constants
+    shift = constants.vector(constants.fit(residual.r)) if constants else np.zeros_like(change)
+    noise = EPSILON / constants.least_eigenvalue if constants else 0.0
     is_new = origin is not None and origin.norms.active > origin.norms.floor
-    load = (origin.r if origin and is_new else residual.b).array_r
+    load = origin.r if origin and is_new else residual.b.array_r
     pairs = [(change, load), (change, change * operator.row_sums)]
     if operator.may_hold_penalty:  # whose energy would dwarf that of any error
         capped = change * operator.caps
         pairs = [pairs[0], (np.abs(capped), np.abs(load)), (capped, pairs[1][1])]
-    pairs += [
-        (v, v) for v in (change, varies, residual.x.array_r * operator.coupled, move.array_r, shift)
-    ]
+    pairs += [(v, v) for v in (change, varies, difference(residual, None), move.array_r, shift)]
     totals = operator.ranks.sum(*(term for pair in pairs for term in residual.norm.dots(*pair)))
     *energies, weighted, changed, varied, sizes, moved, shifted = np.abs(
         np.reshape(totals, (len(pairs), -1))[:, ~residual.left_out]

@@ -53,16 +53,20 @@ class Selection:
             has_pc = pc is not None and (pc.getType() != "none" or operator.diagonal is None)
             self.plan = Plan(Strategy("pc" if has_pc else "jacobi"), "the operator is matrix-free")
 
-    def begin(self, decay: float) -> None:
-        """Plan a solve that must lower log ‖r‖ by about this much."""
+    def begin(self, decay: float, columns: int = 1) -> None:
+        """Plan a solve that must lower log ‖r‖ by about this much, for so many loads."""
         if not self._estimates:
             return
         self._machine = machine = self._machine_now()
+        estimates = plan.for_columns(self._estimates, columns)
         if self._built_for is None:
-            self.plan = plan.first_plan(self._estimates, machine, self.plan.failed, decay)
+            self.plan = plan.first_plan(estimates, machine, self.plan.failed, decay)
             Selection._forgone += self.plan.forgone
-        else:
-            self.plan = plan.next_plan(self._estimates, machine, self.plan, decay)
+            return
+        if columns > 1:  # their losses are certain, so they count before they are made
+            spent = estimates[self.plan.strategy].solving(decay)
+            self.plan = plan.after_solve(estimates, self.plan, spent, decay)
+        self.plan = plan.next_plan(estimates, machine, self.plan, decay)
 
     def plan_preconditioner(self) -> None:
         inputs = self._inputs
@@ -78,16 +82,18 @@ class Selection:
         self.plan = Plan(Strategy("multilevel"), "the matrix is not symmetric")
         return True
 
-    def better_plan(self, run: Run, decay: float) -> Plan | None:
+    def better_plan(self, run: Run, decay: float, columns: int = 1) -> Plan | None:
         if not self._estimates or self.metric().is_exact:
             return None
-        return plan.better_plan(self._estimates, self._machine, self.plan, run, decay)
+        estimates = plan.for_columns(self._estimates, columns)
+        return plan.better_plan(estimates, self._machine, self.plan, run, decay)
 
     def finish(self, iterations: int, decay: float) -> None:
         if self._estimates:
             spent = iterations * self.metric().work
+            if self._spent:  # one solve is no sign of more to come
+                self.plan = plan.after_solve(self._estimates, self.plan, spent, decay)
             self._spent += spent
-            self.plan = plan.after_solve(self._estimates, self.plan, spent, decay)
 
     def metric(self) -> Metric:
         """The planned metric, built if need be."""

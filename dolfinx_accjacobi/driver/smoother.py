@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 from petsc4py import PETSc
 
 from ..errors import UnsuitedMatrixError
@@ -9,6 +10,7 @@ from ..methods.accelerated import Accelerated, Nesterov
 from ..metrics.metric import NotSemidefinite
 from ..options import Options
 from ..runtime import events
+from ..runtime.owner import Owner
 from ..runtime.ranks import Ranks
 from ..sweeps.polynomials import smoothing_steps
 from ..sweeps.sweep import Step
@@ -74,6 +76,20 @@ class Smoother:
         self._sweep.approximate(self._steps[sweeps], r, plain_x)
         with x as entries:
             entries[:] = plain_x.array_r
+
+    def apply_to_columns(self, loads: np.ndarray, out: np.ndarray) -> None:
+        """With its own number of sweeps, for the rows of these tables."""
+        if self.sweeps == 1 and self.system.operator.signs is None:
+            (step,) = self._fixed_steps(1)
+            self.metric.apply_to_columns(loads, out)
+            out *= step.plain + step.alpha
+            return
+        scratch = Owner()
+        r, z = (scratch.own(self.system.operator.new_vector()) for _ in range(2))
+        for load, result in zip(loads, out, strict=True):
+            r.array[:] = load
+            self.apply(r, z, self.sweeps)
+            result[:] = z.array_r
 
     def _fixed_steps(self, count: int) -> list[Step]:
         if self._options.momentum in ("auto", "chebyshev"):

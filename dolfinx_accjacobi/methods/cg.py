@@ -8,7 +8,7 @@ a J in single precision is not quite linear. The scale of J does not matter.
 from __future__ import annotations
 
 from ..stopping.stagnation import Result
-from ..sweeps.sweep import CGWorkspace
+from ..sweeps.sweep import CGWorkspace, Products
 from ..system.vectors import EPSILON
 from .method import Control, Method
 
@@ -20,24 +20,30 @@ class ConjugateGradients(Method):
     is_cg = True
     _CHECKS_FOR_A_DOUBLING = 16  # the sums are there anyway, and a check costs only Python's time
     _inverse_trace = 0.0  # the sum of the inverses of the Ritz values
+    _p_ap = _p_jp = _steepest = 0.0
 
     def run(self, work: CGWorkspace, control: Control) -> Result:
-        p_ap = p_jp = steepest = 0.0
         while True:
             self.steps += 1
             sums = control.total(work.precondition())  # z = J⁻¹r, and energy = ⟨r, z⟩
             if control.is_due(sums) and (result := control.check(sums) or control.plan(sums)):
                 return result
-            beta = -sums.z_ap / p_ap if p_ap else 0.0  # makes z + βp conjugate to p
-            p_ap, p_jp = sums.z_az + beta * sums.z_ap, sums.energy + beta * beta * p_jp
-            has_broken_down = not (sums.energy > 0 and p_ap > _FLAT * steepest * p_jp)
-            alpha = 0.0 if has_broken_down else (sums.energy + beta * sums.r_p) / p_ap
+            alpha, beta = self.coefficients(sums)
             work.advance(alpha, beta)  # p ← z + βp,  x ← x + αp,  r ← r − αAp
-            if not has_broken_down:
-                steepest, self.step_length = max(steepest, p_ap / p_jp), alpha
-                self._inverse_trace += p_jp / p_ap
-            if result := control.advance(has_broken_down):
+            if result := control.advance(has_broken_down=not alpha):
                 return result
+
+    def coefficients(self, sums: Products) -> tuple[float, float]:
+        """α and β of the next step. α is 0 after a breakdown."""
+        beta = -sums.z_ap / self._p_ap if self._p_ap else 0.0  # makes z + βp conjugate to p
+        self._p_ap = p_ap = sums.z_az + beta * sums.z_ap
+        self._p_jp = p_jp = sums.energy + beta * beta * self._p_jp
+        if not (sums.energy > 0 and p_ap > _FLAT * self._steepest * p_jp):
+            return 0.0, beta
+        self.step_length = (sums.energy + beta * sums.r_p) / p_ap
+        self._steepest = max(self._steepest, p_ap / p_jp)
+        self._inverse_trace += p_jp / p_ap
+        return self.step_length, beta
 
     def lasting_rate(self, observed: float) -> float:
         """The residual may rest for a while, but the spectrum found so far bounds the error."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 
 import numpy as np
@@ -19,13 +20,14 @@ from ..system.operator import AssembledOperator
 from ..system.rows import Rows
 from ..system.statistics import Shape
 from ..system.validation import random_entries
-from ..system.vectors import EPSILON, IS_COMPLEX, NOISE, local_dot
+from ..system.vectors import EPSILON, IS_COMPLEX, NOISE, as_dense, local_dot
 
 # Makes a singular matrix definite. Any shift keeps J − A semidefinite; a smaller one would
 # blow up the rounding errors in the null space.
 REGULARISATION = EPSILON**0.36
 # MUMPS's own numbers.
 _ORDERING, _SCALING, _SERIAL_ROOT, _PIVOT_THRESHOLD = 7, 8, 13, 1
+_MATCHING, _PAIRING = 6, 12  # which prepare pivots of two rows
 _MINIMUM_FILL, _ITS_CHOICE, _METIS = 2, 7, 5
 _STATUS, _NEGATIVE_PIVOTS = 1, 12
 _WORKSPACE = 14  # the per cent that it adds to its estimate
@@ -46,22 +48,22 @@ def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
 
 def shifted(matrix: PETSc.Mat, shift: np.ndarray, keeps_zeros: bool = False) -> PETSc.Mat:
     """A copy of an AIJ matrix with `shift` added to its diagonal."""
-    copy = matrix.copy() if keeps_zeros else _without_zeros(matrix)
+    result = matrix.copy() if keeps_zeros else _without_zeros(matrix)
     sizes, comm, ranks = matrix.getSizes(), matrix.getComm(), Ranks(matrix)
     if ranks.any(shift.any()):
-        diagonal = copy.getDiagonal()
+        diagonal = result.getDiagonal()
         if ranks.any((diagonal.array_r == 0).any()):
             # Inserting entries one by one would move the whole matrix each time.
             numbers = np.arange(len(shift) + 1, dtype=PETSc.IntType)
             zeros = np.zeros(len(shift), PETSc.ScalarType)
             arrays = numbers, numbers[:-1] + matrix.getOwnershipRange()[0], zeros
             places = PETSc.Mat().createAIJ(sizes, csr=arrays, comm=comm)
-            copy.axpy(1.0, places, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+            result.axpy(1.0, places, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
             places.destroy()
         diagonal.array[:] += shift
-        copy.setDiagonal(diagonal)
+        result.setDiagonal(diagonal)
         diagonal.destroy()
-    return copy
+    return result
 
 
 def warn_unless_it_fits(entries: float, machine: Machine, option: str) -> None:
@@ -106,13 +108,17 @@ class Factor:
         self._last = last if has_schur else None
         # An ordering is faster and better on whole nodes and cells, which zeros would break up.
         keeps_zeros = operator.space.component_count > 1 or bool(operator.space.coarse_spaces)
-        self.is_exact = self._factorises(operator, shifted(matrix, shift, keeps_zeros))
+        is_as_it_stands = keeps_zeros and self._last is None and not self._ranks.any(shift.any())
+        source = copy.copy(matrix) if is_as_it_stands else shifted(matrix, shift, keeps_zeros)
+        self.is_exact = self._factorises(operator, source, is_as_it_stands)
         self._last = self._last if self.is_exact else None
         self.is_definite = self.is_exact or self._factorises(
             operator, shifted(matrix, shift + REGULARISATION * operator.row_sums, keeps_zeros)
         )
 
-    def _factorises(self, operator: AssembledOperator, source: PETSc.Mat) -> bool:
+    def _factorises(
+        self, operator: AssembledOperator, source: PETSc.Mat, is_borrowed: bool = False
+    ) -> bool:
         """Factorise, and tell whether the matrix is safely positive definite."""
         self._lift = 1.0
         if self._last is not None:
@@ -120,14 +126,17 @@ class Factor:
             self._lift = math.ldexp(1.0, max(-math.frexp(operator.row_sums.min())[1], 0))
             source.scale(self._lift)
         is_alike = self._held and self._held.package == self._package and self._last is None
-        if not (self._held and is_alike and self._held.takes(source)):
+        if not (self._held and is_alike and self._held.takes(source, is_borrowed)):
             self._held = None
             release_shared(self._ranks)  # frees the memory first
             self._held = _Factorised(source, self._dissects, self._package, self._last)
+            self._held.is_borrowed = is_borrowed
         held = self._held
+        held.pc.setReusePreconditioner(False)
         if not held.succeeds():
             self._held = None
             return False
+        held.pc.setReusePreconditioner(True)  # or new values of a borrowed matrix would reach it
         self.solve = _times(self._lift, held.pc.apply)
         scratch = Owner()
         r, z = map(scratch.own, held.matrix.createVecs())
@@ -142,6 +151,14 @@ class Factor:
         in_a, size = self._ranks.sum(*terms)
         self.least_eigenvalue = in_a / size if size else 1.0
         return math.isfinite(size) and in_a >= NOISE * size and held.has_positive_pivots()
+
+    def solve_columns(self, loads: np.ndarray, out: np.ndarray) -> None:
+        """For the rows of these tables."""
+        assert self._held is not None
+        scratch, solved = Owner(), np.empty(loads.shape, loads.dtype)
+        r, z = (scratch.own(as_dense(table, self._held.matrix)) for table in (loads.copy(), solved))
+        self._held.pc.matApply(r, z)
+        np.multiply(solved, self._lift, out=out)
 
     def inverse_on(self, rows: np.ndarray) -> np.ndarray:
         """That part of the inverse of a sequential matrix."""
@@ -159,7 +176,9 @@ class Factor:
 
 
 class _Factorised:
-    """A matrix, which it takes over, and the PC that factorises it."""
+    """A reference to a matrix, which it takes over, and the PC that factorises it."""
+
+    is_borrowed = False  # the matrix is the user's, and must not change
 
     def __init__(
         self, matrix: PETSc.Mat, dissects: bool, package: str, last: np.ndarray | None
@@ -167,14 +186,13 @@ class _Factorised:
         self._own = shared_owner(self, Ranks(matrix)).own
         self.matrix, self.package, self._by_mumps = self._own(matrix), package, package == "mumps"
         self._dissects, self._last = dissects, last
+        self._states = matrix.stateGet(), native.nonzero_state(matrix)
         self._create_pc()
 
     def _create_pc(self) -> None:
         own, matrix, last = self._own, self.matrix, self._last
         self.pc = pc = own(PETSc.PC().create(matrix.getComm()))
         pc.setOptionsPrefix(_PREFIX)
-        if self._by_mumps and last is None and not IS_COMPLEX:
-            matrix.setOption(PETSc.Mat.Option.SPD, True)  # it still counts negative pivots
         pc.setOperators(matrix)
         pc.setType("lu" if IS_COMPLEX else "cholesky")
         pc.setFactorSolverType(self.package)
@@ -193,6 +211,8 @@ class _Factorised:
         factor.setMumpsIcntl(_SERIAL_ROOT, 1)  # or it would not count the root's negative pivots
         # A definite matrix needs neither scaling nor pivoting.
         factor.setMumpsIcntl(_SCALING, 0)
+        factor.setMumpsIcntl(_MATCHING, 0)
+        factor.setMumpsIcntl(_PAIRING, 1)
         factor.setMumpsCntl(_PIVOT_THRESHOLD, 0.0)
         if last is not None:
             rows = PETSc.IS().createGeneral(last.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
@@ -242,10 +262,17 @@ class _Factorised:
         inverse = native.schur_array(self.pc.getFactorMatrix(), size)
         return inverse.copy() if IS_COMPLEX else np.tril(inverse) + np.tril(inverse, -1).T
 
-    def takes(self, matrix: PETSc.Mat) -> bool:
+    def takes(self, matrix: PETSc.Mat, is_borrowed: bool) -> bool:
         """Take the values of a matrix and destroy it, if it has the same pattern. Collective."""
         if self._last is not None or self.matrix.getComm().size != matrix.getComm().size:
             return False
+        if is_borrowed or self.is_borrowed:
+            before, self._states = self._states, (matrix.stateGet(), native.nonzero_state(matrix))
+            # PETSc factorises again only if it knows of the change.
+            is_known = before[0] != self._states[0] and before[1] == self._states[1]
+            if is_same := not Ranks(matrix).any(not (is_known and matrix == self.matrix)):
+                matrix.destroy()
+            return is_same
         old, new = Rows(self.matrix), Rows(matrix)
         pairs = zip(
             (*old.owned[:2], *old.ghost[:2], old.ghosts),

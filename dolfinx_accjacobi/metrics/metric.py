@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import TYPE_CHECKING, cast
 
+import numpy as np
 from petsc4py import PETSc
 
 from ..choice.costs import VECMAT_SLOWDOWN
@@ -144,6 +145,20 @@ class Metric(Owner, ABC):
 
     def _vecmat_workspace(self, for_cg: bool) -> Workspace:
         return (VecMatCGWorkspace if for_cg else VecMatSweep)(self.operator, self.apply)
+
+    def apply_to_columns(self, loads: np.ndarray, out: np.ndarray) -> None:
+        """`apply` for several vectors, which are the rows of these tables. Collective."""
+        scratch = Owner()
+        r, z = (scratch.own(self.operator.new_vector()) for _ in range(2))
+        for load, result in zip(loads, out, strict=True):
+            r.array[:] = load
+            self.apply(r, z)
+            result[:] = z.array_r
+
+    @property
+    def wide(self) -> PackedInverse | None:
+        """J⁻¹ on the compiled kernels' wide vectors, if it has that form."""
+        return None
 
     def unsynchronised_sweep(self) -> Sweep:
         """A sweep whose `approximate` needs no `start`."""

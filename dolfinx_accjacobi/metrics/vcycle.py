@@ -9,10 +9,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..choice.costs import VECMAT_SLOWDOWN
+from ..choice.costs import FEWEST_COLUMNS, VECMAT_SLOWDOWN
 from ..multilevel.cycle import CompiledCycle, Cycle, VecMatCycle
 from ..multilevel.hierarchy import Hierarchy
 from ..multilevel.scaling import ScaledOperator, scaled_by_nodes
+from ..sweeps.layout import LANES
 from ..sweeps.sliced import FIXED_POINT
 from ..sweeps.storage import Storage
 from ..sweeps.sweep import DOUBLE, SINGLE, Apply, Sweep, Workspace
@@ -68,6 +69,18 @@ class MultilevelMetric(Metric):
     def packed(self) -> CompiledCycle | None:
         """The cycle, if it can work on the compiled sweeps' own vectors."""
         return self._cycle if isinstance(self._cycle, CompiledCycle) and not self._scaled else None
+
+    @property
+    def wide(self) -> CompiledCycle | None:
+        return self.packed and self.packed.wide
+
+    def apply_to_columns(self, loads: np.ndarray, out: np.ndarray) -> None:
+        for first in range(0, len(loads), LANES):
+            batch = loads[first : first + LANES], out[first : first + LANES]
+            if self.packed and len(batch[0]) >= FEWEST_COLUMNS:
+                self.packed.apply_wide(*batch)
+            else:
+                super().apply_to_columns(*batch)
 
     def _new_workspace(self, for_cg: bool) -> Workspace:
         if self.packed is None:

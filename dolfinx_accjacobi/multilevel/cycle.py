@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import copy
+import functools
+import itertools
 import math
 from abc import ABC, abstractmethod
 
@@ -11,11 +14,12 @@ from petsc4py import PETSc
 from ..runtime.owner import Owner
 from ..sweeps.fused import RESIDUAL, Product, largest_product, unit_for
 from ..sweeps.kernels import Mix
-from ..sweeps.layout import aligned_zeros
+from ..sweeps.layout import LANES, WIDE, aligned_arrays
 from ..sweeps.sliced import FIXED_POINT, FIXED_POINT_ONE, SlicedMatrix, Slicing, layout_for
 from ..sweeps.storage import Storage
-from ..sweeps.sweep import DOUBLE
+from ..sweeps.sweep import DOUBLE, SINGLE
 from ..system.pattern import extents_of, sweepable
+from ..system.rows import spread
 from .export import coarse_matrix, prolongator_matrix
 from .hierarchy import Hierarchy
 from .level import Level
@@ -144,10 +148,19 @@ class VecMatCycle(Cycle):
 
 
 class _PackedStage:
-    def __init__(self, matrix: SlicedMatrix) -> None:
-        self.product, self.layout = Product(matrix), matrix.slicing.layout
-        size = matrix.slicing.vector_size
-        self.rhs, self.y, self.spare = (aligned_zeros(size, matrix.dtype) for _ in range(3))
+    def __init__(self, matrix: SlicedMatrix, width: int = 1) -> None:
+        self.matrix, self.product, self.layout = (
+            matrix,
+            Product(matrix, width),
+            matrix.slicing.layout,
+        )
+        sizes = [matrix.slicing.vector_size * width] * 3
+        self.rhs, self.y, self.spare = aligned_arrays(sizes, matrix.dtype)
+        self._width = width
+
+    @functools.cached_property
+    def positions(self) -> np.ndarray:
+        return spread(self.layout.positions.astype(np.intp), self._width)
 
 
 class CompiledCycle(Cycle):
@@ -162,9 +175,9 @@ class CompiledCycle(Cycle):
         super().__init__(hierarchy, is_light)
         levels = hierarchy.levels
         # A second visit refines against its level's matrix, and would converge to its rounding.
-        matrices = [finest.sliced(dtype)]
+        matrices, finer = [finest.sliced(dtype)], SINGLE if dtype == FIXED_POINT else DOUBLE
         for level, visits in zip(levels[1:], self._visits[1:], strict=False):
-            matrices.append(_sliced(level, dtype if visits == 1 else DOUBLE))
+            matrices.append(_sliced(level, dtype if visits == 1 else finer))
         self._stages = [_PackedStage(matrix) for matrix in matrices]
         self._transfers = [
             Transfer(prolongator, matrix.slicing.layout, matrix.left, coarse.scale, matrix.dtype)
@@ -172,9 +185,31 @@ class CompiledCycle(Cycle):
                 hierarchy.prolongators, matrices, levels[1:], strict=False
             )
         ]
-        self._positions = [stage.layout.positions.astype(np.intp) for stage in self._stages[1:]]
+        self._width, self._depth = (
+            1,
+            sum(1 for _ in itertools.dropwhile(lambda level: not level.count, levels[::-1])),
+        )
         self._shortening = 1 / (1 + _overshoot(hierarchy, dtype))
         self.rhs = self._stages[0].rhs[: finest.layout.size]
+
+    @functools.cached_property
+    def wide(self) -> CompiledCycle:
+        """The same cycle on wide vectors. It shares the matrices."""
+        wide = copy.copy(self)
+        wide._width, wide._stages = LANES, [_PackedStage(s.matrix, LANES) for s in self._stages]
+        wide._transfers = [transfer.widened(WIDE) for transfer in self._transfers]
+        wide.rhs = wide._stages[0].rhs[: LANES * len(self.rhs)]
+        return wide
+
+    def apply_wide(self, loads: np.ndarray, out: np.ndarray) -> None:
+        """`apply` for up to LANES columns, which are the rows of these tables."""
+        fine, layout, wide = self._fine, self._stages[0].layout, self.wide
+        loads, solved = np.array(loads, order="C"), np.zeros(out.shape)  # a dense Mat may be padded
+        sizes = fine.ranks.max(*(largest_product(load, fine.scale) for load in loads))
+        units = np.array(list(map(unit_for, sizes)))
+        layout.pack_wide(loads, fine.scale, 1 / units, wide.rhs)
+        layout.add_wide(wide.solve(), fine.scale, units, solved)
+        out[:] = solved
 
     def solve(self) -> np.ndarray:
         self._descend()
@@ -209,15 +244,18 @@ class CompiledCycle(Cycle):
         fine, transfer, direct = self._stages[depth], self._transfers[depth], self._hierarchy.direct
         fine.product(RESIDUAL, fine.y, fine.rhs, fine.spare)
         transfer.restrict(fine.spare)
-        if direct and depth + 1 == len(self._stages):
-            scale = self._hierarchy.levels[-1].scale
+        if depth + 1 >= self._depth:
+            pass  # this rank has no rows from there on
+        elif direct and depth + 1 == len(self._stages):
+            scale = self._hierarchy.levels[-1].scale[:, None]
+            coarsest = transfer.coarse.reshape(-1, self._width)
             with np.errstate(all="ignore"):  # the iteration deals with an overflow
-                transfer.coarse[:] = direct.solve(transfer.coarse / scale) / scale
+                coarsest[:] = direct.solve(coarsest / scale) / scale
         else:
-            coarse, positions = self._stages[depth + 1], self._positions[depth]
-            coarse.rhs[positions] = transfer.coarse
+            coarse = self._stages[depth + 1]
+            coarse.rhs[coarse.positions] = transfer.coarse
             self._descend(depth + 1)
-            transfer.coarse[:] = coarse.y[positions]
+            transfer.coarse[:] = coarse.y[coarse.positions]
         transfer.prolong(fine.y)
 
 

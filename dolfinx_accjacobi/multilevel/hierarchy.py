@@ -39,7 +39,8 @@ class PseudoInverse:
 
     def solve(self, r: np.ndarray) -> np.ndarray:
         """Without BLAS, whose threads would fight the other ranks for cores."""
-        return np.einsum("ik,k", self._root, np.einsum("ik,i", self._root, r.conj()).conj())
+        parts = np.einsum("ik,i...->k...", self._root, r.conj()).conj()
+        return np.einsum("ik,k...->i...", self._root, parts)
 
 
 class _Origin(NamedTuple):

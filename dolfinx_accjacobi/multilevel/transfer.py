@@ -6,18 +6,17 @@ row would be mispredicted. A flat list has neither fault, and serves both direct
 
 from __future__ import annotations
 
+import copy
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..runtime.jit import kernel
-from ..sweeps.layout import LANES, Layout
+from ..sweeps.layout import LANES, NARROW, Layout
 from ..system.rows import CSR
 from ..system.vectors import uint64
-from .dense import add_adjoint_product, shape_of
+from .dense import add_adjoint_product, add_product, shape_of
 from .prolongator import Prolongator
-
-_ONE_ROW = (0,)
 
 
 class _Blocks(NamedTuple):
@@ -52,19 +51,30 @@ class Transfer:
         self._blocks = _Blocks(rows, first_columns, np.empty(len(blocks.values), dtype))
         scaling = _Scaling(layout.positions, fine_scale, columns.extended(coarse_scale, width))
         _list_blocks(self._shape, blocks, height, scaling, self._blocks)
-        self._known = np.zeros(columns.known * width, dtype)
-        self.coarse = self._known[: columns.owned * width]
+        self._unknowns = columns.owned * width, columns.known * width
+        self._take_width(NARROW)
+
+    def _take_width(self, width: tuple[int, ...]) -> None:
+        owned, known = (count * len(width) for count in self._unknowns)
+        self._width, self._halo = width, self._halo.widened(len(width))
+        self._known = np.zeros(known, self._blocks.values.dtype)
+        self.coarse = self._known[:owned]
+
+    def widened(self, width: tuple[int, ...]) -> Transfer:
+        """The same for wide vectors."""
+        (wide := copy.copy(self))._take_width(width)
+        return wide
 
     def restrict(self, fine: np.ndarray) -> None:
         """coarse = Pᵀ·fine."""
         self._known.fill(0)
-        _restrict(self._shape, self._blocks, fine, self._known)
+        _restrict(self._shape, self._width, self._blocks, fine, self._known)
         self._halo.add_to_owners(self._known)
 
     def prolong(self, fine: np.ndarray) -> None:
         """fine += P·coarse."""
         self._halo.fill(self._known)
-        _prolong(self._shape, self._blocks, self._known, fine)
+        _prolong(self._shape, self._width, self._blocks, self._known, fine)
 
 
 @kernel
@@ -87,24 +97,26 @@ def _list_blocks(shape: Any, source: CSR, node_size: int, scaling: _Scaling, out
 
 
 @kernel
-def _restrict(shape: Any, blocks: _Blocks, fine: np.ndarray, coarse: np.ndarray) -> None:
-    height, width = len(shape[0]), len(shape[1])
+def _restrict(
+    shape: Any, width: Any, blocks: _Blocks, fine: np.ndarray, coarse: np.ndarray
+) -> None:
+    modes, count = len(shape[1]), len(width)
     for k in range(len(blocks.rows)):
         add_adjoint_product(
-            (_ONE_ROW, shape[0], shape[1]),
-            (coarse, blocks.columns[k], 0),
-            (fine, blocks.rows[k], LANES),
-            (blocks.values, k * height * width, width),
+            (shape[1], shape[0], width),
+            (coarse, blocks.columns[k] * count, count),
+            (blocks.values, k * len(shape[0]) * modes, modes),
+            (fine, blocks.rows[k] * count, LANES * count),
         )
 
 
 @kernel
-def _prolong(shape: Any, blocks: _Blocks, coarse: np.ndarray, fine: np.ndarray) -> None:
-    height, width = len(shape[0]), len(shape[1])
+def _prolong(shape: Any, width: Any, blocks: _Blocks, coarse: np.ndarray, fine: np.ndarray) -> None:
+    modes, count = len(shape[1]), len(width)
     for k in range(len(blocks.rows)):
-        row, column = blocks.rows[k], blocks.columns[k]
-        for i in range(height):
-            total, at = fine[uint64(row + i * LANES)], (k * height + i) * width
-            for j in range(width):
-                total += blocks.values[uint64(at + j)] * coarse[uint64(column + j)]
-            fine[uint64(row + i * LANES)] = total
+        add_product(
+            (shape[0], shape[1], width),
+            (fine, blocks.rows[k] * count, LANES * count),
+            (blocks.values, k * len(shape[0]) * modes, modes),
+            (coarse, blocks.columns[k] * count, count),
+        )

@@ -60,6 +60,7 @@ class Attempt:
             caller = PetscCaller(hooks, b, tolerances, request.asks_test)
             caller.has_fallback = may_fall_back and not vectors.transposed
             caller.has_direct_fallback = named.is_direct
+            caller.columns = vectors.columns
             vectors.export = functools.partial(_export, caller, vectors.transposed)
             return caller
 

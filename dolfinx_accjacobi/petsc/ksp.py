@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from petsc4py import PETSc
 
+from ..driver.columns import Columns
 from ..driver.prepared import Nullspace, version
 from ..driver.smoother import Smoother
 from ..errors import ConvergenceError, NumericalError, UnsuitedMatrixError
@@ -14,7 +15,8 @@ from ..runtime.ranks import Ranks
 from ..runtime.scoped_options import options_under
 from ..runtime.warn import warn
 from ..system.matrices import has_entries
-from . import context
+from ..system.vectors import IS_COMPLEX
+from . import context, mat_solve
 from .attempt import Attempt
 from .database import read_options, view_options
 from .fallback import Fallback
@@ -45,10 +47,13 @@ class KSP:
         self._held: list[BaseException] | None = None
         self._written: set[str] = set()  # the options that the database has had for this KSP
         self._has_warned = False
+        self._columns: Columns | None = None
+        self._directions: list[bool] | None = None  # a solve only notes whether it is transposed
 
     def create(self, ksp: PETSc.KSP) -> None:
         context.remember(ksp)
         self._ranks = Ranks(ksp)
+        mat_solve.install(ksp)
         # The default stands for our norm, so that a choice of the plain one shows.
         native.support_norm(ksp, _Norm.PRECONDITIONED, priority=11)
         # Left, or building the solution would apply the PC to x.
@@ -85,9 +90,13 @@ class KSP:
         if self.named is not None:
             self.named.give_back(ksp)
         self.named = None
+        mat_solve.remove(ksp)
         context.forget(ksp)
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> None:
+        if self._directions is not None:
+            self._directions.append(transposed)
+            return
         if self._held is None:
             with context.recoverable(ksp, b):
                 self._announce(ksp, self._solve(ksp, b, x, transposed))
@@ -101,6 +110,28 @@ class KSP:
 
     def solveTranspose(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self.solve(ksp, b, x, transposed=True)
+
+    def matSolve(self, ksp: PETSc.KSP, b: PETSc.Mat, x: PETSc.Mat) -> None:
+        """Each column has a KSPSolve of its own, which starts from what all have found together."""
+        self._directions = directions = []
+        try:
+            mat_solve.call_solve(ksp)  # nothing else tells a KSPMatSolveTranspose
+        finally:
+            self._directions = None
+        (transposed,), reports, reasons = directions, [], []
+        columns = Columns(b, x, self.options)
+        self._columns = None if transposed and IS_COMPLEX else columns
+        try:
+            for pair in columns.pairs():
+                (ksp.solveTranspose if transposed else ksp.solve)(*pair)
+                reports += [self.report] if self.report else []
+                reasons.append(ksp.getConvergedReason())
+        finally:
+            self._columns = None
+        if reports:
+            self.report = Report.of_columns(reports)
+            ksp.setIterationNumber(self.report.iterations)
+            ksp.setConvergedReason(next((r for r in reasons if r < 0), reasons[-1]))
 
     def run(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> Report:
         """KSPSolve for a caller in Python, who gets refusals as errors and judges the report.
@@ -162,7 +193,7 @@ class KSP:
                 return None
             prints = any(name.startswith("ksp_monitor") for name in self._written)
             hooks = Hooks(ksp, named.shown(ksp), self._ranks, prints)
-            with hooks.guarded(), Vectors(b, x, transposed) as self._vectors:
+            with hooks.guarded(), Vectors(b, x, transposed, self._columns) as self._vectors:
                 self._converge(hooks, named, pc, self._vectors)
         except NumericalError as refusal:
             self.report = Report.without_iteration(refusal.reason, str(refusal))

@@ -14,6 +14,7 @@ from ..runtime import native
 from ..runtime.ranks import Ranks
 from ..runtime.warn import warn
 from ..system.validation import NOT_SYMMETRIC
+from ..system.vectors import rows_of_dense
 from . import context
 from .database import read_options, view_options
 
@@ -75,16 +76,29 @@ class PC:
         self.reset(pc)
         context.forget(pc)
 
+    def _ready(self, pc: PETSc.PC) -> Smoother | None:
+        if not (
+            self._smoother or self._has_failed
+        ):  # a context that replaces another gets no setUp
+            self.setUp(pc)
+        if self._smoother is None or self._has_failed:
+            native.set_failed(pc, True)
+            return None
+        return self._smoother
+
     def apply(self, pc: PETSc.PC, r: PETSc.Vec, z: PETSc.Vec) -> None:
         with context.recoverable(pc, r):
-            # A context that replaces another gets no setUp.
-            if not (self._smoother or self._has_failed):
-                self.setUp(pc)
-            if self._smoother is None or self._has_failed:
-                native.set_failed(pc, True)
-                z.set(math.inf)
+            if smoother := self._ready(pc):
+                smoother.apply(r, z, smoother.sweeps)
             else:
-                self._smoother.apply(r, z, self._smoother.sweeps)
+                z.set(math.inf)
+
+    def matApply(self, pc: PETSc.PC, r: PETSc.Mat, z: PETSc.Mat) -> None:
+        out = rows_of_dense(z, readonly=False)
+        if smoother := self._ready(pc):
+            smoother.apply_to_columns(rows_of_dense(r), out)
+        else:
+            out.fill(math.inf)
 
     def applyTranspose(self, pc: PETSc.PC, r: PETSc.Vec, z: PETSc.Vec) -> None:
         with context.conjugated(r, z, transposed=True) as load:

@@ -6,14 +6,17 @@ from collections.abc import Callable
 
 from petsc4py import PETSc
 
+from ..driver.columns import Columns
 from ..runtime.owner import Owner
 
 
 class Vectors(Owner):
     """Monitors build the iterate in x, so solvers work on a copy, and the guess is kept too."""
 
-    def __init__(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
-        self.b, self._x, self.transposed = b, x, transposed
+    def __init__(
+        self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool, columns: Columns | None
+    ) -> None:
+        self.b, self._x, self.transposed, self.columns = b, x, transposed, columns
         self.work, self._guess = self.own(x.copy()), x.array_r.copy()
         self.export: Callable[[PETSc.Vec], None] | None = None  # of the solver that runs
 

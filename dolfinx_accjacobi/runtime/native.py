@@ -6,6 +6,8 @@ import ctypes
 from ctypes import byref, c_int, c_void_p
 from typing import Any, TypeVar
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -58,6 +60,13 @@ def aij_arrays(matrix: PETSc.Mat) -> tuple[Arrays, Arrays, np.ndarray]:
     _call("MatGetSize", ghost, None, byref(ghost_count))
     ghosts = _view(numbers, ghost_count.value, PETSc.IntType)
     return _sequential_arrays(owned, rows), _sequential_arrays(ghost, rows), ghosts
+
+
+def nonzero_state(matrix: PETSc.Mat) -> int:
+    """Rises when the pattern changes."""
+    state = ctypes.c_int64()
+    _call("MatGetNonzeroState", c_void_p(matrix.handle), byref(state))
+    return state.value
 
 
 def log_counter(name: str) -> ctypes.c_double:
@@ -174,8 +183,24 @@ def recast(source: PETSc.Object, kind: type[T]) -> T:
     petsc4py has no call for this, and a new object would not do: a SNES gives its
     Eisenstat-Walker hooks only to the KSP that it has created.
     """
-    target, words = kind(), c_void_p * (type(source).__basicsize__ // ctypes.sizeof(c_void_p))
-    place = list(words.from_address(id(source))).index(source.handle)
-    source.incRef()
-    words.from_address(id(target))[place] = source.handle
+    return wrapped(source.handle, kind, like=source)
+
+
+def wrapped(handle: int, kind: type[T], like: PETSc.Object) -> T:
+    """A new reference to a PETSc object. `like` is a live one of the same class."""
+    target, words = kind(), c_void_p * (type(like).__basicsize__ // ctypes.sizeof(c_void_p))
+    place = list(words.from_address(id(like))).index(like.handle)
+    _call("PetscObjectReference", c_void_p(handle))
+    words.from_address(id(target))[place] = handle
     return target
+
+
+def address_of(function: str) -> int | None:
+    return ctypes.cast(getattr(_library, function), c_void_p).value
+
+
+def report_error(code: int, message: str) -> int:
+    """Start one of PETSc's errors, whose message petsc4py then shows."""
+    communicator = c_void_p(MPI._handleof(MPI.COMM_SELF))
+    where = c_int(0), b"dolfinx_accjacobi", b"dolfinx_accjacobi"
+    return _library.PetscError(communicator, *where, code, 0, b"%s", message.encode())

@@ -35,6 +35,11 @@ class Ranks:
     def sum(self, *terms: float) -> list[float]:
         return self._reduce(terms, MPI.SUM)
 
+    def sums(self, terms: np.ndarray) -> np.ndarray:
+        """`sum` for an array, which may be complex."""
+        parts = terms.view(terms.real.dtype)
+        return np.array(self.sum(*parts.tolist()), parts.dtype).view(terms.dtype)
+
     def max(self, *terms: float) -> list[float]:
         return self._reduce(terms, MPI.MAX)
 

@@ -5,6 +5,9 @@ from __future__ import annotations
 import bisect
 import math
 
+from .convergence import Tolerances
+
+_USUAL_FLOOR = 1e-12  # relative to b
 _LONG_RUN, _LONG_RUN_SPACING = 48, 12  # after so many steps, a few more matter less than a wait
 _WORK_BETWEEN_CHECKS = 5e8  # about half a second, which Ctrl-C may have to wait
 _LONGEST_SPACING = 1000  # steps, however cheap they are
@@ -80,6 +83,11 @@ class CheckSchedule:
         """A closing came too early."""
         self._misses += 1
         self._next_check, self._next_closing = iteration, -1
+
+
+def usual_decay(tolerances: Tolerances) -> float:
+    """That of a whole solve, for a first estimate of its cost."""
+    return decay_needed(1.0, max(tolerances.rtol * (not tolerances.to_rounding), _USUAL_FLOOR))
 
 
 def decay_needed(norm: float, target: float) -> float:

@@ -6,6 +6,7 @@ the matrix, and `unit` takes them out of the vectors, so that single precision c
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Protocol
 
@@ -17,7 +18,7 @@ from ..runtime.jit import kernel
 from ..runtime.owner import Owner
 from . import kernels
 from .kernels import Mix, Share, Vectors
-from .layout import aligned_zeros
+from .layout import LANES, aligned_zeros
 from .sliced import SlicedMatrix
 from .storage import Storage
 from .sweep import SINGLE, Apply, Step, Sums, Sweep
@@ -42,18 +43,22 @@ def precision_of(dtype: np.dtype) -> str:
 class Product:
     """out = a `Mix` of matrix·x, b and x, with the halo in flight during the interior slices."""
 
-    def __init__(self, matrix: SlicedMatrix) -> None:
-        slicing = matrix.slicing
-        self.shape, self.halo = slicing.shape, slicing.halo
+    def __init__(self, matrix: SlicedMatrix, width: int = 1) -> None:
+        slicing, self._multiply = matrix.slicing, kernels.multiply
+        self.shape, self.halo = slicing.shape, slicing.halo.widened(width)
         self.interior = Share(matrix.arrays, slicing.interior, slicing.reach)
         self.interface = Share(matrix.arrays, slicing.interface, slicing.reach)
+        if width > 1:
+            longest = slicing.layout.widths.max(initial=0) * LANES * len(self.shape) ** 2
+            room = aligned_zeros(longest, matrix.dtype)
+            self._multiply = functools.partial(kernels.multiply_wide, room)
 
     def __call__(self, mix: Mix, x: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
         self.halo.begin(x)
-        kernels.multiply(self.shape, self.interior, mix, x, b, out)
+        self._multiply(self.shape, self.interior, mix, x, b, out)
         self.halo.end(x)
         if len(self.interface.slices):
-            kernels.multiply(self.shape, self.interface, mix, x, b, out)
+            self._multiply(self.shape, self.interface, mix, x, b, out)
 
 
 class _CompiledSweep(Sweep):

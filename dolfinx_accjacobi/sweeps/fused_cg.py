@@ -13,8 +13,8 @@ from ..system.rows import CSR
 from ..system.vectors import uint64
 from .fused import PackedInverse, Product, precision_of, unit_for
 from .kernels import Mix
-from .lanes import convert, flush_tiny, load, prefetch, splat, store, total
-from .layout import LANES, aligned_zeros
+from .lanes import convert, flush_tiny, load, prefetch, splat, store
+from .layout import LANES, NARROW, WIDE, aligned_arrays, aligned_zeros
 from .sliced import SlicedMatrix
 from .storage import Storage
 from .sweep import DOUBLE, CGWorkspace, Products
@@ -55,6 +55,36 @@ class UnslicedMatrix:
         )
 
 
+class _Recurrences:
+    """CG's vectors, of one width. Coefficients and sums come for each lane."""
+
+    def __init__(
+        self, matrix: SlicedMatrix | UnslicedMatrix, inverse: PackedInverse, width: tuple[int, ...]
+    ) -> None:
+        self._product = Product(matrix, len(width)) if isinstance(matrix, SlicedMatrix) else matrix
+        self._inverse, self._width, self.layout = inverse, width, matrix.slicing.layout
+        sizes = dict.fromkeys(_Vectors._fields, self.layout.size * len(width))
+        sizes |= {"z": matrix.slicing.vector_size * len(width), "weights": self.layout.size}
+        self.vectors = _Vectors(*aligned_arrays(list(sizes.values()), DOUBLE))
+        self.betas, self.alphas = self._coefficients = np.zeros((2, LANES))
+        self.sums = np.zeros((len(Products._fields), LANES))
+
+    def precondition(self) -> None:
+        vectors, size = self.vectors, len(self.vectors.r)
+        with events.SOLVE_J:
+            vectors.z[:size] = self._inverse.solve()[:size]
+        with events.PRODUCT:
+            if isinstance(self._product, Product):
+                self._product(_PLAIN, vectors.z, vectors.z, vectors.az)
+            else:
+                self._product(vectors.z, vectors.az)
+        _inner_products(vectors, self.sums.ravel())
+
+    def advance(self) -> None:
+        arrays = self._coefficients.ravel(), self._inverse.rhs, self.sums.ravel()
+        _advance(self._width, self.vectors, *arrays)
+
+
 class FusedCGWorkspace(CGWorkspace):
     """Only J⁻¹ may work in single precision: the recursion would keep the product's errors."""
 
@@ -62,20 +92,19 @@ class FusedCGWorkspace(CGWorkspace):
     dtype = DOUBLE
 
     def __init__(self, matrix: SlicedMatrix | UnslicedMatrix, inverse: PackedInverse) -> None:
-        self._product = Product(matrix) if isinstance(matrix, SlicedMatrix) else matrix
-        self._inverse = inverse
-        self._layout, self._scale = matrix.slicing.layout, matrix.left
+        self._state = state = _Recurrences(matrix, inverse, NARROW)
+        self._layout, self._vectors, self._scale = state.layout, state.vectors, matrix.left
         self.precision = precision_of(inverse.rhs.dtype)
-        sizes = dict.fromkeys(_Vectors._fields, self._layout.size)
-        sizes["z"] = matrix.slicing.vector_size
-        self._vectors = _Vectors(*(aligned_zeros(size, DOUBLE) for size in sizes.values()))
         self._unit = 1.0
+        self._weights: np.ndarray | None = None
 
     def start(self, residual: PETSc.Vec, weights: np.ndarray, magnitude: float) -> None:
         self._unit = unit_for(magnitude)
-        self._layout.pack(weights, 1 / self._scale, 1.0, self._vectors.weights)
-        for vector in (self._vectors.z, self._vectors.az, self._vectors.p, self._vectors.ap):
-            vector.fill(0)
+        if weights is not self._weights:
+            self._weights = weights
+            self._layout.pack(weights, 1 / self._scale, 1.0, self._vectors.weights)
+        self._vectors.p.fill(0)
+        self._vectors.ap.fill(0)
         self.load(residual)
 
     def load(self, residual: PETSc.Vec) -> None:
@@ -86,32 +115,46 @@ class FusedCGWorkspace(CGWorkspace):
         self.advance(0.0, 1.0)  # moves nothing, but takes the norms and fills J's input
 
     def precondition(self) -> Products:
-        vectors, size = self._vectors, self._layout.size
-        with events.SOLVE_J:
-            vectors.z[:size] = self._inverse.solve()[:size]
-        with events.PRODUCT:
-            if isinstance(self._product, Product):
-                self._product(_PLAIN, vectors.z, vectors.z, vectors.az)
-            else:
-                self._product(vectors.z, vectors.az)
-        energy, *others = map(self._unscaled, _inner_products(vectors))
-        residual, correction = map(self._unscaled, self._squares)
-        return Products(residual, energy, correction, *others)
+        self._state.precondition()
+        return Products._make(map(self._unscaled, self._state.sums.sum(axis=1).tolist()))
 
     def _unscaled(self, product: float) -> float:
         return product * self._unit * self._unit
 
     def known_residual(self) -> float:
-        return self._unscaled(self._squares[0])
+        return self._unscaled(float(self._state.sums[0].sum()))
 
     def advance(self, alpha: float, beta: float) -> None:
-        self._squares = _advance(self._vectors, beta, alpha, self._inverse.rhs)
+        self._state.alphas.fill(alpha)
+        self._state.betas.fill(beta)
+        self._state.advance()
 
     def add_to(self, x: PETSc.Vec, lag: float = 0.0) -> None:
         self._layout.add(self._vectors.y, self._scale, self._unit, x.array)
 
     def add_direction(self, x: PETSc.Vec, factor: float) -> None:
         self._layout.add(self._vectors.p, self._scale, factor * self._unit, x.array)
+
+
+class WideCGWorkspace(_Recurrences):
+    """For the residuals in the rows of a table, from zero. Each keeps its own unit in the sums."""
+
+    def __init__(
+        self,
+        matrix: SlicedMatrix,
+        inverse: PackedInverse,
+        residuals: np.ndarray,
+        weights: np.ndarray,
+        magnitudes: list[float],
+    ) -> None:
+        super().__init__(matrix, inverse, WIDE)
+        self._scale, self.units = matrix.left, np.array(list(map(unit_for, magnitudes)))
+        self.layout.pack(weights, 1 / self._scale, 1.0, self.vectors.weights)
+        self.layout.pack_wide(residuals, self._scale, 1 / self.units, self.vectors.r)
+        self.advance()
+
+    def add_to(self, solutions: np.ndarray) -> None:
+        self.layout.add_wide(self.vectors.y, self._scale, self.units, solutions)
 
 
 class Identity:
@@ -155,7 +198,8 @@ def _multiply_panels(
 
 
 @kernel
-def _inner_products(vectors: _Vectors) -> tuple[float, float, float, float]:
+def _inner_products(vectors: _Vectors, sums: np.ndarray) -> None:
+    """Into their rows of `sums`, which are in the order of `Products`."""
     energy = r_p = z_az = z_ap = splat(vectors.r, 0.0)
     for at in range(0, len(vectors.r), LANES):
         r, z = load(vectors.r, at), load(vectors.z, at)
@@ -163,14 +207,19 @@ def _inner_products(vectors: _Vectors) -> tuple[float, float, float, float]:
         r_p = r_p + r * load(vectors.p, at)
         z_az = z_az + z * load(vectors.az, at)
         z_ap = z_ap + z * load(vectors.ap, at)
-    return total(energy), total(r_p), total(z_az), total(z_ap)
+    store(sums, LANES, energy)
+    store(sums, 3 * LANES, r_p)
+    store(sums, 4 * LANES, z_az)
+    store(sums, 5 * LANES, z_ap)
 
 
 @kernel
-def _advance(vectors: _Vectors, beta: float, alpha: float, copy: np.ndarray) -> tuple[float, float]:
-    """Take a step and `copy` the new residual. Gives the weighted squares of r and y."""
+def _advance(
+    width: Any, vectors: _Vectors, coefficients: np.ndarray, copy: np.ndarray, sums: np.ndarray
+) -> None:
+    """Take a step and `copy` the new residual. The weighted squares of r and y go into `sums`."""
     residual = correction = splat(vectors.r, 0.0)
-    betas, alphas = splat(vectors.r, beta), splat(vectors.r, alpha)
+    betas, alphas, weights = load(coefficients, 0), load(coefficients, LANES), vectors.weights
     for at in range(0, len(vectors.r), LANES):
         p = load(vectors.z, at) + betas * load(vectors.p, at)
         ap = load(vectors.az, at) + betas * load(vectors.ap, at)
@@ -180,6 +229,8 @@ def _advance(vectors: _Vectors, beta: float, alpha: float, copy: np.ndarray) -> 
         store(vectors.y, at, y)
         store(vectors.r, at, r)
         store(copy, at, flush_tiny(convert(copy, r)))
-        r, y = r * load(vectors.weights, at), y * load(vectors.weights, at)
+        weight = load(weights, at) if len(width) == 1 else splat(weights, weights[at // LANES])
+        r, y = r * weight, y * weight
         residual, correction = residual + r * r, correction + y * y
-    return total(residual), total(correction)
+    store(sums, 0, residual)
+    store(sums, 2 * LANES, correction)

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..runtime.jit import helper, kernel
+from ..system.vectors import uint64
 from .lanes import convert, flush_tiny, gather, load, prefetch, splat, store, total
 from .layout import LANES
-from .sliced import FIXED_POINT_ONE, WIDE, Slices
+from .sliced import FAR, FIXED_POINT_ONE, Slices
 from .sweep import Step
 
 # The gathers keep the processor too busy to run ahead of memory by itself.
@@ -78,9 +79,21 @@ def _slice_product(shape: Any, matrix: Any, index: int, x: Any) -> Any:
     """One slice of A·x, as lanes for each row of a block."""
     starts, bases, column_starts, near, far, values = matrix
     first, count = starts[index], starts[index + 1] - starts[index]
-    if bases[index] == WIDE:
+    if bases[index] == FAR:
         return _accumulate(shape, values, first, count, far, column_starts[index], 0, x)
     return _accumulate(shape, values, first, count, near, column_starts[index], bases[index], x)
+
+
+@helper
+def _store_mix(at: int, product: Any, mix: Mix, x: Any, b: Any, out: Any) -> None:
+    prefetch(out, at + _VECTOR_AHEAD)
+    result = splat(x, mix.product) * product
+    if mix.own != 0:
+        result = result + splat(x, mix.own) * load(x, at)
+    if mix.addend != 0:
+        prefetch(b, at + _VECTOR_AHEAD)
+        result = result + splat(x, mix.addend) * load(b, at)
+    store(out, at, flush_tiny(convert(out, result)))
 
 
 @kernel
@@ -92,14 +105,46 @@ def multiply(
         for i in range(len(shape)):
             at = (index * len(shape) + i) * LANES
             prefetch(x, at + share.reach)
-            prefetch(out, at + _VECTOR_AHEAD)
-            result = splat(x, mix.product) * products[i]
-            if mix.own != 0:
-                result = result + splat(x, mix.own) * load(x, at)
-            if mix.addend != 0:
-                prefetch(b, at + _VECTOR_AHEAD)
-                result = result + splat(x, mix.addend) * load(b, at)
-            store(out, at, flush_tiny(convert(out, result)))
+            _store_mix(at, products[i], mix, x, b, out)
+
+
+@kernel
+def multiply_wide(
+    values: np.ndarray,
+    shape: Any,
+    share: Share,
+    mix: Mix,
+    x: np.ndarray,
+    b: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """`multiply` with a column in each lane, and not a node. `values` has room for a slice's."""
+    starts, bases, column_starts, near, far, stored = share.matrix
+    size, area = len(shape), len(shape) ** 2 * LANES
+    unit = splat(x, 1 / FIXED_POINT_ONE if stored.itemsize == 2 else 1.0)
+    for index in share.slices:
+        first, count, base = starts[index] * area, starts[index + 1] - starts[index], bases[index]
+        for at in range(0, count * area, LANES):
+            store(values, at, unit * convert(x, load(stored, first + at)))
+        for lane in range(LANES):
+            row0 = row1 = row2 = splat(x, 0.0)
+            for entry in range(count):
+                where = uint64((column_starts[index] + entry) * LANES + lane)
+                column = np.int64(far[where]) if base == FAR else base + near[where]
+                for j in range(size):
+                    at = entry * area + j * LANES + lane
+                    neighbour = load(x, (column + j * LANES) * LANES)
+                    row0 = row0 + splat(x, values[uint64(at)]) * neighbour
+                    if size > 1:
+                        row1 = row1 + splat(x, values[uint64(at + size * LANES)]) * neighbour
+                    if size > 2:
+                        row2 = row2 + splat(x, values[uint64(at + 2 * size * LANES)]) * neighbour
+            at = (index * size * LANES + lane) * LANES
+            _store_mix(at, row0, mix, x, b, out)
+            if size > 1:
+                _store_mix(at + LANES * LANES, row1, mix, x, b, out)
+            if size > 2:
+                _store_mix(at + 2 * LANES * LANES, row2, mix, x, b, out)
 
 
 @helper

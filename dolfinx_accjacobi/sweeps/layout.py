@@ -3,9 +3,13 @@
 A node is `block` consecutive unknowns. Nodes are sorted by row length inside windows, so that
 the LANES nodes of a slice have similar lengths and stay close to their neighbours. A slice
 holds the first unknown of each of its nodes, then the second, then the third.
+
+A wide vector holds LANES columns, with a row of them in the place of each number.
 """
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +17,7 @@ from ..runtime.jit import kernel
 from ..system.vectors import uint64
 
 LANES = 16  # numbers that the kernels treat as one
+NARROW, WIDE = (0,), (0,) * LANES  # a vector's width is a tuple's length, which the compiler knows
 CACHE_LINE = 64  # bytes
 _WINDOW = 2048  # nodes: few enough that their neighbours stay in cache
 _LONGEST_KEY = 1023  # longer rows are too rare to be worth sorting among themselves
@@ -50,11 +55,23 @@ class Layout:
 
     def pack(self, natural: np.ndarray, scale: np.ndarray, unit: float, packed: np.ndarray) -> None:
         """packed = natural·scale·unit."""
-        _pack(self.positions, natural, scale, unit, packed)
+        _pack(NARROW, self.positions, natural[None], scale, np.array([unit]), packed)
 
     def add(self, packed: np.ndarray, scale: np.ndarray, unit: float, natural: np.ndarray) -> None:
         """natural += packed·scale·unit."""
-        _add_unpacked(self.positions, packed, scale, unit, natural)
+        _add_unpacked(NARROW, self.positions, packed, scale, np.array([unit]), natural[None])
+
+    def pack_wide(
+        self, columns: np.ndarray, scale: np.ndarray, units: np.ndarray, packed: np.ndarray
+    ) -> None:
+        """`pack` for up to LANES columns, which are the rows of a table. Each has its own unit."""
+        packed.fill(0)
+        _pack(WIDE, self.positions, columns, scale, units, packed)
+
+    def add_wide(
+        self, packed: np.ndarray, scale: np.ndarray, units: np.ndarray, columns: np.ndarray
+    ) -> None:
+        _add_unpacked(WIDE, self.positions, packed, scale, units, columns)
 
 
 def positions_in_order(nodes: int, block: int) -> np.ndarray:
@@ -75,6 +92,14 @@ def aligned_zeros(count: int, dtype: np.dtype) -> np.ndarray:
     zeros = aligned_empty(count, dtype)  # np.zeros gets no huge pages
     zeros.view(np.uint8).fill(0)
     return zeros
+
+
+def aligned_arrays(counts: list[int], dtype: np.dtype) -> list[np.ndarray]:
+    """Zeros in one allocation, which is the likelier to get huge pages."""
+    # A gap of some lines keeps them from sharing a set of the cache.
+    starts = np.cumsum([0, *((count // LANES + 9) * LANES for count in counts)])
+    whole = aligned_zeros(starts[-1], dtype)
+    return [whole[start : start + count] for start, count in zip(starts, counts, strict=False)]
 
 
 @kernel
@@ -113,15 +138,27 @@ def _slice_maxima(order: np.ndarray, per_node: np.ndarray, largest: np.ndarray) 
 
 @kernel
 def _pack(
-    positions: np.ndarray, natural: np.ndarray, scale: np.ndarray, unit: float, packed: np.ndarray
+    width: Any,
+    positions: np.ndarray,
+    natural: np.ndarray,
+    scale: np.ndarray,
+    units: np.ndarray,
+    packed: np.ndarray,
 ) -> None:
     for i in range(len(positions)):
-        packed[positions[i]] = natural[i] * scale[i] * unit
+        for k in range(len(units) if len(width) > 1 else 1):
+            packed[uint64(positions[i] * len(width) + k)] = natural[k, i] * scale[i] * units[k]
 
 
 @kernel
 def _add_unpacked(
-    positions: np.ndarray, packed: np.ndarray, scale: np.ndarray, unit: float, natural: np.ndarray
+    width: Any,
+    positions: np.ndarray,
+    packed: np.ndarray,
+    scale: np.ndarray,
+    units: np.ndarray,
+    natural: np.ndarray,
 ) -> None:
     for i in range(len(positions)):
-        natural[i] += packed[positions[i]] * scale[i] * unit
+        for k in range(len(units) if len(width) > 1 else 1):
+            natural[k, i] += packed[uint64(positions[i] * len(width) + k)] * scale[i] * units[k]

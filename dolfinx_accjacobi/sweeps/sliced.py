@@ -21,7 +21,7 @@ from .layout import LANES, Layout, aligned_empty, aligned_zeros, positions_in_or
 # Values in [−1, 1] may be kept as 16-bit integers. They are rounded towards zero, which cannot
 # lift the spectrum of a scaled matrix above 1.
 FIXED_POINT, FIXED_POINT_ONE = np.dtype(np.int16), 2**15 - 1
-WIDE = -1  # the base of a slice with 32-bit columns
+FAR = -1  # the base of a slice with 32-bit columns
 _NEAR = 2**16  # what 16-bit columns reach
 _REACH_PERCENTILE = 95  # a few slices that look far ahead must not set the prefetch distance
 
@@ -30,7 +30,7 @@ class Slices(NamedTuple):
     """The arrays of a sliced matrix."""
 
     starts: np.ndarray  # the first entry of each slice
-    bases: np.ndarray  # what its 16-bit columns count from, or WIDE
+    bases: np.ndarray  # what its 16-bit columns count from, or FAR
     column_starts: np.ndarray  # its first entry in `near` or `far`
     near: np.ndarray
     far: np.ndarray
@@ -71,20 +71,20 @@ class Slicing:
         # Sorting moves no node out of its window.
         span = layout.window * block
         base, top = first // layout.window * span, (last // layout.window + 1) * span
-        wide = waits | (top - base > _NEAR)
-        ahead = np.sort((top - np.arange(layout.slices) * LANES * block)[~wide][::LANES])
+        far = waits | (top - base > _NEAR)
+        ahead = np.sort((top - np.arange(layout.slices) * LANES * block)[~far][::LANES])
         self.reach = int(ahead[len(ahead) * _REACH_PERCENTILE // 100]) if len(ahead) else 0
 
         widths = layout.widths
         starts = np.concatenate([[0], np.cumsum(widths)])
-        near_ends, far_ends = np.cumsum(widths * ~wide), np.cumsum(widths * wide)
+        near_ends, far_ends = np.cumsum(widths * ~far), np.cumsum(widths * far)
         self.entries = int(starts[-1])
         self.arrays = (
             starts,
-            np.where(wide, WIDE, base),
-            np.where(wide, far_ends, near_ends) - widths,
-            aligned_zeros(LANES * int(widths[~wide].sum()), np.dtype(np.uint16)),
-            aligned_zeros(LANES * int(widths[wide].sum()), np.dtype(np.uint32)),
+            np.where(far, FAR, base),
+            np.where(far, far_ends, near_ends) - widths,
+            aligned_zeros(LANES * int(widths[~far].sum()), np.dtype(np.uint16)),
+            aligned_zeros(LANES * int(widths[far].sum()), np.dtype(np.uint32)),
         )
 
 
@@ -149,7 +149,7 @@ def _fill(
                                     * left
                                     * scale[uint64(column * size + j)]
                                 )
-                    if base == WIDE:
+                    if base == FAR:
                         far[uint64(slot)] = positions[uint64(column)]
                     else:
                         near[uint64(slot)] = positions[uint64(column)] - base

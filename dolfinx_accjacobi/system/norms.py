@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from ..runtime.owner import Owner
 from .operator import AssembledOperator, Operator
 from .validation import random_entries
 from .vectors import EPSILON, local_dot
@@ -73,9 +72,9 @@ class ResidualNorm:
             self._field_of_row, (left.conj() * right).real, self.field_count
         ).tolist()
 
-    def measure(self, r: PETSc.Vec, x: PETSc.Vec, left_out: np.ndarray, factor: float) -> Norms:
+    def measure(self, r: np.ndarray, x: np.ndarray, left_out: np.ndarray, factor: float) -> Norms:
         """In one reduction. The vectors are `factor` times the user's."""
-        operator, plain = self.operator, r.array_r
+        operator, plain = self.operator, r
         with np.errstate(all="ignore"):
             scaled, plain_size = plain * self._inverse_sums, self._row_sizes(x)
             weighted = scaled if self.is_scaled else plain
@@ -98,13 +97,13 @@ class ResidualNorm:
         )
         return Norms._make((*active, math.hypot(*norms), norms, floors, magnitudes, *unscaled))
 
-    def _row_sizes(self, x: PETSc.Vec) -> np.ndarray:
+    def _row_sizes(self, x: np.ndarray) -> np.ndarray:
         """About |A||x|. Where fields differ in size, a row's own x does not stand for the rest."""
         if self.field_count == 1:
-            return x.array_r * self._true_sums
+            return x * self._true_sums
         # Under random signs the terms add up as the root of their number, and so lose another.
-        others = np.abs(self._product(x.array_r * np.sign(self._noise))) * self._lengths
-        return np.abs(x.array_r) * self._own_sums + others
+        others = np.abs(self._product(x * np.sign(self._noise))) * self._lengths
+        return np.abs(x) * self._own_sums + others
 
     @functools.cached_property
     def _lengths(self) -> np.ndarray | float:
@@ -115,6 +114,8 @@ class ResidualNorm:
 
     @functools.cached_property
     def _true_sums(self) -> np.ndarray:
+        if isinstance(self._lengths, float) and not self.operator.empty.any():
+            return self.operator.absolute_sums
         return self.operator.absolute_sums * (~self.operator.empty * np.sqrt(self._lengths))
 
     @functools.cached_property
@@ -127,11 +128,7 @@ class ResidualNorm:
         return self._true_sums if diagonal is None else diagonal
 
     def _product(self, entries: np.ndarray) -> np.ndarray:
-        scratch = Owner()
-        x, image = (scratch.own(self.operator.new_vector()) for _ in range(2))
-        x.array[:] = entries
-        self.operator.matrix.mult(x, image)
-        return image.array_r.copy()
+        return self.operator.products(entries[None].astype(PETSc.ScalarType, copy=False))[0]
 
     def idle_rows(self, is_loaded: np.ndarray) -> np.ndarray | None:
         """The rows of the fields that no load reaches, whose solution is exactly zero."""

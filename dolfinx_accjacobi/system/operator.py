@@ -15,7 +15,7 @@ from .numbering import Numbering, keys_of
 from .pattern import Pattern
 from .rows import Rows
 from .statistics import MatrixStatistics, statistics_of
-from .vectors import EPSILON
+from .vectors import EPSILON, as_dense, rows_of_dense
 
 CALL_WORK = 30_000  # Python's share of a sweep, in matrix entries
 _ROW_WORK = 4  # the vectors' share for each row, likewise
@@ -68,10 +68,36 @@ class Operator(Owner):
             image.array[:] *= self.signs
 
     def new_vector(self) -> PETSc.Vec:
-        sizes = self.count, self.matrix.getSize()[0]
-        if self.ranks.size == 1:
-            return PETSc.Vec().createSeq(sizes, comm=self.ranks.petsc)
-        return PETSc.Vec().createMPI(sizes, comm=self.ranks.petsc)
+        return self._template.duplicate()
+
+    @functools.cached_property
+    def _template(self) -> PETSc.Vec:
+        """A new layout takes an allgather, which duplicates are spared."""
+        sizes, untouched = (
+            (self.count, self.matrix.getSize()[0]),
+            np.empty(self.count, PETSc.ScalarType),
+        )
+        return self.own(PETSc.Vec().createWithArray(untouched, sizes, comm=self.ranks.petsc))
+
+    def products(self, vectors: np.ndarray) -> np.ndarray:
+        """With each row of a table. Collective."""
+        scratch, images = Owner(), np.empty_like(vectors)
+        x, image = (scratch.own(self.new_vector()) for _ in range(2))
+        for entries, result in zip(vectors, images, strict=True):
+            x.array[:] = entries
+            self.matrix.mult(x, image)
+            result[:] = image.array_r
+        return images
+
+    @functools.cached_property
+    def uncoupled(self) -> np.ndarray:
+        """The numbers of those rows."""
+        return np.flatnonzero(~self.coupled)
+
+    def on_coupled(self, entries: np.ndarray) -> np.ndarray:
+        """Zeroes the other rows, in place."""
+        entries[self.uncoupled] = 0
+        return entries
 
     @functools.cached_property
     def scale(self) -> np.ndarray:
@@ -136,6 +162,11 @@ class Operator(Owner):
         return largest / -negated
 
 
+def _diagonal_of(matrix: PETSc.Mat) -> np.ndarray:
+    scratch = Owner()
+    return scratch.own(matrix.getDiagonal()).array_r.real.copy()
+
+
 class AssembledOperator(Operator):
     """An AIJ matrix."""
 
@@ -146,11 +177,22 @@ class AssembledOperator(Operator):
         self.node_size = node_size
         # In another field's unit, no entry is too small to matter.
         self.rows = rows = Rows(matrix, _ROUNDING if space.field_count == 1 else 0.0)
-        on_diagonal = matrix.getDiagonal()
-        diagonal, sums = on_diagonal.array_r.real.copy(), rows.sums
-        on_diagonal.destroy()
+        diagonal, sums = _diagonal_of(matrix), rows.sums
         super().__init__(matrix, ranks, space, sums, rows.estimated_nonzeros(), diagonal)
         self.coupled = sums > np.abs(diagonal)  # unlike a Dirichlet row
+
+    def products(self, vectors: np.ndarray) -> np.ndarray:
+        """PETSc reads the matrix once for four of them."""
+        if len(vectors) == 1:
+            return super().products(vectors)
+        scratch = Owner()
+        columns = scratch.own(as_dense(vectors, self.matrix))
+        return rows_of_dense(scratch.own(self.matrix.matMult(columns))).copy()
+
+    def has_same_diagonal(self) -> bool:
+        """As when this was made, but for rounding. Collective."""
+        gaps = np.abs(_diagonal_of(self.matrix) - self.diagonal)
+        return not self.ranks.any(not (gaps <= 4 * EPSILON * self.diagonal).all())
 
     def equilibrate(self, roots: np.ndarray | None = None) -> None:
         """Make `row_sums` Σⱼ |aᵢⱼ|·√(aᵢᵢ/aⱼⱼ), which no unknown's unit disturbs. Collective."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -20,13 +21,13 @@ _SAFE_SIZE = float(np.finfo(PETSc.RealType).max) ** 0.25  # leaves room for squa
 _LARGEST_EXPONENT = 1000  # of a factor that is still finite
 
 
-class Candidate(Owner):
+class Candidate(NamedTuple):
     """Another x, with its residual, scaled like the private vectors."""
 
+    x: np.ndarray
+    r: np.ndarray
     norms: Norms
-
-    def __init__(self, x: PETSc.Vec, r: PETSc.Vec) -> None:
-        self.x, self.r = self.own(x), self.own(r)
+    is_true: bool  # r is b less PETSc's product with this very x
 
 
 class TrueResidual(Owner):
@@ -105,6 +106,9 @@ class TrueResidual(Owner):
         """The root of a sum of squares over the private vectors, in the user's units."""
         return math.sqrt(square) / self._factor
 
+    def in_private_units(self, norm: float) -> float:
+        return norm * self._factor
+
     def square_of(self, norm: float) -> float:
         return (norm * self._factor) * (norm * self._factor)
 
@@ -118,7 +122,7 @@ class TrueResidual(Owner):
 
     def unscaled(self) -> np.ndarray:
         """A copy of the measured x in the user's units."""
-        return self.x.array_r / self._factor
+        return self.x.array_r.copy() if self._factor == 1 else self.x.array_r / self._factor
 
     def scaled(self, x: np.ndarray) -> np.ndarray:
         """The reverse of `unscaled`."""
@@ -127,12 +131,22 @@ class TrueResidual(Owner):
     def rebase(self) -> None:
         self.x.copy(self._base)
 
+    def load(self) -> np.ndarray:
+        """b in the user's units."""
+        return self.b.array_r if self._factor == 1 else self.b.array_r / self._factor
+
+    def image(self) -> np.ndarray | None:
+        """A times the measured x, in the user's units, unless a part of r is hidden."""
+        if self.left_out.any():
+            return None
+        image = self.b.array_r - self.r.array_r
+        return image if self._factor == 1 else image / self._factor
+
     def move_to(self, candidate: Candidate) -> None:
-        candidate.x.copy(self.x)
-        candidate.r.copy(self.r)
+        self.x.array[:], self.r.array[:] = candidate.x, candidate.r
         self.norms, self.left_out = candidate.norms, np.zeros_like(self.left_out)
         self.rebase()
-        if self.operator.penalised is not None:
+        if not candidate.is_true:
             self.measure()
 
     def return_to(self, x: np.ndarray) -> None:
@@ -155,21 +169,25 @@ class TrueResidual(Owner):
         self._hide()
         return self.norms
 
-    def candidate(self, entries: np.ndarray) -> Candidate:
-        """Measure another x, and take over its scaled entries. Nothing here changes.
+    def candidate(self, entries: np.ndarray, image: np.ndarray | None = None) -> Candidate:
+        """Measure another x, from its scaled entries. A known `image` spares the product.
 
         Penalised rows get about their values, and then count as solved, as Dirichlet rows would.
         """
-        x = PETSc.Vec().createWithArray(entries, self.x.getSizes(), comm=self.operator.ranks.petsc)
-        found = Candidate(x, self.operator.new_vector())
+        rows, scratch = self.operator.penalised, Owner()
+        if image is not None and rows is self._nullspace is self._idle_rows is None:
+            rest = np.subtract(self.b.array_r, image, out=image)
+            return Candidate(entries, rest, self._measured(rest, entries), is_true=False)
+        x, r = (scratch.own(self.operator.new_vector()) for _ in range(2))
+        x.array[:] = entries
         self._normalise(x)
-        self._subtract_product(x, found.r)
-        if (rows := self.operator.penalised) is not None:
-            x.array[rows] += found.r.array_r[rows] / self.operator.row_sums[rows]
-            self._subtract_product(x, found.r)
-            found.r.array[rows] = 0
-        found.norms = self.norm.measure(found.r, x, self.left_out, self._factor)
-        return found
+        self._subtract_product(x, r)
+        if rows is not None:
+            x.array[rows] += r.array_r[rows] / self.operator.row_sums[rows]
+            self._subtract_product(x, r)
+            r.array[rows] = 0
+        entries[:], rest = x.array_r, r.array_r.copy()
+        return Candidate(entries, rest, self._measured(rest, entries), is_true=rows is None)
 
     def _correct(self, correction: Correction | None) -> None:
         self._base.copy(self.x)
@@ -195,4 +213,7 @@ class TrueResidual(Owner):
             self.r.array[self.norm.rows_of(self.left_out)] = 0
 
     def _norms_of(self, r: PETSc.Vec) -> Norms:
-        return self.norm.measure(r, self.x, self.left_out, self._factor)
+        return self._measured(r.array_r, self.x.array_r)
+
+    def _measured(self, r: np.ndarray, x: np.ndarray) -> Norms:
+        return self.norm.measure(r, x, self.left_out, self._factor)

@@ -62,6 +62,7 @@ class Rows:
         self.stored = len(self.owned.values) + len(self.ghost.values)
         self._tolerance = tolerance
         self._matrix = matrix  # owns the memory
+        self._type, self._nonzero_state = matrix.getType(), native.nonzero_state(matrix)
 
     @functools.cached_property
     def sums(self) -> np.ndarray:
@@ -72,6 +73,18 @@ class Rows:
     @functools.cached_property
     def drop_tolerances(self) -> np.ndarray:
         return self._tolerance * self.sums
+
+    def are_current(self) -> bool:
+        """Whether the matrix still has these very arrays."""
+        if self._matrix.getType() != self._type:
+            return False
+        now = Rows(self._matrix)
+        pairs = zip((*self.owned, *self.ghost), (*now.owned, *now.ghost), strict=True)
+        return now._nonzero_state == self._nonzero_state and all(
+            (old.ctypes.data, len(old)) == (new.ctypes.data, len(new))
+            for old, new in pairs
+            if new.base is not None
+        )
 
     def estimated_nonzeros(self) -> float:
         sample = self.owned.values[:: _SAMPLING_STRIDE if self.stored > _ROWS_AT_ONCE else 1]

@@ -6,10 +6,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import InvalidSystemError, NumericalError, UnsuitedMatrixError
-from ..runtime.owner import Owner
 from ..runtime.ranks import Ranks
 from .operator import AssembledOperator, Operator
-from .vectors import EPSILON, IS_COMPLEX, local_dot
+from .vectors import EPSILON, IS_COMPLEX, local_dot, rows_of_dense
 
 # Of the symmetry probe. A matrix-free product may come from finite differences or an inner solve.
 _ASSEMBLED_ASYMMETRY, _MATRIX_FREE_ASYMMETRY = EPSILON**0.6, EPSILON**0.25
@@ -67,6 +66,23 @@ def vector_complaint(name: str, vector: object, matrix: PETSc.Mat) -> str | None
     return None
 
 
+def columns_complaint(b: PETSc.Mat, x: object, matrix: PETSc.Mat) -> str | None:
+    for name, dense in {"b": b, "x": x}.items():
+        if not (
+            isinstance(dense, PETSc.Mat) and dense.handle and "dense" in (dense.getType() or "")
+        ):
+            return f"For several loads, {name} must be a dense PETSc.Mat. Use createDense."
+        have, need = tuple(dense.getSizes()[0]), tuple(matrix.getSizes()[0])
+        if have != need or dense.getSize()[1] != b.getSize()[1] or not dense.getSize()[1]:
+            return (
+                f"{name} has (local, global) rows {have} and {dense.getSize()[1]} columns. "
+                f"It needs the matrix's rows {need}, and a column for each of one or more loads."
+            )
+        if not np.isfinite(rows_of_dense(dense)).all():
+            return f"{name} holds NaN or Inf. Check the loads, and zero the guess."
+    return None
+
+
 def require_finite(ranks: Ranks, **vectors: PETSc.Vec) -> None:
     for name, vector in vectors.items():
         remedy = "Zero the guess." if name == "x" else "Check the load and the boundary values."
@@ -107,22 +123,34 @@ def random_entries(operator: Operator, seed: int) -> np.ndarray:
     return generator.random(operator.count, dtype=np.float32) - np.float32(0.5)
 
 
-def is_symmetric(operator: Operator) -> bool:
-    """Compare ⟨u, Aw⟩ with ⟨Au, w⟩ for random vectors, scaled so that all rows count alike."""
-    scratch = Owner()
-    u, w, image = (scratch.own(operator.new_vector()) for _ in range(3))
-    for seed, vector in enumerate((u, w)):
-        np.multiply(random_entries(operator, seed), operator.scale, out=vector.array)
-        if IS_COMPLEX:
-            vector.array[:] += 1j * random_entries(operator, seed + 2) * operator.scale
-    operator.matrix.mult(w, image)
-    forward = local_dot(u.array_r, image.array_r)
-    operator.matrix.mult(u, image)
-    backward = local_dot(image.array_r, w.array_r)
-    scaled = np.multiply(image.array_r, operator.scale, out=w.array)
-    gap, size = operator.ranks.sum(forward - backward, local_dot(scaled, scaled))
-    if not np.isfinite(gap):
-        raise NumericalError("The operator returns NaN or Inf. Check its coefficients.")
-    is_assembled = isinstance(operator, AssembledOperator)
-    tolerance = _ASSEMBLED_ASYMMETRY if is_assembled else _MATRIX_FREE_ASYMMETRY
-    return bool(abs(gap) <= tolerance * np.sqrt(size))
+class Probe:
+    """The products with two random vectors, which are scaled so that all rows count alike."""
+
+    def __init__(self, operator: Operator) -> None:
+        self._operator = operator
+        u, w = vectors = self._noise(2)
+        image, other = operator.products(vectors)
+        self._image = image * operator.scale
+        gap, size = operator.ranks.sum(
+            local_dot(u, other) - local_dot(image, w), local_dot(self._image, self._image)
+        )
+        if not np.isfinite(gap):
+            raise NumericalError("The operator returns NaN or Inf. Check its coefficients.")
+        is_assembled = isinstance(operator, AssembledOperator)
+        tolerance = _ASSEMBLED_ASYMMETRY if is_assembled else _MATRIX_FREE_ASYMMETRY
+        self.is_symmetric = bool(abs(gap) <= tolerance * np.sqrt(size))
+
+    def _noise(self, count: int) -> np.ndarray:
+        operator = self._operator
+        vectors = np.empty((count, operator.count), PETSc.ScalarType)
+        for seed, vector in enumerate(vectors):
+            np.multiply(random_entries(operator, seed), operator.scale, out=vector)
+            if IS_COMPLEX:
+                vector += 1j * random_entries(operator, seed + 2) * operator.scale
+        return vectors
+
+    def repeats(self) -> bool:
+        """Whether every row still gives the same product, but for rounding. Collective."""
+        (image,) = self._operator.products(self._noise(1))
+        gaps = np.abs(image * self._operator.scale - self._image)
+        return not self._operator.ranks.any(not gaps.max(initial=0) <= EPSILON)

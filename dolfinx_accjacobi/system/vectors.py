@@ -19,6 +19,17 @@ IS_COMPLEX = bool(np.issubdtype(PETSc.ScalarType, np.complexfloating))
 uint64: Any = np.uint64 if jit.is_enabled() else int
 
 
+def as_dense(vectors: np.ndarray, matrix: PETSc.Mat) -> PETSc.Mat:
+    """The rows of a table as the columns of a dense Mat for `matrix`, which shares their memory."""
+    sizes = matrix.getSizes()[0], (None, len(vectors))
+    return PETSc.Mat().createDense(sizes, array=vectors.ravel(), comm=matrix.getComm())
+
+
+def rows_of_dense(dense: PETSc.Mat, readonly: bool = True) -> np.ndarray:
+    """The reverse: a view of this rank's part of each column."""
+    return dense.getDenseArray(readonly).T
+
+
 def local_dot(left: np.ndarray, right: np.ndarray, weights: np.ndarray | None = None) -> float:
     """Re ⟨left, right⟩, without BLAS, whose threads would fight the other ranks for cores."""
     if weights is None:
