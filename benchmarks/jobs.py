@@ -32,6 +32,7 @@ from tables import BOOMERAMG, Ratio, table
 _RTOL, _EIGEN_TOLERANCE = 1e-8, 1e-6
 _AGREEMENT = 1e-5
 _CLOSE = 1.2  # a peer within this factor of the best may be the best, so it is repeated
+_CALLS_FOR_A_PACE = 13  # by then a guess has all its past solutions
 _ENOUGH_SECONDS = 4.0  # runs this long average the machine's noise by themselves
 _PRECONDITIONERS = {
     "ICC": {"pc_type": "bjacobi", "sub_pc_type": "icc"},
@@ -60,8 +61,11 @@ class Abandoned(Exception):
 class Contender:
     """One solver on one job. Its clock runs only inside the solver."""
 
-    def __init__(self, job: Job, options: dict[str, Any] | None, limit: float) -> None:
-        self._space, self._options, self._limit = job.space, options, limit
+    def __init__(
+        self, job: Job, options: dict[str, Any] | None, limit: float, calls: int = 0
+    ) -> None:
+        """Given the number of `calls` in the job, it gives up once even its best pace is too slow."""
+        self._space, self._options, self._limit, self._calls = job.space, options, limit, calls
         self.times: list[float] = []
         self.iterations, self._seconds, self._prefix = 0, 0.0, next(_prefixes)
         self._ksp: PETSc.KSP | None = None
@@ -71,7 +75,8 @@ class Contender:
     def _timed(self) -> Iterator[Meter]:
         yield (meter := Meter())
         self.times.append(meter.seconds())
-        if sum(self.times) > self._limit:
+        left = max(self._calls - len(self.times), 0) * (len(self.times) >= _CALLS_FOR_A_PACE)
+        if sum(self.times) + left * min(self.times) / _CLOSE > self._limit:
             raise Abandoned
 
     def _write(self, options: dict[str, Any], stem: str = "") -> None:
@@ -192,7 +197,9 @@ def peers_for(name: str, job: Job) -> dict[str, dict[str, Any]]:
             package == "MUMPS" or WORLD.size == 1
         ):
             found[package] = options | {"ksp_type": "preonly"}
-    return found
+    # The likely best goes first, since its time limits the others.
+    is_small = name.endswith(("2d", "20k")) and not name.startswith(("wave", "filter"))
+    return dict(sorted(found.items(), key=lambda peer: (peer[0] in _FACTORS) != is_small))
 
 
 def compare(name: str, arguments: argparse.Namespace) -> list[object]:
@@ -215,7 +222,8 @@ def compare(name: str, arguments: argparse.Namespace) -> list[object]:
         if turn and not (is_rival and turn * seconds(solver) < _ENOUGH_SECONDS):
             continue
         is_limited = not (turn or solver == _OURS or arguments.patience == math.inf)
-        contender = Contender(job, peers.get(solver), best() if is_limited else math.inf)
+        calls = len(first.times) if finished - {_OURS} else 0
+        contender = Contender(job, peers.get(solver), best() if is_limited else math.inf, calls)
         with contextlib.suppress(Abandoned):
             found = job.run(contender)
             gap, size = (WORLD.allreduce(abs(v).max(), MPI.MAX) for v in (found - answer, answer))
@@ -227,9 +235,8 @@ def compare(name: str, arguments: argparse.Namespace) -> list[object]:
         gc.collect()
         PETSc.garbage_cleanup(PETSc.COMM_WORLD)
         outcome = f"{'' if solver in finished else '> '}{sum(contender.times):.2f} s"
-        PETSc.Sys.Print(
-            f"{name}: {solver} {outcome} in {len(contender.times)} calls, {contender.iterations} iterations"
-        )
+        counts = f"{len(contender.times)} calls, {contender.iterations} iterations"
+        PETSc.Sys.Print(f"{name}: {solver} {outcome} in {counts}", flush=True)
     unknowns = job.space.dofmap.index_map.size_global * job.space.dofmap.index_map_bs
     row: list[object] = [name, f"{unknowns:,}", f"{seconds(_OURS):.2f}"]
     if not peers:

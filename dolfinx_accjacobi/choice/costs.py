@@ -14,6 +14,8 @@ from ..system.operator import CALL_WORK
 from ..system.statistics import MatrixStatistics, Shape
 
 MILLISECOND = 2e6  # on the benchmark's machine
+_LATENCY = 2e-3 * MILLISECOND  # of a message
+_CALLS_OF_AN_EXCHANGE = 3  # Python's share, in messages
 NUMBA_START_UP = 150 * MILLISECOND  # with a warm cache
 VECMAT_SLOWDOWN = 4  # a step on Vec/Mat against a compiled one in single precision
 FEWEST_COLUMNS = 5  # for which a cycle on wide vectors is sooner than one for each
@@ -23,8 +25,10 @@ USUAL_DECAY = 18  # of log ‖r‖, to the default tolerance
 # In sweeps: building, and lowering log ‖r‖ by 1.
 _SLICING = 25
 _HIERARCHY, _CYCLES = 40, 5
-# Python's share of the same two. Halos double it.
+# Python's share of the same two, which halos double for the first. Then their waits for others.
 _HIERARCHY_CALLS, _CYCLES_CALLS = 8 * MILLISECOND, 0.3 * MILLISECOND
+_HIERARCHY_WAITS, _CYCLES_EXCHANGES = 100, 15
+_USUAL_NEIGHBOURS = 16  # of a rank in a partition of many
 _HIERARCHY_NODE = 1000  # the work of aggregating a node, beside its entries'
 _SOFT_MODES_SLOWDOWN = 50  # of the cycle's rate, as on shells
 _INTERPRETED = 1000  # times as much under NUMBA_DISABLE_JIT
@@ -76,7 +80,21 @@ _PACKAGES = {
     "mumps": _Package(1.5 * MILLISECOND, 4500, 60, 0.22, 1200, 5),
 }
 _PARTITIONED_NODE = 1.5e5  # operations of the factorisation
+_GATHERINGS = 4  # in a factorisation's set-up
 _MUMPS_SERIAL_SHARE = 0.3  # its analysis and its gathering of vectors run on one rank
+
+
+def exchange_work(neighbours: int) -> float:
+    return _LATENCY * (neighbours + _CALLS_OF_AN_EXCHANGE) if neighbours else 0.0
+
+
+def _exchange_on(machine: Machine) -> float:
+    return exchange_work(min(machine.ranks - 1, _USUAL_NEIGHBOURS))
+
+
+def _reduction_work(machine: Machine) -> float:
+    """Up a binary tree, and down again."""
+    return 2 * _LATENCY * math.log2(machine.ranks)
 
 
 def _operations(shape: Shape) -> float:
@@ -96,13 +114,16 @@ def is_worth_dissecting(shape: Shape, components: int) -> bool:
 
 
 def factorisation(shape: Shape, name: str, machine: Machine) -> Cost:
-    """Only MUMPS shares the work. The others are repeated on every rank."""
+    """Only MUMPS shares the work. For the others, one rank gathers the matrix and each load."""
     package, entries = _PACKAGES[name], factor_entries(shape)
     setup = package.call + package.row * shape.rows + package.entry * entries
     setup += package.operation * _operations(shape)
     solve = package.solved_row * shape.rows + package.solved_entry * entries
     share = _MUMPS_SERIAL_SHARE + (1 - _MUMPS_SERIAL_SHARE) / _sharers(name, machine)
-    return Cost(share * (setup + solve), share * solve + CALL_WORK, 0.0)
+    messages = 2 * _LATENCY * (machine.ranks - 1)  # MUMPS too has one rank that hears from all
+    return Cost(
+        share * (setup + solve) + _GATHERINGS * messages, share * solve + messages + CALL_WORK, 0.0
+    )
 
 
 def _sharers(package: str, machine: Machine) -> int:
@@ -126,12 +147,13 @@ def fits(entries: float, machine: Machine) -> bool:
     return entries * BYTES_OF_AN_ENTRY < _MEMORY_FOR_A_FACTOR * machine.memory
 
 
-def diagonal(matrix: MatrixStatistics, is_compiled: bool) -> Cost:
+def diagonal(matrix: MatrixStatistics, machine: Machine, is_compiled: bool) -> Cost:
     """The least eigenvalue is raised by a mass term, and lowered by length and by contrast."""
     stiffness = matrix.whole.diameter ** (-4 if matrix.has_soft_modes else -2) / matrix.spread
     least = min(matrix.mass_share + stiffness, _EASIEST_EIGENVALUE)
     sweep = matrix.work * (1 if is_compiled else VECMAT_SLOWDOWN)
-    return Cost(_SLICING * sweep * is_compiled, 0.0, sweep / math.sqrt(least))
+    step = sweep + _exchange_on(machine)
+    return Cost(_SLICING * sweep * is_compiled, 0.0, step / math.sqrt(least))
 
 
 def multilevel(matrix: MatrixStatistics, machine: Machine, is_compiled: bool) -> Cost:
@@ -141,7 +163,9 @@ def multilevel(matrix: MatrixStatistics, machine: Machine, is_compiled: bool) ->
     setup = calls * _HIERARCHY_CALLS + _HIERARCHY * matrix.work + _HIERARCHY_NODE * nodes
     sweep = matrix.work * (1 if is_compiled else VECMAT_SLOWDOWN)
     slowdown = _SOFT_MODES_SLOWDOWN if matrix.has_soft_modes else 1
-    return Cost(setup, 0.0, slowdown * (calls * _CYCLES_CALLS + _CYCLES * sweep))
+    waits = _CYCLES_EXCHANGES * _exchange_on(machine) + _reduction_work(machine)
+    setup += _HIERARCHY_WAITS * (_exchange_on(machine) + _reduction_work(machine))
+    return Cost(setup, 0.0, slowdown * (_CYCLES_CALLS + waits + _CYCLES * sweep))
 
 
 def direct(matrix: MatrixStatistics, machine: Machine, solves: float) -> Cost:

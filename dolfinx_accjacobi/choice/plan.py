@@ -22,6 +22,7 @@ _UNNOTICED = 5 * costs.MILLISECOND  # below it a factorisation is taken for its 
 _DOUBT = 1.5  # an estimate must win by this factor against what is sure to work
 _PATIENCE = 1 / 5  # of the next strategy's cost: a stall may pass, so a run first spends this
 _FEW = 3  # solves: a close choice that is never revised goes to the dearer set-up
+_FORESIGHT = 4  # solves, after which a loss counts in full; and the most times that it counts
 _CHEAPEST = "it has the least estimated cost"
 
 
@@ -61,9 +62,11 @@ def estimates_for(matrix: MatrixStatistics, machine: Machine, options: Options) 
     """The strategies that `auto` may take, with their costs apart from Numba's start-up."""
     may_compile, estimates = options.kernels != "petsc" and machine.has_fused_kernels, {}
     if options.kernels != "fused":
-        estimates[Strategy("diagonal", "petsc")] = costs.diagonal(matrix, is_compiled=False)
+        estimates[Strategy("diagonal", "petsc")] = costs.diagonal(
+            matrix, machine, is_compiled=False
+        )
     if may_compile:
-        estimates[Strategy("diagonal")] = costs.diagonal(matrix, is_compiled=True)
+        estimates[Strategy("diagonal")] = costs.diagonal(matrix, machine, is_compiled=True)
     estimates[Strategy("multilevel")] = costs.multilevel(matrix, machine, may_compile)
     estimates[DIRECT] = costs.direct(matrix, machine, 1)
     if (for_many := costs.direct(matrix, machine, _MANY)) != estimates[DIRECT]:
@@ -113,13 +116,20 @@ def better_plan(
     return Plan(best, f"{left} would have needed {count}", failed)
 
 
-def after_solve(estimates: Estimates, plan: Plan, spent: float, decay: float) -> Plan:
+def after_solve(
+    estimates: Estimates, plan: Plan, spent: float, decay: float, weight: float = 1
+) -> Plan:
     """Many small losses, as in a time loop, also pay for a higher rung."""
     losses = {
-        other: max(plan.losses.get(other, 0) + spent - _DOUBT * solving, 0.0)
+        other: max(plan.losses.get(other, 0) + weight * (spent - _DOUBT * solving), 0.0)
         for other, solving in _instead(estimates, plan.strategy, spent, decay).items()
     }
     return plan._replace(losses=losses)
+
+
+def foresight(solves: int) -> float:
+    """The weight of the loss of this solve with one matrix. A long loop is likely to go on."""
+    return min(solves / _FORESIGHT, _FORESIGHT) if solves > 1 else 0.0
 
 
 def next_plan(estimates: Estimates, machine: Machine, plan: Plan, decay: float) -> Plan:
@@ -141,7 +151,7 @@ def preconditioner_plan(matrix: MatrixStatistics, machine: Machine, options: Opt
     """A cycle or diagonal sweeps. Both load the kernels, and an outer method applies them often."""
     is_compiled = options.kernels != "petsc" and machine.has_fused_kernels
     estimates = {
-        "diagonal": costs.diagonal(matrix, is_compiled),
+        "diagonal": costs.diagonal(matrix, machine, is_compiled),
         "multilevel": costs.multilevel(matrix, machine, is_compiled),
     }
     return Plan(Strategy(_best_for_good(estimates)), _CHEAPEST)

@@ -9,7 +9,7 @@ from ..system.operator import Operator
 from ..system.vectors import EPSILON
 
 _DEPENDENT = 10 * EPSILON  # an eigenvalue of the scaled Gram matrix that rounding alone explains
-_PRODUCT_WORK, _ENTRY_WORK = 5, 3  # in sweeps; and for each entry of the basis, in three passes
+_ENTRY_WORK = 2  # for each entry of the basis, in its three passes
 _FADING = 0.75  # of the balance from solve to solve
 
 
@@ -63,7 +63,7 @@ class PastSolutions:
             return
         operator, self._has_guessed = self._operator, False
         entries = self._size * operator.matrix.getSize()[0] / operator.ranks.size
-        cost = _PRODUCT_WORK * operator.work + _ENTRY_WORK * entries
+        cost = operator.work + _ENTRY_WORK * entries
         self._balance = _FADING * self._balance + decay * self._work_per_decay - cost
         if self._added >= self._count and self._balance < 0:
             self._forget()

@@ -41,7 +41,7 @@ class Selection:
         """Take new values. The metric that ran last is updated if the next plan names it too."""
         self._inputs, operator, last = inputs, inputs.operator, self.plan
         self._built_for: Strategy | None = None
-        self._is_indefinite, self._spent = has_zero_pivot(operator), 0.0
+        self._is_indefinite, self._spent, self._solves = has_zero_pivot(operator), 0.0, 0
         self._estimates: plan.Estimates = {}  # none unless it adapts
         self.plan = Plan(Strategy(inputs.options.metric_name), AS_REQUESTED)
         is_same_size, self._size = self._size == (size := operator.matrix.getSize()[0]), size
@@ -91,9 +91,9 @@ class Selection:
     def finish(self, iterations: int, decay: float) -> None:
         if self._estimates:
             spent = iterations * self.metric().work
-            if self._spent:  # one solve is no sign of more to come
-                self.plan = plan.after_solve(self._estimates, self.plan, spent, decay)
-            self._spent += spent
+            self._spent, self._solves = self._spent + spent, self._solves + 1
+            weight = plan.foresight(self._solves)
+            self.plan = plan.after_solve(self._estimates, self.plan, spent, decay, weight)
 
     def metric(self) -> Metric:
         """The planned metric, built if need be."""

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import copy
 import functools
-import itertools
 import math
 from abc import ABC, abstractmethod
 
 import numpy as np
 from petsc4py import PETSc
 
+from ..choice.costs import exchange_work
 from ..runtime.owner import Owner
 from ..sweeps.fused import RESIDUAL, Product, largest_product, unit_for
 from ..sweeps.kernels import Mix
@@ -29,9 +29,22 @@ _CALL_WORK = 10_000  # Python's share of a sweep on a coarse level, in matrix en
 # Aggregation loses accuracy with every level. A second visit wins it back, and pays while it
 # costs less than this many sweeps on the level above.
 _SECOND_VISIT_WORK = 1.5
+_EASY = 0.05  # of a coarse row's sum: with a mass term above it, the smoother does nearly all
 _ROUNDING_MARGIN = 2  # `_overshoot` without it matches the worst that the benchmark shows
 _TRANSFER_WORK = 1  # of a restriction and a prolongation together, in sweeps
 _PRODUCT_WORK = 3  # of the iteration's own product and updates in double precision, in sweeps
+
+
+def _sweep_work(level: Level) -> float:
+    """That of the busiest rank, with its wait for the halo. Collective."""
+    neighbours, entries = level.nodes.halo.neighbours, len(level.rows.parts[0].values)
+    return level.nodes.ranks.max(entries + _CALL_WORK + exchange_work(neighbours))[0]
+
+
+def _mean_row_sum(level: Level) -> float:
+    """Coarse matrices have the unit of the scaled fine one. Collective."""
+    total, count = level.nodes.ranks.sum(level.row_sums[level.coupled].sum(), level.coupled.sum())
+    return total / max(count, 1)
 
 
 class Cycle(Owner, ABC):
@@ -43,20 +56,23 @@ class Cycle(Owner, ABC):
     def __init__(self, hierarchy: Hierarchy, is_light: bool) -> None:
         assert hierarchy.operator is not None
         self._hierarchy, self._fine = hierarchy, (fine := hierarchy.operator)
-        sweeps_once = is_light and hierarchy.options.smoothing_sweeps == "auto"
-        self._weights = [
-            (smoothing._replace(sweeps=1) if sweeps_once else smoothing).weights()
-            for smoothing in hierarchy.smoothings
+        options, self._weights = hierarchy.options, []
+        works = [fine.work, *map(_sweep_work, hierarchy.levels[1:])]
+        is_easy = [False] + [
+            fine.mass_share > _EASY * _mean_row_sum(each) for each in hierarchy.levels[1:]
         ]
-        works = [fine.work] + [
-            level.entries / fine.ranks.size + _CALL_WORK for level in hierarchy.levels[1:]
-        ]
+        for smoothing, easy in zip(hierarchy.smoothings, is_easy, strict=False):
+            if options.smoothing_sweeps == "auto" and (is_light or easy):
+                smoothing = smoothing._replace(sweeps=1 if is_light else 2)
+            self._weights.append(smoothing.weights())
         self._visits, work = [1] * len(self._weights), 0.0
         for depth in reversed(range(len(self._weights))):
             sweeps = len(self._weights[depth])
             visit = (sweeps + 1 + _TRANSFER_WORK) * works[depth] + work
-            pays = not is_light and visit < _SECOND_VISIT_WORK * works[depth - 1]
-            if depth and {"auto": pays, "v": False, "w": True}[hierarchy.options.cycle]:
+            pays = (
+                not (is_light or is_easy[depth]) and visit < _SECOND_VISIT_WORK * works[depth - 1]
+            )
+            if depth and {"auto": pays, "v": False, "w": True}[options.cycle]:
                 self._visits[depth] = 2
             work = (sweeps - 1) * works[depth] + self._visits[depth] * visit
         self.work = work + _PRODUCT_WORK * fine.work
@@ -185,10 +201,8 @@ class CompiledCycle(Cycle):
                 hierarchy.prolongators, matrices, levels[1:], strict=False
             )
         ]
-        self._width, self._depth = (
-            1,
-            sum(1 for _ in itertools.dropwhile(lambda level: not level.count, levels[::-1])),
-        )
+        self._width = 1
+        self._deepest = max((k for k, level in enumerate(levels) if level.count), default=0)
         self._shortening = 1 / (1 + _overshoot(hierarchy, dtype))
         self.rhs = self._stages[0].rhs[: finest.layout.size]
 
@@ -244,7 +258,7 @@ class CompiledCycle(Cycle):
         fine, transfer, direct = self._stages[depth], self._transfers[depth], self._hierarchy.direct
         fine.product(RESIDUAL, fine.y, fine.rhs, fine.spare)
         transfer.restrict(fine.spare)
-        if depth + 1 >= self._depth:
+        if depth >= self._deepest:
             pass  # this rank has no rows from there on
         elif direct and depth + 1 == len(self._stages):
             scale = self._hierarchy.levels[-1].scale[:, None]

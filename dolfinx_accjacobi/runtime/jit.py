@@ -10,7 +10,15 @@ from typing import Any
 
 from .compile_clock import compile_seconds, working_seconds
 
-__all__ = ["compile_seconds", "has_started", "helper", "is_enabled", "kernel", "working_seconds"]
+__all__ = [
+    "compile_seconds",
+    "has_started",
+    "helper",
+    "is_enabled",
+    "is_running",
+    "kernel",
+    "working_seconds",
+]
 
 _SETTINGS = {
     "error_model": "numpy",
@@ -30,6 +38,11 @@ def is_enabled() -> bool:
     if "numba" in sys.modules:
         return not sys.modules["numba"].config.DISABLE_JIT
     return os.environ.get("NUMBA_DISABLE_JIT", "0").strip() in ("", "0")
+
+
+def is_running() -> bool:
+    """Whether a kernel costs no start-up, and so is sooner than NumPy."""
+    return has_started() and is_enabled()
 
 
 def kernel(function: Callable[..., Any]) -> Any:

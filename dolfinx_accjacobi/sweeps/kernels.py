@@ -131,6 +131,7 @@ def multiply_wide(
             for entry in range(count):
                 where = uint64((column_starts[index] + entry) * LANES + lane)
                 column = np.int64(far[where]) if base == FAR else base + near[where]
+                prefetch(stored, first + count * area + (lane * count + entry) * size * size)
                 for j in range(size):
                     at = entry * area + j * LANES + lane
                     neighbour = load(x, (column + j * LANES) * LANES)
@@ -140,6 +141,8 @@ def multiply_wide(
                     if size > 2:
                         row2 = row2 + splat(x, values[uint64(at + 2 * size * LANES)]) * neighbour
             at = (index * size * LANES + lane) * LANES
+            for i in range(size):
+                prefetch(x, at + (i * LANES + share.reach) * LANES)
             _store_mix(at, row0, mix, x, b, out)
             if size > 1:
                 _store_mix(at + LANES * LANES, row1, mix, x, b, out)

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
+from ..runtime import jit
 from .operator import AssembledOperator, Operator
 from .validation import random_entries
-from .vectors import EPSILON, local_dot
+from .vectors import EPSILON, IS_COMPLEX, local_dot, read_only
 
 _UNEVEN = 100  # rows that differ more than this can hide each other's loads in the scaled norm
 _LONG_ROW = 100  # entries: the rounding error of a longer sum outgrows ε times its terms
@@ -46,7 +48,7 @@ class ResidualNorm:
         self.operator, self.is_scaled, space = operator, norm == "scaled", operator.space
         self.field_count = space.field_count if self.is_scaled else 1
         self._field_of_row, self._inverse_sums = space.field_of_row, 1 / operator.row_sums
-        self._plain_weights: np.ndarray | None = None
+        self._plain_weights = np.zeros(0, PETSc.RealType)  # none, if the rows are alike
         if not self.is_scaled:
             self.weights = np.ones_like(operator.row_sums)
             return
@@ -74,28 +76,37 @@ class ResidualNorm:
 
     def measure(self, r: np.ndarray, x: np.ndarray, left_out: np.ndarray, factor: float) -> Norms:
         """In one reduction. The vectors are `factor` times the user's."""
-        operator, plain = self.operator, r
+        is_fused = self.field_count == 1 and not IS_COMPLEX and jit.is_running()
         with np.errstate(all="ignore"):
-            scaled, plain_size = plain * self._inverse_sums, self._row_sizes(x)
-            weighted = scaled if self.is_scaled else plain
-            if self.is_scaled and self.weights is not self._inverse_sums:
-                weighted = plain * self.weights
-            size = plain_size * self.weights if self.is_scaled else plain_size
-            terms = self.dots(weighted, weighted) + self.dots(size, size) + self.dots(scaled, plain)
-            terms += local_dot(plain, plain), local_dot(plain_size, plain_size)
-            if self._plain_weights is not None:
-                plain, plain_size = plain * self._plain_weights, plain_size * self._plain_weights
-                terms += local_dot(plain, plain), local_dot(plain_size, plain_size)
-            roots = np.sqrt(operator.ranks.sum(*terms))
+            terms = self._fused_squares(r, x) if is_fused else self._squares(r, x)
+            roots = np.sqrt(self.operator.ranks.sum(*terms))
             norms, sizes, magnitudes = roots[: 3 * self.field_count].reshape(3, -1)
             norms, floors = norms / factor, EPSILON * sizes / factor
-            others = [*(roots[3 * self.field_count :] / factor).tolist(), 0.0, 0.0]
+            others = (roots[3 * self.field_count :] / factor).tolist()
         active = (math.hypot(*values[~left_out]) for values in (norms, floors, magnitudes))
         unscaled = (
             NormAndFloor(others[0], EPSILON * others[1]),
             NormAndFloor(others[2], EPSILON * others[3]),
         )
         return Norms._make((*active, math.hypot(*norms), norms, floors, magnitudes, *unscaled))
+
+    def _squares(self, r: np.ndarray, x: np.ndarray) -> Sequence[float]:
+        """By field: weighted r, its floor and its magnitude. Then r and its floor, in two ways."""
+        sizes = self._row_sizes(x)
+        weighted, floors = r * self.weights, sizes * self.weights
+        terms = self.dots(weighted, weighted) + self.dots(floors, floors)
+        terms += self.dots(
+            weighted if self.weights is self._inverse_sums else r * self._inverse_sums, r
+        )
+        terms += local_dot(r, r), local_dot(sizes, sizes)
+        if len(self._plain_weights) == 0:
+            return [*terms, 0.0, 0.0]
+        r, sizes = r * self._plain_weights, sizes * self._plain_weights
+        return [*terms, local_dot(r, r), local_dot(sizes, sizes)]
+
+    def _fused_squares(self, r: np.ndarray, x: np.ndarray) -> Sequence[float]:
+        weights = self._true_sums, self.weights, self._inverse_sums, self._plain_weights
+        return _sum_squares(read_only(r), read_only(x), *weights)
 
     def _row_sizes(self, x: np.ndarray) -> np.ndarray:
         """About |A||x|. Where fields differ in size, a row's own x does not stand for the rest."""
@@ -152,3 +163,25 @@ class ResidualNorm:
         terms = local_dot(part, self._product(part)), local_dot(part, part, self.operator.row_sums)
         in_a, size = self.operator.ranks.sum(*terms)
         return in_a / size if size > 0 else 1.0
+
+
+@jit.kernel
+def _sum_squares(
+    r: np.ndarray,
+    x: np.ndarray,
+    sums: np.ndarray,
+    weights: np.ndarray,
+    inverse_sums: np.ndarray,
+    plain_weights: np.ndarray,
+) -> tuple[float, ...]:
+    """`ResidualNorm._squares` for one field, in one pass."""
+    norm = floor = magnitude = plain = plain_floor = coupled = coupled_floor = 0.0
+    for i in range(len(r)):
+        entry, size = r[i], x[i] * sums[i]
+        norm, floor = norm + (entry * weights[i]) ** 2, floor + (size * weights[i]) ** 2
+        magnitude += entry * inverse_sums[i] * entry
+        plain, plain_floor = plain + entry * entry, plain_floor + size * size
+        if len(plain_weights):
+            coupled += (entry * plain_weights[i]) ** 2
+            coupled_floor += (size * plain_weights[i]) ** 2
+    return norm, floor, magnitude, plain, plain_floor, coupled, coupled_floor

@@ -14,7 +14,7 @@ from .fields import Space
 from .numbering import Numbering, keys_of
 from .pattern import Pattern
 from .rows import Rows
-from .statistics import MatrixStatistics, statistics_of
+from .statistics import MatrixStatistics, mass_share_of, statistics_of
 from .vectors import EPSILON, as_dense, rows_of_dense
 
 CALL_WORK = 30_000  # Python's share of a sweep, in matrix entries
@@ -225,6 +225,11 @@ class AssembledOperator(Operator):
     def pattern(self) -> Pattern:
         """Collective, and compiled."""
         return Pattern(self.rows, self.unknowns, self.node_size)
+
+    @functools.cached_property
+    def mass_share(self) -> float:
+        """Collective."""
+        return mass_share_of(self)
 
     @functools.cached_property
     def statistics(self) -> MatrixStatistics:

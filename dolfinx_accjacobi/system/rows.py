@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from ..runtime import native
+from ..runtime import jit, native
+from .vectors import uint64
 
 if TYPE_CHECKING:
     from .numbering import Numbering
@@ -28,6 +29,9 @@ class CSR(NamedTuple):
 
     def absolute_sums(self, weights: np.ndarray | None = None) -> np.ndarray:
         """With `weights` for the columns, if given."""
+        if weights is None and jit.is_running():
+            _sum_absolute(self, sums := np.empty(len(self.indptr) - 1, PETSc.RealType))
+            return sums
         return self._row_sums(np.abs, weights, PETSc.RealType)
 
     def precise_product(self, x: np.ndarray) -> np.ndarray:
@@ -68,7 +72,8 @@ class Rows:
     def sums(self) -> np.ndarray:
         """Of absolute values."""
         with np.errstate(all="ignore"):  # the checks name an overflow
-            return self.owned.absolute_sums() + self.ghost.absolute_sums()
+            sums = self.owned.absolute_sums()
+            return np.add(sums, self.ghost.absolute_sums(), out=sums) if len(self.ghosts) else sums
 
     @functools.cached_property
     def drop_tolerances(self) -> np.ndarray:
@@ -122,6 +127,18 @@ class BlockRows(NamedTuple):
             return self
         first, second = (_split_part(part, pieces) for part in self.parts)
         return BlockRows(size, (first, second), self.drop_tolerances, self.nodes.split(pieces))
+
+
+@jit.kernel
+def _sum_absolute(matrix: CSR, sums: np.ndarray) -> None:
+    """In two chains of additions, which overlap."""
+    indptr, _, values = matrix
+    for row in range(len(sums)):
+        first, last = indptr[row], indptr[row + 1]
+        even, odd = abs(values[uint64(first)]) if (last - first) % 2 else 0.0, 0.0
+        for k in range(first + (last - first) % 2, last, 2):
+            even, odd = even + abs(values[uint64(k)]), odd + abs(values[uint64(k + 1)])
+        sums[row] = even + odd
 
 
 def _split_part(part: CSR, pieces: int) -> CSR:

@@ -15,7 +15,7 @@ from .vectors import EPSILON
 if TYPE_CHECKING:
     from .operator import AssembledOperator
 
-_SAMPLES = 400  # rows
+_SAMPLES, _FRONT_SAMPLES = 400, 20_000  # rows
 _SIDES = 6  # of a rank's part: its interface shows a cut where its own rows hide one
 _SCATTERED = 5  # times a cube's front: no mesh in a good order has a wider one
 _LAYERS = 0.75  # a front holds a layer of cells, and a cut that over this power of their degree
@@ -50,19 +50,19 @@ def statistics_of(operator: AssembledOperator) -> MatrixStatistics:
     """Collective."""
     ranks, rows, space = operator.ranks, operator.rows, operator.space
     shared = int(np.count_nonzero(rows.on_interface()))
-    local = operator.count, _front(operator) / space.degree**_LAYERS, shared, -_mass_share(operator)
-    count, front, interface, negated = ranks.max(*local)
+    local = operator.count, _front(operator) / space.degree**_LAYERS, shared
+    count, front, interface = ranks.max(*local)
     size, front = operator.matrix.getSize()[0], max(front, 1.0)
     # A cut grows as a power of the size: 0 in 1D, ½ in 2D, ⅔ in 3D.
     power = min(math.log(front) / math.log(max(count, 2)), 1.0)
     whole = Shape(size, operator.entries, max(size**power, front, interface / _SIDES))
     block = Shape(count, operator.entries * count / max(size, 1), front)
-    facts = -negated, operator.node_size, operator.work, space.has_soft_modes
+    facts = operator.mass_share, operator.node_size, operator.work, space.has_soft_modes
     spread = min(max(operator.spread, 1.0), 1 / EPSILON)
     return MatrixStatistics(block, whole, interface, *facts, spread)
 
 
-def _mass_share(operator: AssembledOperator) -> float:
+def mass_share_of(operator: AssembledOperator) -> float:
     """How much a typical row resists a constant, in the field where that is least. Collective."""
     owned, space, least = operator.rows.owned, operator.space, 1.0
     constant = space.constant() if space.constant else 1 / operator.units
@@ -77,7 +77,7 @@ def _mass_share(operator: AssembledOperator) -> float:
             least = min(
                 least, shares[len(shares) // 2]
             )  # np.median's imports outlast a small solve
-    return max(float(least), 0.0)
+    return max(-operator.ranks.max(-least)[0], 0.0)
 
 
 def _rows_of(part: CSR, chosen: np.ndarray) -> CSR:
@@ -94,7 +94,8 @@ def _front(operator: AssembledOperator) -> float:
     """
     indptr, indices, _ = operator.rows.owned
     rows = np.flatnonzero(indptr[1:] > indptr[:-1])
-    front = np.maximum(rows - indices[indptr[rows]], 0).sum() / max(len(rows), 1)
+    sample = rows[:: len(rows) // _FRONT_SAMPLES | 1]
+    front = np.maximum(sample - indices[indptr[sample]], 0).sum() / max(len(sample), 1)
     if front > _SCATTERED * operator.count ** (2 / 3):
         scratch = Owner()
         block = scratch.own(operator.matrix.getDiagonalBlock())

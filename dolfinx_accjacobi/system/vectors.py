@@ -30,6 +30,12 @@ def rows_of_dense(dense: PETSc.Mat, readonly: bool = True) -> np.ndarray:
     return dense.getDenseArray(readonly).T
 
 
+def read_only(entries: np.ndarray) -> np.ndarray:
+    """A kernel is compiled anew for each mixture of arrays that may and may not be written to."""
+    (view := entries.view()).flags.writeable = False
+    return view
+
+
 def local_dot(left: np.ndarray, right: np.ndarray, weights: np.ndarray | None = None) -> float:
     """Re ⟨left, right⟩, without BLAS, whose threads would fight the other ranks for cores."""
     if weights is None:
