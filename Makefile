@@ -11,7 +11,7 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
 export OMPI_MCA_rmaps_base_oversubscribe = 1
 export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 
-.PHONY: demo test test-all test-slow test-complex test-debian test-wheel test-installed lint benchmark
+.PHONY: demo test test-all test-slow test-complex test-debian test-64 test-wheel test-installed lint benchmark
 
 demo: .venv/ready
 	.venv/bin/mpiexec -n 2 .venv/bin/python demos/poisson.py
@@ -29,7 +29,7 @@ tests = sh scripts/run_tests.sh "$(1)" "$(2)" "$(MARKS)" $(RANKS)
 test: lint
 	$(call tests,.venv/bin/python,.venv/bin/mpiexec)
 
-test-all: test-slow test-complex test-debian test-wheel
+test-all: test-slow test-complex test-debian test-64 test-wheel
 
 test-slow: MARKS = slow
 test-slow: .venv/ready
@@ -42,6 +42,12 @@ test-complex: .venv-complex/ready
 
 test-debian: .venv-debian/ready
 	$(call tests,.venv-debian/bin/python,/usr/bin/mpiexec)
+
+# Debian builds no DOLFINx on its PETSc with 64-bit indices, so this takes plain matrices.
+test-64: export PETSC_DIR = /usr/lib/petscdir/petsc64-3.18/$(shell cc -dumpmachine)-real
+test-64: .venv-debian/ready
+	.venv-debian/bin/python -c "from petsc4py import PETSc; assert PETSc.IntType().itemsize == 8"
+	/usr/bin/mpiexec -n 2 .venv-debian/bin/python -m pytest -q tests/test_indices.py tests/test_columns.py
 
 test-wheel: .venv-wheel/ready
 	.venv-wheel/bin/python -m pytest -q tests/test_demos.py -k readmes_example

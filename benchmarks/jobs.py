@@ -64,7 +64,7 @@ class Contender:
     def __init__(
         self, job: Job, options: dict[str, Any] | None, limit: float, calls: int = 0
     ) -> None:
-        """Given the number of `calls` in the job, it gives up once even its best pace is too slow."""
+        """Given the job's number of `calls`, it gives up once its best pace is too slow."""
         self._space, self._options, self._limit, self._calls = job.space, options, limit, calls
         self.times: list[float] = []
         self.iterations, self._seconds, self._prefix = 0, 0.0, next(_prefixes)
@@ -146,6 +146,9 @@ class Contender:
         from slepc4py import SLEPc
 
         options = self._options or {"pc_type": "python", "pc_python_type": "dolfinx_accjacobi.PC"}
+        if options["pc_type"] == "hypre":  # whose PCMatApply fails, so it must go column by column
+            options = {f"sub_0_{name}": value for name, value in options.items() if "hypre" in name}
+            options |= {"pc_type": "composite", "pc_composite_pcs": "hypre"}
         is_factor = options.get("ksp_type") == "preonly"
         self._write(options | {"ksp_type": "preonly", "ksp_norm_type": "none"}, "st_")
         self._write(
@@ -164,7 +167,6 @@ class Contender:
             eps.setOperators(K, M)
             eps.getST().setPreconditionerMat(K)
             eps.setFromOptions()
-            eps.getBV().setLeadingDimension(K.getLocalSize()[0])  # hypre takes no padding
 
             def stops(_: Any, its: int, max_it: int, converged: int, wanted: int) -> int:
                 is_late = meter.seconds() > self._limit

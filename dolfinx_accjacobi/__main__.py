@@ -16,12 +16,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from . import KSP, PC, Options, Solver
+from .choice.costs import FEWEST_COLUMNS
 from .runtime import cache
 from .runtime.compile_clock import CLOCK, compile_seconds
 from .sweeps.symmetric import BorderedMatrix
 from .system.fields import SPACE_ATTRIBUTE, CoarseSpace, space_of
 from .system.rows import CSR
-from .system.vectors import IS_COMPLEX
+from .system.vectors import IS_COMPLEX, as_dense
 
 _BLOCK_SIZES = (1, 2, 3)  # larger blocks are stored as these
 # For each block size: rigid body modes, and counts that have no kernels of their own.
@@ -82,6 +83,8 @@ def _variations(base: Options) -> Iterator[Options]:
 def _run_every_interface(matrix: PETSc.Mat, options: Options) -> None:
     options = options.replace(max_it=_FEW_ITERATIONS, sweeps=_FEW_ITERATIONS)
     _solve(matrix, options)
+    if options.momentum == "auto" and options.metric == "multilevel":
+        _solve_columns(matrix, _completed(options))
     if options.momentum == "conjugate":  # not linear, so it cannot smooth or precondition
         return
     options = _completed(options)
@@ -102,6 +105,17 @@ def _solve(matrix: PETSc.Mat, options: Options) -> None:
     x, b = _vectors(matrix)
     with Solver(matrix, _completed(options), error_if_not_converged=False) as solver:
         solver.solve(b, x)
+
+
+def _solve_columns(matrix: PETSc.Mat, options: Options) -> None:
+    loads = np.random.default_rng(0).random((FEWEST_COLUMNS, matrix.getSize()[0]))
+    b = as_dense(loads.astype(PETSc.ScalarType), matrix)
+    with Solver(matrix, options, error_if_not_converged=False) as solver:
+        solver.solve(b, x := b.duplicate())
+    pc = PETSc.PC().createPython(PC(options.replace(sweeps=1)), comm=PETSc.COMM_SELF)
+    pc.setOperators(matrix)
+    pc.matApply(b, x)
+    pc.destroy()
 
 
 def _completed(options: Options) -> Options:

@@ -1,8 +1,8 @@
 #!/bin/sh
 # Installs Debian's own DOLFINx, PETSc and Open MPI, unless they are there.
 set -e
-packages="python3-dolfinx python3-venv openmpi-bin"
-if [ "$(dpkg-query -W -f '${Status}\n' $packages 2>/dev/null | grep -c 'ok installed')" = 3 ]; then
+packages="python3-dolfinx python3-venv openmpi-bin python3-petsc4py-64-real"
+if [ "$(dpkg-query -W -f '${Status}\n' $packages 2>/dev/null | grep -c 'ok installed')" = 4 ]; then
     exit 0
 fi
 [ "$(id -u)" = 0 ] || sudo=sudo

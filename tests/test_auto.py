@@ -32,7 +32,7 @@ def test_auto_takes_the_hierarchy_at_once_and_repeats_itself():
     solver = solve(problem)
     first = solver.report
     assert first.metric == "multilevel" or IS_COMPLEX and first.metric == "diagonal"
-    # From three ranks on, a halo adds its terms in the order of their arrival.
+    # From three ranks on, DOLFINx adds the terms of an entry in the order of their arrival.
     rounding = 0 if forms.MPI.COMM_WORLD.size < 3 else 1e-2
     np.testing.assert_allclose(solve(problem).report.history, first.history, rtol=rounding)
     assert first.iterations < (30 if first.metric == "multilevel" else 1000)
@@ -43,7 +43,10 @@ def test_auto_builds_no_hierarchy_for_a_mass_matrix():
     load = forms.constant(V.mesh, [1.0, 0.0])
     mass = ufl.inner(ufl.TrialFunction(V), v := ufl.TestFunction(V)) * ufl.dx
     x = ufl.SpatialCoordinate(V.mesh)
-    solver = solve(forms.Forms(mass, ufl.inner(load[0] * x[0] + load[1] * x[1], v) * ufl.dx, []))
+    solver = solve(
+        forms.Forms(mass, ufl.inner(load[0] * x[0] + load[1] * x[1], v) * ufl.dx, []),
+        past_solutions=0,
+    )
     for angle in range(1, 30):
         load.value = np.cos(angle), np.sin(angle)
         solver.solve()

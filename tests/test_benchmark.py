@@ -102,3 +102,10 @@ def test_newton_takes_as_many_steps_with_every_solver():
     for table in tables:
         steps = [int(count) for count in re.findall(r"^\| \w+ \| (\d+) ", table, re.MULTILINE)]
         assert len(steps) == 3 + HAS_HYPRE and max(steps) - min(steps) <= 1
+
+
+@needs_block_forms
+def test_every_peer_finishes_every_kind_of_job_with_our_answer():
+    jobs = ["heat", "newmark", "loads", "simp", "eigenmodes", "wave", "filter"]
+    output = benchmark("jobs.py", f"--quick --repeats 1 --patience inf --jobs {' '.join(jobs)}")
+    assert ">" not in output and all(f"{job}: MUMPS" in output for job in jobs)

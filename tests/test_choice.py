@@ -112,6 +112,27 @@ def test_repeated_solves_pay_for_a_factor():
     assert taken == [MULTILEVEL] * 7 + [DIRECT] * 3
 
 
+def test_one_solve_is_no_sign_of_more_and_a_long_loop_is():
+    weights = [plan.foresight(solves) for solves in (1, 2, 4, 8, 1000)]
+    assert weights == [0, 0.5, 1, 2, 4]
+
+
+@pytest.mark.parametrize(("columns", "expected"), [(1, MULTILEVEL), (64, DIRECT)])
+def test_the_choice_knows_the_number_of_loads(columns, expected):
+    estimates = plan.for_columns(ESTIMATES, columns)
+    assert plan.first_plan(estimates, WARM, frozenset(), 18).strategy == expected
+
+
+@pytest.mark.parametrize("ranks", [8, 64, 1024, 4096])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_many_ranks_with_few_rows_each_take_the_hierarchy(ranks, dim):
+    matrix = grid(round((3000 * ranks) ** (1 / dim)), dim)
+    matrix = matrix._replace(work=(matrix.work - 30_000) / ranks + 30_000)
+    estimates = plan.estimates_for(matrix, machine := WARM._replace(ranks=ranks), Options())
+    taken = plan.first_plan(estimates, machine, frozenset(), costs.USUAL_DECAY).strategy
+    assert taken == MULTILEVEL or (taken == DIRECT and ranks * 3000 < 50_000)
+
+
 @pytest.mark.parametrize(("dim", "expected"), [(2, "condensed"), (3, "multilevel")])
 def test_local_solver(dim, expected):
     matrix = grid(round(200_000 ** (1 / dim)), dim)

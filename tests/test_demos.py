@@ -53,6 +53,21 @@ def test_short_demos_converge_at_second_order(name):
 
 
 @needs_real_scalars
+def test_a_square_beam_gives_way_alike_in_every_direction():
+    text = output_of("load_cases.py", "--cells", 6)
+    least, largest = (number_after(f"{word} deflection", text) for word in ("Least", "Largest"))
+    assert least == pytest.approx(largest, rel=1e-5)
+    assert least == pytest.approx(number_after("Timoshenko's beam", text), rel=0.02)
+
+
+@needs_real_scalars
+def test_lobpcg_finds_the_modes_of_a_cube():
+    pytest.importorskip("slepc4py")
+    values = output_of("eigenmodes.py", "--cells", 20).splitlines()[-1].split()[1:]
+    assert list(map(float, values)) == pytest.approx([3, 6, 6, 6, 9, 9, 9, 11, 11, 11], rel=0.02)
+
+
+@needs_real_scalars
 def test_a_cubic_magnet_has_a_demagnetising_factor_of_a_third():
     text = output_of("magnetostatics.py", "--cells", 16)
     assert number_after("in the magnet", text) == pytest.approx(2 / 3 * (1 - 1 / 64), rel=0.15)

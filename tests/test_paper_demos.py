@@ -63,9 +63,12 @@ def test_rank_study_counts_whole_solves_and_labels_its_model(tmp_path):
     text = output_of("paper/scaling.py", *arguments, ranks=3)
     rows, model, crossings = tables(text)
     counts = {(row.pop("method"), int(row.pop("ranks"))): row for row in rows}
-    assert len(counts) == 4 * 3
+    assert len(counts) == 5 * 3
     for (method, ranks), row in counts.items():
         iterations, reductions, messages, _ = map(int, row.values())
+        if method in ("default", "CG + GAMG"):
+            assert iterations < 15 and (messages > 0) == (ranks > 1)
+            continue
         # Each rank has at least one neighbour, and at most all others.
         assert 2 * (ranks - 1) * iterations <= messages <= ranks * (ranks - 1) * (iterations + 10)
         if method.startswith("CG"):
@@ -78,7 +81,7 @@ def test_rank_study_counts_whole_solves_and_labels_its_model(tmp_path):
     block = [int(counts["block J + Nesterov", ranks]["iterations"]) for ranks in (1, 2, 3)]
     assert block[0] <= 2 < block[1]  # on one rank, J is the matrix
     assert text.count("MODEL, not measured") == 2
-    assert (len(model), len(crossings)) == (4, 2)
+    assert (len(model), len(crossings)) == (5, 3)
     assert is_picture(tmp_path / "paper_ranks.png")
     assert "needs mpiexec -n 3" in error_of("paper/scaling.py", *arguments)
 
@@ -88,11 +91,11 @@ def test_the_model_follows_its_formula(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "demos" / "paper")
     from crossover_model import overtakes, solve_seconds
     from network_model import Network
-    from profiles import Profile
+    from profiles import Profile, Traffic
 
     def run(ranks, iterations):  # 3 neighbours, 800 bytes a rank, and 1 s of work an iteration
         seconds = {"solve J": 0, "products": iterations / ranks, "other": 0}
-        return Profile(iterations, seconds, 10, 3 * ranks * iterations, 800 * ranks)
+        return Profile(iterations, seconds, 10, 0, 0, Traffic(6 * iterations, 1600, 10), 3)
 
     seconds = solve_seconds({4: run(4, 20), 16: run(16, 40)}, Network(0.01, 100), 64)
     assert seconds == pytest.approx(80 * (1 / 64 + 3 * 0.01) + 800 / 100 + 10 * 12 * 0.01)

@@ -32,7 +32,7 @@ jobs:
     steps:
       - uses: actions/checkout@v4
       - run: apt-get update && apt-get install -y make
-      - run: make test-debian
+      - run: make test-debian test-64
 
   wheel:
     name: make test-wheel

@@ -7,25 +7,31 @@ from network_model import Network
 from profiles import Profile
 
 
-def solve_seconds(profiles: Mapping[int, Profile], network: Network, ranks: int) -> float:
-    """The same system on `ranks` ranks, without the set-up, from runs on two or more numbers > 1.
+def solve_seconds(
+    profiles: Mapping[int, Profile], network: Network, ranks: int, is_weak: bool = False
+) -> float:
+    """On `ranks` ranks, without the set-up, from runs on two or more numbers > 1.
 
-    Iterations, reductions and a rank's bytes follow the power law through their counts. A rank
-    keeps the neighbours of the largest run. The work of an iteration is the smallest run's.
+    Iterations, reductions and the busiest rank's bytes follow the power law through their counts.
+    That rank keeps its neighbours, and its exchanges with them grow like a hierarchy's levels, with
+    log p. The work of an iteration is the smallest run's.
     """
     counts, runs = zip(*sorted(profiles.items()), strict=True)
 
+    def slope(values: list[float]) -> float:
+        return np.polyfit(np.log(counts), values, 1)[0]
+
     def fitted(values: list[float]) -> float:
-        line = np.polyfit(np.log(counts), np.log(np.maximum(values, 1)), 1)
-        return float(np.exp(np.polyval(line, np.log(ranks))))
+        return values[-1] * (ranks / counts[-1]) ** slope(np.log(np.maximum(values, 1)))
 
     iterations = fitted([run.iterations for run in runs])
     reductions = fitted([run.reductions for run in runs])
-    sent = fitted([run.message_bytes / count for count, run in zip(counts, runs, strict=True)])
-    neighbours = runs[-1].messages / counts[-1] / runs[-1].iterations
-    work = runs[0].local_seconds * counts[0] / runs[0].iterations
-    return (
-        iterations * (work / ranks + neighbours * network.latency)
+    sent = fitted([run.busiest.bytes / 2 for run in runs])
+    exchanges = [run.busiest.messages / 2 / run.neighbours / run.iterations for run in runs]
+    more = max(slope(exchanges), 0) * np.log(ranks / counts[-1])
+    work = runs[0].local_seconds / runs[0].iterations * (1 if is_weak else counts[0] / ranks)
+    return float(
+        iterations * (work + (exchanges[-1] + more) * runs[-1].neighbours * network.latency)
         + sent / network.bandwidth
         + reductions * network.reduction_seconds(ranks)
     )

@@ -10,6 +10,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import dolfinx_accjacobi as aj
+from common.scaling import Traffic, busiest, logged_traffic
 from common.solvers import cg_options, new_ksp
 
 _REDUCTIONS = ["AccJacobiReduce", "VecDot", "VecTDot", "VecNorm"]
@@ -30,6 +31,8 @@ class Profile:
     reductions: int
     messages: int  # sent by all ranks together
     message_bytes: int
+    busiest: Traffic  # the most of any rank
+    neighbours: int  # likewise
 
     @property
     def local_seconds(self) -> float:
@@ -41,7 +44,12 @@ def profile_ours(
     A: PETSc.Mat, b: PETSc.Vec, iterations: int, options: Mapping[str, Any]
 ) -> Profile:
     """So many iterations, or fewer if the options have an rtol."""
-    stopping = {"rtol": 0, "max_it": iterations, "error_if_not_converged": False}
+    stopping = {
+        "rtol": 0,
+        "max_it": iterations,
+        "error_if_not_converged": False,
+        "past_solutions": 0,
+    }
     # Building J has products and reductions of its own, so a second solve gives the split.
     with aj.Solver(A, stopping | dict(options)) as solver:
         building = -_logged("AccJacobiSetUp", "time")
@@ -81,7 +89,10 @@ def _profile(
         counts["numReductions"] = sum(_logged(event, "count") for event in _REDUCTIONS)
         return times | counts
 
-    comm, before = A.comm.tompi4py(), totals()
+    comm, product = A.comm.tompi4py(), -logged_traffic("MatMult")
+    A.mult(*A.createVecs())
+    product += logged_traffic("MatMult")
+    before, traffic = totals(), -logged_traffic("ProfiledSolve")
     comm.barrier()
     with PETSc.Log.Event("ProfiledSolve"):
         iterations = solve()
@@ -96,4 +107,6 @@ def _profile(
         # PETSc logs a message at both of its ends.
         messages=round(comm.allreduce(spent["numMessages"]) / 2),
         message_bytes=round(comm.allreduce(spent["messageLength"]) / 2),
+        busiest=busiest(traffic + logged_traffic("ProfiledSolve"), comm),
+        neighbours=round(busiest(product, comm).messages / 2),
     )

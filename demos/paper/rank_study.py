@@ -1,6 +1,6 @@
-"""One system solved on 1, 2, 4, … of the ranks, and what each solve sends."""
+"""A system solved on 1, 2, 4, … of the ranks, and what each solve sends."""
 
-import time
+import functools
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -12,36 +12,37 @@ from petsc4py import PETSc
 from profiles import Profile, profile_cg, profile_ours
 
 import dolfinx_accjacobi as aj
-from common import COMM, console, plots
+from common import console, plots
+from common.scaling import on_first_ranks
 from common.solvers import cg_options, new_ksp
 
 RTOL, MAX_IT = 1e-8, 100_000
-OUR_METHODS = {
+OUR_METHODS: dict[str, dict[str, str]] = {
+    "default": {},
     # With a plain factor an iteration's work is shared among the ranks, as the model assumes.
     "block J + Nesterov": {"metric": "block", "momentum": "nesterov", "local_solver": "cholesky"},
     "diagonal J + Chebyshev": {"metric": "diagonal", "momentum": "chebyshev"},
 }
-PEERS = {"CG + Jacobi": "jacobi", "CG + block Jacobi": "bjacobi"}
-_COLOURS = [plots.GREEN, plots.BLUE, plots.ORANGE, plots.PINK]
+PEERS = {"CG + Jacobi": "jacobi", "CG + GAMG": "gamg"}
+_COLOURS = [plots.RED, plots.GREEN, plots.BLUE, plots.ORANGE, plots.PINK]
 _FEWEST_ROWS = 50  # on a rank in the model; with fewer, nearly every row is on the interface
-_NAP_SECONDS = 0.05  # of a rank that sits out a run, and would otherwise spin
+_MOST_RANKS = 4096
 
 Build = Callable[[MPI.Comm], tuple[PETSc.Mat, PETSc.Vec]]
 Study = dict[str, dict[int, Profile]]  # by method and number of ranks
 
 
 def study_ranks(
-    name: str, build: Build, counts: Sequence[int], network: Network, picture: Path
+    name: str, build: Build, counts: Sequence[int], is_weak: bool, network: Network, picture: Path
 ) -> None:
-    if max(counts) > COMM.size:
-        raise console.InputError(f"--ranks {max(counts)} needs mpiexec -n {max(counts)}.")
     study: Study = {method: {} for method in (*OUR_METHODS, *PEERS)}
     for count in sorted(set(counts)):
-        unknowns, profiles = _on_first_ranks(count, build)
+        unknowns, profiles = on_first_ranks(count, functools.partial(_run, build))
         for method, profile in profiles.items():
             study[method][count] = profile
 
-    title = f"{name}: {unknowns:,} unknowns, to a relative residual of {RTOL:g}"
+    size = f"{unknowns // count:,} unknowns on each rank" if is_weak else f"{unknowns:,} unknowns"
+    title = f"{name}: {size}, to a relative residual of {RTOL:g}"
     console.say(f"{title}\nCounted without the set-up. Messages are summed over the ranks.")
     console.print_table(
         ["method", "ranks", "iterations", "reductions", "messages", "bytes"],
@@ -51,24 +52,13 @@ def study_ranks(
             for count, p in profiles.items()
         ],
     )
-    model = _model(study, unknowns, network)
+    model = _model(study, _MOST_RANKS if is_weak else unknowns // _FEWEST_ROWS, is_weak, network)
     console.on_root(_plot, title, study, model, network, picture)
 
 
-def _on_first_ranks(count: int, build: Build) -> tuple[int, dict[str, Profile]]:
-    comm, result = COMM.Split(0 if COMM.rank < count else MPI.UNDEFINED), None
-    if COMM.rank < count:
-        try:
-            A, b = build(comm)
-            result = b.getSize(), _profiles(A, b)
-        except console.InputError as error:
-            result = error
-    done = COMM.Ibarrier()
-    while not done.Test():
-        time.sleep(_NAP_SECONDS)
-    if isinstance(result := COMM.bcast(result), console.InputError):
-        raise result
-    return result
+def _run(build: Build, comm: MPI.Comm) -> tuple[int, dict[str, Profile]]:
+    A, b = build(comm)
+    return b.getSize(), _profiles(A, b)
 
 
 def _profiles(A: PETSc.Mat, b: PETSc.Vec) -> dict[str, Profile]:
@@ -91,7 +81,7 @@ def _profiles(A: PETSc.Mat, b: PETSc.Vec) -> dict[str, Profile]:
     return profiles
 
 
-def _model(study: Study, unknowns: int, network: Network) -> dict[str, dict[int, float]]:
+def _model(study: Study, most: int, is_weak: bool, network: Network) -> dict[str, dict[int, float]]:
     """Print and return the modelled seconds, by method and number of ranks."""
     parallel = {
         m: {count: p for count, p in runs.items() if count > 1} for m, runs in study.items()
@@ -101,11 +91,13 @@ def _model(study: Study, unknowns: int, network: Network) -> dict[str, dict[int,
         console.say("No model: it needs two numbers of ranks above 1.")
         return {}
     ranks = [counts[-1]]
-    while 2 * ranks[-1] * _FEWEST_ROWS <= unknowns:
+    while 2 * ranks[-1] <= min(most, _MOST_RANKS):
         ranks.append(2 * ranks[-1])
 
     def seconds(network: Network) -> dict[str, dict[int, float]]:
-        return {m: {p: solve_seconds(parallel[m], network, p) for p in ranks} for m in parallel}
+        return {
+            m: {p: solve_seconds(parallel[m], network, p, is_weak) for p in ranks} for m in parallel
+        }
 
     model = seconds(network)
     console.say(f"MODEL, not measured: {network}. Milliseconds for a solve, without the set-up.")
@@ -151,4 +143,4 @@ def _plot(
         axes.set_xscale("log", base=2)
         axes.set_xlabel("ranks")
         axes.xaxis.set_major_formatter("{x:g}")
-    plots.save(all_axes, path, legend_columns=4)
+    plots.save(all_axes, path, legend_columns=5)

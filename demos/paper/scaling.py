@@ -9,6 +9,7 @@ The matrix is Poisson's on a cube or a square, or a positive definite one from a
     mpiexec -n 64 python demos/paper/scaling.py --cells 200
     mpiexec -n 64 python demos/paper/scaling.py --matrix thermal2.tar.gz
     mpiexec -n 16 python demos/paper/scaling.py --ranks 1 2 4 8 16
+    mpiexec -n 32 python demos/paper/scaling.py --ranks 2 8 32 --weak --cells 17
 """
 
 import argparse
@@ -21,7 +22,6 @@ sys.path.append(str(Path(__file__).resolve().parents[1]))  # for the package `co
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import mesh
 from matrices import distribute, read_definite
 from matrix_market import matrix_name
 from network_model import Network
@@ -29,7 +29,8 @@ from petsc4py import PETSc
 from profiles import Profile, profile_cg, profile_ours
 from rank_study import study_ranks
 
-from common import COMM, console, plots, systems
+from common import COMM, console, plots
+from common.scaling import on_box
 from common.solvers import PAPER_METHOD
 
 OUR_METHODS = {
@@ -47,18 +48,8 @@ def build_system(arguments: argparse.Namespace, comm: MPI.Comm) -> tuple[PETSc.M
         b = A.createVecLeft()
         b.set(1.0)
         return A, b
-    dim, cells = arguments.dimension, [arguments.cells] * arguments.dimension
-    if dim == 3:
-        box = mesh.create_unit_cube(comm, *cells, mesh.CellType.hexahedron)
-    else:
-        box = mesh.create_unit_square(comm, *cells, mesh.CellType.quadrilateral)
-    box.topology.create_connectivity(dim - 1, dim)
-    # With one face fixed, no method runs out of residual before its iterations are over.
-    face = mesh.locate_entities_boundary(box, dim - 1, lambda x: np.isclose(x[0], 0))
-    system = systems.poisson(box, face)
-    if arguments.ranks:  # under a uniform load u depends on x alone, and CG needs a step a cell
-        x, y, z = system.space.tabulate_dof_coordinates()[: system.rhs.getLocalSize()].T
-        system.rhs.array[:] *= np.exp(x * y + y * z + 2 * z)
+    dim, growth = arguments.dimension, comm.size if arguments.weak else 1
+    system = on_box(comm, "poisson", dim, round((arguments.cells + 1) * growth ** (1 / dim)) - 1)
     system.matrix.setAttr("space", system.space)  # it owns the communicators of matrix and rhs
     return system.matrix, system.rhs
 
@@ -126,13 +117,15 @@ def plot(
 def main(arguments: argparse.Namespace) -> None:
     if not min(arguments.latency, arguments.bandwidth, arguments.model_unknowns) > 0:
         raise console.InputError("--latency, --bandwidth and --model-unknowns must be positive.")
+    if arguments.weak and (arguments.matrix or not arguments.ranks):
+        raise console.InputError("--weak needs --ranks, and the cube or the square.")
     PETSc.Log.begin()
     network = Network(arguments.latency, arguments.bandwidth)
     name = f"Poisson on a {'cube' if arguments.dimension == 3 else 'square'}"
     name = matrix_name(arguments.matrix) if arguments.matrix else name
     if arguments.ranks:
         build, picture = partial(build_system, arguments), arguments.output / "paper_ranks.png"
-        study_ranks(name, build, arguments.ranks, network, picture)
+        study_ranks(name, build, arguments.ranks, arguments.weak, network, picture)
     else:
         split_time(name, network, arguments)
 
@@ -168,6 +161,7 @@ if __name__ == "__main__":
     add("--cells", type=positive, default=40, metavar="N", help="along each side; default: 40")
     add("--dimension", type=int, choices=(2, 3), default=3, help="a square or a cube; default: 3")
     add("--ranks", type=positive, nargs="+", metavar="N", help="such as 1 2 4 8 16")
+    add("--weak", action="store_true", help="with --ranks: --cells is each rank's share")
     add("--matrix", type=Path, metavar="FILE", help="in place of the cube; rank 0 reads it")
     add("--iterations", type=positive, default=100, metavar="N", help="default: 100")
     add("--latency", type=float, default=2e-6, help="of the model, in seconds; default: 2e-6")

@@ -11,6 +11,7 @@ from ..methods.method import Control, S
 from ..metrics.metric import Metric
 from ..report import Reason
 from ..runtime.owner import Owner
+from ..stopping.convergence import AT_FLOOR
 from ..sweeps.sweep import Products
 from ..sweeps.vecmat_cg import VecMatCGWorkspace
 from ..system.operator import AssembledOperator
@@ -58,7 +59,7 @@ def measured_error(
     operator, dots, trivial = residual.operator, residual.norm.dots, reference.trivial
     varies = change = difference(residual, trivial)
     error = estimate * change
-    if reference.constants and trivial and trivial.norms.active > trivial.norms.floor:
+    if reference.constants and trivial and trivial.norms.active > AT_FLOOR * trivial.norms.floor:
         varies = change - reference.constants.means(change)
     if isinstance(operator, AssembledOperator):
         load = operator.precise_residual(residual.b.array_r, residual.x.array_r)

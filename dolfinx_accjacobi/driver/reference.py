@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.owner import Owner
-from ..stopping.convergence import Scales
+from ..stopping.convergence import AT_FLOOR, Scales
 from ..system.constants import ConstantProjection
 from ..system.norms import Norms
 from ..system.residual import Candidate, Correction, TrueResidual
@@ -104,7 +104,7 @@ def difference(residual: TrueResidual, origin: Candidate | None) -> np.ndarray:
     x, on_coupled = residual.x.array_r, residual.operator.on_coupled
     if origin is None:
         return on_coupled(x.copy())
-    is_solved = origin.norms.fields <= origin.norms.floors
+    is_solved = origin.norms.fields <= AT_FLOOR * origin.norms.floors
     return on_coupled(
         x - (origin.x * ~residual.norm.rows_of(is_solved) if is_solved.any() else origin.x)
     )

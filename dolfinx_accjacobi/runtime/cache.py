@@ -15,6 +15,7 @@ import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
+from . import relay
 from .compile_clock import CLOCK, is_first_rank, tell
 
 _SUBFOLDER = "dolfinx_accjacobi"
@@ -41,13 +42,20 @@ class Entry:
         self._readable, self._writable = _folders(Path(source).parent, chosen)
 
     def read(self) -> bytes | None:
+        stored = relay.passed_on(self._name, self._stored)
+        if stored and not self._is_whole(stored):  # the node's memory was full
+            stored = self._stored()
+        return stored[_CHECKSUM_BYTES:] or None
+
+    def _stored(self) -> bytes:
         for folder in self._readable:
             with contextlib.suppress(OSError):
-                stored = (folder / self._name).read_bytes()
-                checksum, content = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
-                if checksum == self._checksum(content):
-                    return content
-        return None
+                if self._is_whole(stored := (folder / self._name).read_bytes()):
+                    return stored
+        return b""
+
+    def _is_whole(self, stored: bytes) -> bool:
+        return stored[:_CHECKSUM_BYTES] == self._checksum(stored[_CHECKSUM_BYTES:])
 
     def write(self, content: bytes) -> None:
         remedy = "Set NUMBA_CACHE_DIR to a writable folder with free space."
@@ -67,11 +75,12 @@ class Entry:
     def turn(self) -> Iterator[None]:
         """The first process enters at once, and all the others together when it has left.
 
-        So they share its work, and do not queue up if it could not be written.
+        So they share its work, and do not queue up if it could not be written. Only the first of
+        each node asks for the lock on the disk.
         """
         with contextlib.ExitStack() as stack:
-            if self._writable is not None:
-                path = self._writable / f"{self._name}.lock"
+            for folder in filter(None, (relay.folder(), self._writable)):
+                path = folder / f"{self._name}.lock"
                 with contextlib.suppress(OSError):  # some cluster file systems have no locks
                     lock = stack.enter_context(open(path, "a+"))
                     stack.callback(_remove, path)
@@ -80,6 +89,7 @@ class Entry:
                     except BlockingIOError:
                         with CLOCK.running():
                             fcntl.flock(lock, fcntl.LOCK_SH)
+                        break
             yield
 
     def _checksum(self, content: bytes) -> bytes:
