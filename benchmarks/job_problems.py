@@ -97,10 +97,10 @@ def heat(dim: int, cells: int) -> Job:
     return Job(V, run, has_history=True)
 
 
-def newmark(dim: int, cells: int) -> Job:
-    """A cantilever under a sudden load, with about 40 steps to its longest period."""
+def newmark(dim: int, cells: int, step: float = 0.4) -> Job:
+    """A cantilever under a sudden load. Its longest period is about 16."""
     M, K = _mass_and_stiffness(V := _cantilever(dim, cells), clamp(V))
-    step, load = 0.4, _bumps(V)(1.0)
+    load = _bumps(V)(1.0)
     A = _sum(K, 4 / step**2, M)
 
     def run(solver: Contender) -> np.ndarray:
@@ -232,6 +232,7 @@ def simp(dim: int, cells: int) -> Job:
 JOBS: dict[str, tuple[Callable[[int, int], Job], int, int, int]] = {
     "heat": (heat, 3, 44, 6),
     "newmark": (newmark, 3, 20, 3),
+    "newmark-fine": (functools.partial(newmark, step=0.04), 3, 20, 3),
     "loads": (load_cases, 3, 23, 4),
     "simp": (simp, 3, 20, 3),
     "eigenmodes": (eigenmodes, 3, 20, 4),

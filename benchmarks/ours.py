@@ -44,7 +44,8 @@ class Ours:
     def __init__(self, system: System, limit: float = math.inf, **options: Any) -> None:
         self._system, self._problem, self._assemblies = system, None, 0
         self._options = {"rtol": system.rtol, "norm": "unpreconditioned"} | options
-        self._options["error_if_not_converged"] = False
+        # A repeated solve has the same load, whose solution it must not remember.
+        self._options |= {"error_if_not_converged": False, "past_solutions": 0}
         problem = system.problem
         self._u = [fem.Function(V) for V in (problem.space, *problem.other_spaces)]
         if limit < math.inf:  # a callback that watched the clock would change the iteration

@@ -71,14 +71,16 @@ def measure(arguments: argparse.Namespace, unknowns: int, comm: MPI.Comm) -> tup
     A, b, x = system.matrix, system.rhs, system.matrix.createVecRight()
     ours = functools.partial(solve_ours, system, x)
     seconds, (report, setting_up, solving) = median_seconds(ours, comm, arguments.repeats)
+    product = -logged_traffic("MatMult")
     rtol = max((A * x - b).norm() / b.norm(), TIGHTEST)
+    halo = busiest(product + logged_traffic("MatMult"), comm)[:2]
     label = [comm.size, f"{b.getSize():,}"]
     row, times = [*label, report.metric, report.iterations, f"{seconds:.3f}"], []
     for pc in arguments.peers:
         peer = functools.partial(solve_peer, system, pc, rtol)
         peers_seconds, iterations = median_seconds(peer, comm, arguments.repeats)
         row, times = [*row, iterations, f"{peers_seconds:.3f}"], [*times, peers_seconds]
-    counts = *busiest(setting_up, comm), *busiest(solving / max(report.iterations, 1), comm)
+    counts = *halo, *busiest(setting_up, comm), *busiest(solving / max(report.iterations, 1), comm)
     row += [f"{min(times) / seconds:.2f}"] if times else []
     return row, [*label, *(f"{count:,.0f}" for count in counts)]
 
@@ -110,7 +112,9 @@ def main(arguments: argparse.Namespace) -> None:
         console.say(f"{study.capitalize()} scaling: {arguments.problem} in {arguments.dimension}D")
         console.print_table(header, rows)
         console.say("Our busiest rank. Messages and bytes are those sent and those received.")
-        console.print_table([*header[:2], *kinds], traffic)
+        console.print_table(
+            [*header[:2], "messages in MatMult", "bytes in MatMult", *kinds], traffic
+        )
 
 
 if __name__ == "__main__":

@@ -94,8 +94,7 @@ def _suggestion(word: str, known: Iterable[str]) -> str:
 class Options:
     """The options of a solver.
 
-    The paper's algorithm, iterate for iterate, is metric="diagonal" (or "block_norm"),
-    momentum="nesterov", precision="double", check_every=1.
+    `Options.paper()` is the paper's algorithm.
 
     Attributes:
         metric: The matrix J of the step x = y + J⁻¹(b − Ay). "diagonal": absolute row sums.
@@ -178,6 +177,16 @@ class Options:
     def __post_init__(self) -> None:
         for name, values in _declared().items():
             values.check(name, getattr(self, name))
+
+    @classmethod
+    def paper(cls, **changes: object) -> Options:
+        """The paper's algorithm, iterate for iterate. metric="block_norm" gives its block form.
+
+        >>> Options.paper(rtol=1e-4).momentum
+        'nesterov'
+        """
+        options = cls(metric="diagonal", momentum="nesterov", precision="double", check_every=1)
+        return options.replace(**changes)
 
     def replace(self, **changes: object) -> Options:
         """A copy with some options changed. A misspelt name is an error."""

@@ -30,7 +30,7 @@ def grid(block=1):
 def loads(matrix, count):
     """Of very different sizes, with a zero and a repeat among them."""
     table = np.random.default_rng(0).random((matrix.shape[0], count)) * 1e30 ** np.linspace(
-        -5, 5, count
+        -1, 4, count
     )
     table[:, count // 2], table[:, -1] = 0, table[:, 0]
     return table

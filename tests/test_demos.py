@@ -44,6 +44,32 @@ def test_the_readmes_example_solves_its_problem(tmp_path):
     assert result.stdout.startswith("Converged")
 
 
+_RECIPES_CHECK = """
+def gap(values, exact):
+    return square.comm.allreduce(abs(values - exact[: len(values)]).max(), MPI.MAX)
+
+s = V.tabulate_dof_coordinates()[:, 0]
+parabola, height = s - s**2 / 2, W.tabulate_dof_coordinates()[:, 1]
+assert gap(steady.x.array, parabola) < 1e-3 and gap(heat.x.array, steady.x.array) < 1e-4
+assert gap(w.x.array + w.x.array**3 / 3, parabola) < 1e-3  # Kirchhoff's transformation
+assert gap(X.getDenseArray()[:, 7] / 8, steady.x.array) < 1e-6
+assert gap(solution.array_r, steady.x.array) < 1e-6
+assert abs(eps.getEigenvalue(0).real / (np.pi / 2) ** 2 - 1) < 1e-3
+assert gap(velocity.x.array[::2], height * (1 - height) / 2) < 1e-6
+assert stokes.solver.getIterationNumber() < 150
+"""
+
+
+@needs_real_scalars
+def test_the_recipes_give_exact_solutions(tmp_path):
+    pytest.importorskip("slepc4py")
+    page = (ROOT / "docs" / "recipes.md").read_text()
+    recipes = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    (tmp_path / "recipes.py").write_text("".join(recipes) + _RECIPES_CHECK)
+    result = launch(tmp_path / "recipes.py")
+    assert result.returncode == 0, result.stderr
+
+
 @needs_real_scalars
 @pytest.mark.parametrize("name", ["heat", "neumann", "nonlinear"])
 def test_short_demos_converge_at_second_order(name):

@@ -60,6 +60,12 @@ GOOD = {
     **{(f"{name}.msh", "left"): box_result("tetra10") for name in ("binary2", "binary4")},
     **{(f"{name}.vtu",): TRIANGLES for name in ("rounded_z", "raised", "upright", "windows")},
     **{("flat.inp", name): TWO_CELLS for name in ("edge", "numbered", "side")},
+    **{
+        (f"{encoding}_{kind}.vtu",): TRIANGLES
+        for encoding in ("raw", "base64")
+        for kind in ("plain", "short", "zlib", "lzma")
+    },
+    **{(f"tetra.{suffix}",): box_result("tetra") for suffix in ("mesh", "meshb", "vtk")},
     ("edge3.inp", "left"): [2, 1, 1, 1, 1 / 3, 1, 0],
     ("including.inp", "side"): TWO_CELLS,
     ("version2.msh", "left", 1): [2, 8, 2, *LEFT],
@@ -108,6 +114,9 @@ BAD = {
     ("flat.inp", "corner"): "do not make up facets",
     ("quad.inp", "point"): "Its tags are: LEFT",
     ("two_parts.inp",): "more than one *PART",
+    ("lz4.vtu",): "Save it with ZLib",
+    ("cut_data.vtu",): "cut short",
+    ("text.vtk",): "meshio cannot read it",
     ("text.med",): "not a MED file",
 }
 INLINE = [(f"{name}.xdmf", "1", 1) for name in ("inline", "windows", "utf16", "tabs")]

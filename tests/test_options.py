@@ -7,6 +7,7 @@ import pytest
 
 import dolfinx_accjacobi as aj
 from algebra import laplacian, to_petsc
+from configurations import PAPER
 from dolfinx_accjacobi import options, solver
 from dolfinx_accjacobi.petsc import database
 from launch import ROOT
@@ -83,3 +84,8 @@ def test_the_manual_lists_every_option_and_reason():
     )
     assert [f.name for f in dataclasses.fields(aj.Options) if f"`{f.name}`" not in interface] == []
     assert [reason for reason in aj.Reason if f"`{reason.name}`" not in errors] == []
+
+
+def test_the_papers_options_have_one_name():
+    assert aj.Options.paper() == aj.Options(**PAPER)
+    assert aj.Options.paper(metric="block_norm") == aj.Options(**PAPER | {"metric": "block_norm"})

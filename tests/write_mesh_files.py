@@ -3,8 +3,11 @@
 It is a process of its own, since h5py cannot be loaded after dolfinx.fem.petsc.
 """
 
+import base64
+import lzma
 import re
 import sys
+import zlib
 from pathlib import Path
 
 from mpi4py import MPI
@@ -105,6 +108,10 @@ def write_odd_boxes(folder):
         (folder / "windows.vtu").read_text(), "utf-16", newline="\r\n"
     )
     write("one_grid.xdmf")
+    for suffix in ("mesh", "meshb", "vtk"):
+        sample = box("tetra")
+        tags = {"medit:ref": sample.cell_data["gmsh:physical"]}
+        meshio.Mesh(sample.points, sample.cells, cell_data=tags).write(folder / f"tetra.{suffix}")
     crossed = meshio.CellBlock("quad", box("quad").cells[0].data[:, [0, 1, 3, 2]])
     write("folded.vtu", cells=lambda blocks: [crossed, *blocks[1:]], kind="quad")
 
@@ -121,6 +128,60 @@ def write_odd_boxes(folder):
     sample.cell_data["other"] = sample.cell_data["gmsh:geometrical"]
     sample.write(folder / "two_arrays.vtu")
     meshio.gmsh.write(folder / "shell.msh", SHELL, "2.2", binary=False)
+
+
+def appended_vtu(is_raw, compress, word):
+    """As ParaView writes it: padded offsets, several blocks, and a header encoded by itself."""
+    sample, appended, tags = box("triangle"), b"", {}
+    arrays = {
+        "Points": sample.points.astype("f4"),
+        "connectivity": np.concatenate([block.data.ravel() for block in sample.cells]).astype("i8"),
+        "offsets": np.cumsum([len(cell) for block in sample.cells for cell in block.data]).astype(
+            "i8"
+        ),
+        "types": np.array(
+            [2 * len(cell) - 1 for block in sample.cells for cell in block.data], "u1"
+        ),
+        "tag": np.concatenate(sample.cell_data["gmsh:physical"]).astype("i4"),
+    }
+    for name, array in arrays.items():
+        kind = {"f": "Float", "i": "Int", "u": "UInt"}[array.dtype.kind] + str(8 * array.itemsize)
+        width = ' NumberOfComponents="3"' * (array.ndim > 1)
+        tags[name] = (
+            f'<DataArray type="{kind}" Name="{name}"{width} format="appended" '
+            f'offset="{len(appended):<9}"/>'
+        )
+        data = array.tobytes()
+        header = [len(data)]
+        if compress:
+            blocks = [compress(data[k : k + 50]) for k in range(0, len(data), 50)]
+            header, data = [len(blocks), 50, len(data) % 50, *map(len, blocks)], b"".join(blocks)
+        parts = np.array(header, word.lower()).tobytes(), data
+        appended += b"".join(parts if is_raw else map(base64.b64encode, parts))
+    packed = {None: "", zlib.compress: "ZLib", lzma.compress: "LZMA"}[compress]
+    packed = packed and f'compressor="vtk{packed}DataCompressor"'
+    text = f"""<VTKFile type="UnstructuredGrid" version="2.2" byte_order="LittleEndian"
+        header_type="{word}" {packed}><UnstructuredGrid>
+        <Piece NumberOfPoints="9" NumberOfCells="{len(arrays["types"])}"><PointData></PointData>
+        <CellData>{tags["tag"]}</CellData><Points>{tags["Points"]}</Points>
+        <Cells>{tags["connectivity"]}{tags["offsets"]}{tags["types"]}</Cells></Piece>
+        </UnstructuredGrid><AppendedData encoding="{"raw" if is_raw else "base64"}">\n   _"""
+    return text.encode() + appended + b"\n  </AppendedData>\n</VTKFile>\n"
+
+
+def appended_files():
+    files = {
+        f"{encoding}_{name}.vtu": appended_vtu(encoding == "raw", compress, word)
+        for encoding in ("raw", "base64")
+        for name, compress, word in [
+            ("plain", None, "UInt64"),
+            ("short", None, "UInt32"),
+            ("zlib", zlib.compress, "UInt64"),
+            ("lzma", lzma.compress, "UInt32"),
+        ]
+    }
+    files["lz4.vtu"] = files["raw_zlib.vtu"].replace(b"ZLib", b"LZ4")
+    return files | {"cut_data.vtu": files["raw_plain.vtu"][:-50]}
 
 
 def texts():
@@ -158,6 +219,7 @@ def texts():
         "including.inp": "*Heading\n*Include, input=flat.inp\n",
         "two_parts.inp": 2 * abaqus_deck(box("quad"), "CPS4"),
         "text.med": "text",
+        "text.vtk": "text",
     }
 
 
@@ -166,4 +228,4 @@ if __name__ == "__main__":
     write_dolfinx_files(folder)
     write_boxes(folder)
     write_odd_boxes(folder)
-    write_files(folder, texts())
+    write_files(folder, texts() | appended_files())

@@ -5,11 +5,10 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from dolfinx_accjacobi import Options
+
 PAPER_METHOD = {
-    "metric": "diagonal",
-    "momentum": "nesterov",
-    "precision": "double",
-    "check_every": 1,
+    name: value for name, value in vars(Options.paper()).items() if value != getattr(Options, name)
 }
 _PREFIX = "demo_"
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -78,12 +79,9 @@ class Driver:
         self._caller.begin(residual.rhs_norms.total, self._export)
         known = self.metric.least_eigenvalue if self.metric else 1.0
         least = min(known, self._system.constants.least_eigenvalue)
-        first = iterate.begin(
-            reference, options.keeps_guess, least, lambda: start or self._projected(last)
-        )
+        propose = (lambda: start) if start else functools.partial(self._projected, last)
+        first = iterate.begin(reference, options.keeps_guess, least, propose, self._hides_errors)
         result, self._steps_of_others = first or result, iterate.monitors.count
-        if result is Reason.CONVERGED_RTOL and iterate.head_start and self._hides_errors():
-            result = iterate.test_to_rounding()
         while not isinstance(result, Reason):
             result = self._run() if self._system.is_symmetric else self._run_gmres()
         if result.converged and (count := iterate.monitors.count - self._steps_of_others):

@@ -51,6 +51,7 @@ class Iterate:
         keeps_guess: bool,
         least: float,
         propose: Callable[[], Start | None],
+        hides_errors: Callable[[], bool],
     ) -> Reason | None:
         """Test the guess, and then move to a proposed start or the reference, if much better.
 
@@ -66,6 +67,8 @@ class Iterate:
             self.verdict = self.verdict._replace(left_out=self.residual.left_out)
             self.first, self._errors = self.residual.norms, None
             result = self.test()
+            if result is Reason.CONVERGED_RTOL and self.head_start and hides_errors():
+                result = self.test_to_rounding()
         if result is RestartAction.NOTHING:
             self.residual.measure()  # the fields that are left
         self._without_run = self._without_run._replace(is_guess=False)

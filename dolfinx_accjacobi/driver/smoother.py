@@ -38,12 +38,15 @@ class Smoother:
             options = options.replace(metric="diagonal")
         if options.local_solver == "auto":
             options = options.replace(local_solver="cholesky")
-        self._options = options
+        self._options, self._is_built = options, False
         self.system = PreparedSystem(ranks, options, None, preconditions=True)
 
     def update(self, matrix: PETSc.Mat, pc: PETSc.PC | None) -> None:
         """After an error the whole object is void."""
         self._ranks.refuse(validation.matrix_complaint(matrix))
+        if self._is_built and self.system.stays_for(matrix, pc):
+            return
+        self._is_built = True
         self.system.update(matrix, pc)
         if self._chooses and has_entries(matrix):
             self.system.selection.plan_preconditioner()

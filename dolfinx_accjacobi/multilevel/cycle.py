@@ -27,18 +27,19 @@ from .transfer import Transfer
 
 _CALL_WORK = 10_000  # Python's share of a sweep on a coarse level, in matrix entries
 # Aggregation loses accuracy with every level. A second visit wins it back, and pays while it
-# costs less than this many sweeps on the level above.
+# costs less than this many sweeps on the level above, each with the waits of all finer levels.
 _SECOND_VISIT_WORK = 1.5
+_LARGE_LEVEL = 0.4  # of the finest's entries: where that bound falls for the next, on one rank
 _EASY = 0.05  # of a coarse row's sum: with a mass term above it, the smoother does nearly all
 _ROUNDING_MARGIN = 2  # `_overshoot` without it matches the worst that the benchmark shows
 _TRANSFER_WORK = 1  # of a restriction and a prolongation together, in sweeps
 _PRODUCT_WORK = 3  # of the iteration's own product and updates in double precision, in sweeps
 
 
-def _sweep_work(level: Level) -> float:
-    """That of the busiest rank, with its wait for the halo. Collective."""
+def _sweep_work(level: Level) -> list[float]:
+    """That of the busiest rank, and the longest wait for the halo. Collective."""
     neighbours, entries = level.nodes.halo.neighbours, len(level.rows.parts[0].values)
-    return level.nodes.ranks.max(entries + _CALL_WORK + exchange_work(neighbours))[0]
+    return level.nodes.ranks.max(entries + _CALL_WORK, exchange_work(neighbours))
 
 
 def _mean_row_sum(level: Level) -> float:
@@ -57,7 +58,8 @@ class Cycle(Owner, ABC):
         assert hierarchy.operator is not None
         self._hierarchy, self._fine = hierarchy, (fine := hierarchy.operator)
         options, self._weights = hierarchy.options, []
-        works = [fine.work, *map(_sweep_work, hierarchy.levels[1:])]
+        works, waits = np.transpose([_sweep_work(level) for level in hierarchy.levels]).tolist()
+        works[0] = fine.work
         is_easy = [False] + [
             fine.mass_share > _EASY * _mean_row_sum(each) for each in hierarchy.levels[1:]
         ]
@@ -67,14 +69,16 @@ class Cycle(Owner, ABC):
             self._weights.append(smoothing.weights())
         self._visits, work = [1] * len(self._weights), 0.0
         for depth in reversed(range(len(self._weights))):
-            sweeps = len(self._weights[depth])
-            visit = (sweeps + 1 + _TRANSFER_WORK) * works[depth] + work
-            pays = (
-                not (is_light or is_easy[depth]) and visit < _SECOND_VISIT_WORK * works[depth - 1]
-            )
+            sweeps, sweep = len(self._weights[depth]), works[depth] + waits[depth]
+            visit = (sweeps + 1 + _TRANSFER_WORK) * sweep + work
+            pays = visit < _SECOND_VISIT_WORK * (works[depth - 1] + sum(waits[:depth]))
+            if depth == 1 and any(waits):
+                # It saves a fifth of the iterations, so latency does not count against it.
+                pays = hierarchy.levels[1].entries < _LARGE_LEVEL * hierarchy.levels[0].entries
+            pays = pays and not (is_light or is_easy[depth])
             if depth and {"auto": pays, "v": False, "w": True}[options.cycle]:
                 self._visits[depth] = 2
-            work = (sweeps - 1) * works[depth] + self._visits[depth] * visit
+            work = (sweeps - 1) * sweep + self._visits[depth] * visit
         self.work = work + _PRODUCT_WORK * fine.work
 
     def describe(self) -> list[str]:

@@ -54,6 +54,7 @@ class ScaledOperator(AssembledOperator):
             _transform(shape_of(size, size)[0], part, right, half, scaled.values)
         matrix.stateIncrease()
         super().__init__(matrix, ranks, original.space, size)
+        self.mass_share = original.mass_share  # a constant has other entries here
 
     def scaled_modes(self, modes: np.ndarray) -> np.ndarray:
         """T⁻¹ times these columns."""

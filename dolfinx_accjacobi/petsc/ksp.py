@@ -113,7 +113,7 @@ class KSP:
 
     def matSolve(self, ksp: PETSc.KSP, b: PETSc.Mat, x: PETSc.Mat) -> None:
         """Each column has a KSPSolve of its own, which starts from what all have found together."""
-        self._directions = directions = []
+        directions = self._directions = list[bool]()
         try:
             mat_solve.call_solve(ksp)  # nothing else tells a KSPMatSolveTranspose
         finally:

@@ -53,7 +53,7 @@ def remove(ksp: PETSc.KSP) -> None:
 
 def call_solve(ksp: PETSc.KSP) -> None:
     """Call the context's `solve` or `solveTranspose`, as petsc4py would at this moment."""
-    ctypes.PYFUNCTYPE(c_int, c_void_p)(_entry(ksp, _SOLVE).value)(ksp.handle)
+    ctypes.PYFUNCTYPE(c_int, c_void_p)(_entry(ksp, _SOLVE).value or 0)(ksp.handle)
 
 
 @ctypes.CFUNCTYPE(c_int, c_void_p, c_void_p, c_void_p)

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import meshio
 import numpy as np
 
 from ..console import InputError, require_file
@@ -11,6 +12,7 @@ from .cells import Cells, cells_of
 from .contents import Contents
 from .med import read_med
 from .msh import read_msh
+from .others import is_known, read_other
 from .vtu import read_vtu
 from .xdmf import read_xdmf
 
@@ -40,10 +42,11 @@ def read_mesh(path: Path, fixed: str, facet_file: Path | None) -> tuple[Cells, n
 
 def _read(path: Path) -> Contents:
     require_file(path, *(f"*{suffix}" for suffix in READERS))
-    if path.suffix.lower() not in READERS:
-        raise InputError(f"{path} is not a mesh file. The known kinds are: {', '.join(READERS)}.")
+    if path.suffix.lower() not in READERS and not is_known(path):
+        kinds = ", ".join(READERS | meshio.extension_to_filetypes)
+        raise InputError(f"{path} is not a mesh file. The known kinds are: {kinds}.")
     try:
-        return READERS[path.suffix.lower()](path)
+        return READERS.get(path.suffix.lower(), read_other)(path)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     except Exception as error:  # meshio meets a damaged file with whatever Python raises

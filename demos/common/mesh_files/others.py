@@ -1,0 +1,31 @@
+"""Every other format that meshio knows, such as Medit's, Nastran's and VTK's legacy one."""
+
+import contextlib
+import io
+from pathlib import Path
+
+import meshio
+import numpy as np
+
+from ..console import InputError
+from .contents import Contents, chosen, new_groups, node_set, tagged_groups
+
+
+def is_known(path: Path) -> bool:
+    return path.name.lower().endswith(tuple(meshio.extension_to_filetypes))
+
+
+def read_other(path: Path) -> Contents:
+    # Where meshio cannot read a file, it prints why and exits.
+    with contextlib.redirect_stdout(said := io.StringIO()):
+        try:
+            mesh = meshio.read(path)
+        except SystemExit:
+            raise InputError(f"meshio cannot read it. {said.getvalue().strip()}") from None
+    groups = tagged_groups(mesh)
+    for name, rows in mesh.cell_sets.items():
+        numbers = [np.array([] if some is None else some, int) for some in rows]
+        groups += new_groups(name, [name], chosen(mesh.cells, numbers))
+    for name, nodes in mesh.point_sets.items():
+        groups += new_groups(name, [name], [node_set(nodes)])
+    return Contents(mesh.points, mesh.cells, groups)
