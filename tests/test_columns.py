@@ -10,6 +10,8 @@ import dolfinx_accjacobi as aj
 from algebra import IS_COMPLEX, WORLD, gathered, laplacian, needs_real, to_petsc, vector
 from configurations import new_ksp
 
+needs_mat_solve = pytest.mark.skipif(not hasattr(PETSc.KSP, "matSolve"), reason="petsc4py lacks it")
+
 
 def dense_mat(A, table):
     B = PETSc.Mat().createDense((A.getSizes()[0], (None, table.shape[1])), comm=A.getComm())
@@ -73,7 +75,7 @@ def test_every_column_meets_its_own_tolerance(block, count, settings):
 
 
 @needs_real
-@pytest.mark.parametrize("through", ["Solver", "KSP"])
+@pytest.mark.parametrize("through", ["Solver", pytest.param("KSP", marks=needs_mat_solve)])
 def test_sixteen_columns_take_the_cycles_of_one(through):
     A, table = to_petsc(matrix := grid()), loads(grid(), 16)
     B, X = dense_mat(A, table), dense_mat(A, 0 * table)
@@ -106,6 +108,7 @@ def test_one_column_without_a_solution_spoils_no_other():
     assert not table_of(X)[:, 2].any()
 
 
+@needs_mat_solve
 def test_the_limit_holds_for_each_column():
     A, table = to_petsc(grid()), np.random.default_rng(0).random((48 * 48, 6))
     ksp = new_ksp(A, aj.petsc_options(metric="multilevel", rtol=1e-12, max_it=3))
@@ -142,6 +145,7 @@ def test_a_nonsymmetric_matrix_goes_to_the_fallback_the_right_way_round(name):
     assert_solves(matrix if name == "matSolve" else matrix.T, table, X)
 
 
+@needs_mat_solve
 def test_an_error_in_a_column_keeps_its_message():
     A, table = to_petsc(grid()), np.ones((48 * 48, 2))
     ksp = new_ksp(A, aj.petsc_options(metric="diagonal", max_it=1, error_if_not_converged=True))

@@ -1,5 +1,9 @@
 """The numbering and its halos, also past 2³¹. `make test-64` runs this with 64-bit indices."""
 
+import re
+
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -55,6 +59,25 @@ def test_new_values_need_no_new_handshake():
     A.shift(0.01)
     assert solver.solve(vector(A, waves(3600)), vector(A)).iterations > 0
     assert solver._ranks.halos == halos
+
+
+def test_no_call_of_the_hierarchy_is_as_long_as_the_number_of_ranks(monkeypatch):
+    called, construct = set(), Ranks.__init__
+
+    class Overheard(MPI.Intracomm):
+        def __getattribute__(self, name):
+            called.add(name.lower())
+            return super().__getattribute__(name)
+
+    def overhear(ranks, shared):
+        construct(ranks, shared)
+        ranks.mpi = Overheard(ranks.mpi)
+
+    monkeypatch.setattr(Ranks, "__init__", overhear)
+    A = to_petsc(laplacian(60, 60))
+    aj.Solver(A, metric="multilevel").solve(vector(A, 1.0), vector(A))
+    assert "allreduce" in called
+    assert not [name for name in called if re.search("gather|scatter|alltoall", name)]
 
 
 @pytest.mark.parametrize("metric", ["diagonal", "multilevel", "block", "block_norm", "direct"])

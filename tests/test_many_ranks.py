@@ -21,13 +21,12 @@ def test_eight_ranks_keep_the_iterations_and_send_little(problem, dim):
     (alone, many), (_, traffic) = tables(text)
     assert alone["our metric"] == many["our metric"] == "multilevel"
     assert number(many["our iterations"]) <= 1.25 * number(alone["our iterations"])
-    # A rank has at most 7 neighbours, and the hierarchy at most 5 levels.
-    exchange, levels = 2 * 7, 5
-    assert 0 < number(traffic["messages in an iteration"]) <= 5 * levels * exchange
-    assert number(traffic["collectives in an iteration"]) <= 4
-    assert number(traffic["messages in set-up"]) <= 25 * levels * exchange
-    assert number(traffic["collectives in set-up"]) <= 40 * levels
-    assert number(traffic["bytes in an iteration"]) <= 4 * 8 * 8000  # less than its vectors
+    halo = number(traffic["messages in MatMult"])
+    assert 0 < number(traffic["messages in an iteration"]) <= 30 * halo
+    assert number(traffic["bytes in an iteration"]) <= 10 * number(traffic["bytes in MatMult"])
+    assert number(traffic["collectives in an iteration"]) <= 3
+    assert number(traffic["messages in set-up"]) <= 150 * halo
+    assert number(traffic["collectives in set-up"]) <= 120
 
 
 def test_one_command_gives_strong_and_weak_scaling():

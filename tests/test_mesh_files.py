@@ -66,6 +66,7 @@ GOOD = {
         for kind in ("plain", "short", "zlib", "lzma")
     },
     **{(f"tetra.{suffix}",): box_result("tetra") for suffix in ("mesh", "meshb", "vtk")},
+    ("sections.vtu",): TRIANGLES,
     ("edge3.inp", "left"): [2, 1, 1, 1, 1 / 3, 1, 0],
     ("including.inp", "side"): TWO_CELLS,
     ("version2.msh", "left", 1): [2, 8, 2, *LEFT],
@@ -114,6 +115,7 @@ BAD = {
     ("flat.inp", "corner"): "do not make up facets",
     ("quad.inp", "point"): "Its tags are: LEFT",
     ("two_parts.inp",): "more than one *PART",
+    ("empty.vtu",): "is empty",
     ("lz4.vtu",): "Save it with ZLib",
     ("cut_data.vtu",): "cut short",
     ("text.vtk",): "meshio cannot read it",

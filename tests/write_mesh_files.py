@@ -181,6 +181,7 @@ def appended_files():
         ]
     }
     files["lz4.vtu"] = files["raw_zlib.vtu"].replace(b"ZLib", b"LZ4")
+    files["sections.vtu"] = files["raw_plain.vtu"].replace(b"<CellData>", b"<CellData/><CellData>")
     return files | {"cut_data.vtu": files["raw_plain.vtu"][:-50]}
 
 
@@ -220,6 +221,7 @@ def texts():
         "two_parts.inp": 2 * abaqus_deck(box("quad"), "CPS4"),
         "text.med": "text",
         "text.vtk": "text",
+        "empty.vtu": "",
     }
 
 

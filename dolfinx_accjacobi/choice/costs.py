@@ -33,6 +33,7 @@ _HIERARCHY_NODE = 1000  # the work of aggregating a node, beside its entries'
 _SOFT_MODES_SLOWDOWN = 50  # of the cycle's rate, as on shells
 _INTERPRETED = 1000  # times as much under NUMBA_DISABLE_JIT
 _EASIEST_EIGENVALUE = 0.25  # that of a mass matrix over its row sums
+_UNSEEN_SOFTNESS = 4  # as of a weak support or stretched cells, which slow sweeps and not a cycle
 _BLOCK_STEPS = 0.3  # conjugate steps for a unit of decay, over the root of the block's diameter
 _VECTOR_BLOCK_PENALTY = 2.5  # bending crosses an interface more slowly than diffusion does
 _FIXED_MOMENTUM_PENALTY = 6  # steps of Nesterov's or Chebyshev's for one conjugate step
@@ -150,7 +151,7 @@ def fits(entries: float, machine: Machine) -> bool:
 def diagonal(matrix: MatrixStatistics, machine: Machine, is_compiled: bool) -> Cost:
     """The least eigenvalue is raised by a mass term, and lowered by length and by contrast."""
     stiffness = matrix.whole.diameter ** (-4 if matrix.has_soft_modes else -2) / matrix.spread
-    least = min(matrix.mass_share + stiffness, _EASIEST_EIGENVALUE)
+    least = min(matrix.mass_share + stiffness / _UNSEEN_SOFTNESS, _EASIEST_EIGENVALUE)
     sweep = matrix.work * (1 if is_compiled else VECMAT_SLOWDOWN)
     step = sweep + _exchange_on(machine)
     return Cost(_SLICING * sweep * is_compiled, 0.0, step / math.sqrt(least))

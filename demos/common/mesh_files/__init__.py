@@ -12,7 +12,7 @@ from .cells import Cells, cells_of
 from .contents import Contents
 from .med import read_med
 from .msh import read_msh
-from .others import is_known, read_other
+from .others import is_known, read_medit, read_other
 from .vtu import read_vtu
 from .xdmf import read_xdmf
 
@@ -25,6 +25,7 @@ READERS = {
     ".inp": read_abaqus,
     ".med": read_med,
     ".vtu": read_vtu,
+    ".mesh": read_medit,
 }
 
 
@@ -45,6 +46,8 @@ def _read(path: Path) -> Contents:
     if path.suffix.lower() not in READERS and not is_known(path):
         kinds = ", ".join(READERS | meshio.extension_to_filetypes)
         raise InputError(f"{path} is not a mesh file. The known kinds are: {kinds}.")
+    if not path.stat().st_size:
+        raise InputError(f"{path} is empty. Export it again.")
     try:
         return READERS.get(path.suffix.lower(), read_other)(path)
     except InputError as error:

@@ -8,20 +8,31 @@ import meshio
 import numpy as np
 
 from ..console import InputError
-from .contents import Contents, chosen, new_groups, node_set, tagged_groups
+from ..text import plain_text
+from .contents import Contents, chosen, new_groups, node_set, read_copy, tagged_groups
 
 
 def is_known(path: Path) -> bool:
     return path.name.lower().endswith(tuple(meshio.extension_to_filetypes))
 
 
+def read_medit(path: Path) -> Contents:
+    """The text form, in which meshio knows only Unix and Windows line ends."""
+    return _contents(
+        read_copy(lambda copy: meshio.medit.read(str(copy)), plain_text(path.read_bytes()))
+    )
+
+
 def read_other(path: Path) -> Contents:
     # Where meshio cannot read a file, it prints why and exits.
     with contextlib.redirect_stdout(said := io.StringIO()):
         try:
-            mesh = meshio.read(path)
+            return _contents(meshio.read(path))
         except SystemExit:
             raise InputError(f"meshio cannot read it. {said.getvalue().strip()}") from None
+
+
+def _contents(mesh: meshio.Mesh) -> Contents:
     groups = tagged_groups(mesh)
     for name, rows in mesh.cell_sets.items():
         numbers = [np.array([] if some is None else some, int) for some in rows]

@@ -32,6 +32,9 @@ def read_vtu(path: Path) -> Contents:
     root = fromstring(content.strip())
     if len(pieces := root.findall("UnstructuredGrid/Piece")) != 1:
         raise InputError(f"it has {len(pieces)} pieces of an unstructured grid, and needs one.")
+    for surplus in pieces[0].findall("CellData")[1:]:  # meshio would count them as pieces
+        pieces[0].find("CellData").extend(surplus)
+        pieces[0].remove(surplus)
     _inline_arrays(root, appended if is_raw else appended.partition(b"<")[0], is_raw)
     root.attrib.pop(
         "version", None
