@@ -64,10 +64,11 @@ def statistics_of(operator: AssembledOperator) -> MatrixStatistics:
 
 def mass_share_of(operator: AssembledOperator) -> float:
     """How much a typical row resists a constant, in the field where that is least. Collective."""
-    owned, space, least = operator.rows.owned, operator.space, 1.0
+    owned, space, least = operator.rows.owned, operator.space, math.inf
     constant = space.constant() if space.constant else 1 / operator.units
+    is_whole = operator.coupled & ~operator.rows.on_interface()  # a part of a row has any sum
     for field in range(space.field_count):
-        sample = np.flatnonzero(operator.coupled & (space.field_of_row == field))
+        sample = np.flatnonzero(is_whole & (space.field_of_row == field))
         sample = sample[:: len(sample) // _SAMPLES | 1]
         sample = sample[(owned.indptr[sample + 1] > owned.indptr[sample]) & (constant[sample] != 0)]
         if len(sample):
@@ -77,7 +78,8 @@ def mass_share_of(operator: AssembledOperator) -> float:
             least = min(
                 least, shares[len(shares) // 2]
             )  # np.median's imports outlast a small solve
-    return max(-operator.ranks.max(-least)[0], 0.0)
+    least = -operator.ranks.max(-least)[0]
+    return max(least, 0.0) if least < math.inf else 0.0
 
 
 def _rows_of(part: CSR, chosen: np.ndarray) -> CSR:
