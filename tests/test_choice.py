@@ -50,7 +50,7 @@ ESTIMATES = {
     DIAGONAL: Cost(1e7, 0, 1e9),
     MULTILEVEL: Cost(1e8, 0, 1e7),
     DIRECT: Cost(1e9, 2e7, 0),
-    Strategy("direct", solves=1000): Cost(3e9, 5e6, 0),
+    Strategy("direct", solves=100): Cost(3e9, 5e6, 0),
 }
 
 
@@ -93,8 +93,8 @@ def test_the_loss_against_a_factorisation_is_bounded(rate):
     [
         (grid(100_000, 1), 1, WARM.packages, "petsc"),
         (grid(40, 3), 1, WARM.packages, "mumps"),
-        (grid(40, 3), 1000, WARM.packages, "cholmod"),
-        (grid(40, 3), 1000, ("petsc",), "petsc"),
+        (grid(40, 3), 100, WARM.packages, "cholmod"),
+        (grid(40, 3), 100, ("petsc",), "petsc"),
     ],
 )
 def test_package(matrix, solves, packages, expected):
@@ -112,9 +112,15 @@ def test_repeated_solves_pay_for_a_factor():
     assert taken == [MULTILEVEL] * 7 + [DIRECT] * 3
 
 
-def test_one_solve_is_no_sign_of_more_and_a_long_loop_is():
-    weights = [plan.foresight(solves) for solves in (1, 2, 4, 8, 1000)]
-    assert weights == [0, 0.5, 1, 2, 4]
+@pytest.mark.parametrize(("spent", "expected"), [(1.8e8, 12), (2.5e9, 3), (1e12, 2)])
+def test_a_loop_turns_to_the_factor_for_many_solves_but_never_in_its_second(spent, expected):
+    """The k-th loss counts k/4 times: for the first row, (12·13/2 − 1)/4·1.725e8 passes 3e9."""
+    current, solves = Plan(MULTILEVEL, ""), 0
+    while current.strategy == MULTILEVEL:
+        solves += 1
+        current = plan.after_repeat(ESTIMATES, current, spent, 18, solves)
+        current = plan.next_plan(ESTIMATES, WARM, current, 18)
+    assert (solves, current.strategy) == (expected, Strategy("direct", solves=100))
 
 
 @pytest.mark.parametrize(("columns", "expected"), [(1, MULTILEVEL), (64, DIRECT)])

@@ -157,11 +157,12 @@ def test_an_error_in_a_column_keeps_its_message():
 
 
 @pytest.mark.parametrize(
-    ("metric", "block"), [("multilevel", 1), ("multilevel", 3), ("direct", 1), ("diagonal", 1)]
+    ("metric", "block", "sweeps"),
+    [("multilevel", 1, 1), ("multilevel", 3, 3), ("direct", 1, 1), ("diagonal", 1, 4)],
 )
-def test_the_pc_treats_columns_as_it_does_vectors(metric, block):
+def test_the_pc_treats_columns_as_it_does_vectors(metric, block, sweeps):
     A, table = to_petsc(grid(block), block=block), loads(grid(block), 18)
-    pc = PETSc.PC().createPython(aj.PC(aj.Options(metric=metric)), A.getComm())
+    pc = PETSc.PC().createPython(aj.PC(aj.Options(metric=metric, sweeps=sweeps)), A.getComm())
     pc.setOperators(A)
     pc.matApply(dense_mat(A, table), Z := dense_mat(A, 1 + 0 * table))
     for load, found in zip(table.T, table_of(Z).T, strict=True):

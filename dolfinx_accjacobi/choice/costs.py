@@ -76,7 +76,7 @@ class _Package(NamedTuple):
 
 
 _PACKAGES = {
-    "petsc": _Package(0.3 * MILLISECOND, 600, 130, 2.5, 15, 5.5),
+    "petsc": _Package(0.3 * MILLISECOND, 600, 130, 7, 15, 5.5),
     "cholmod": _Package(1.5 * MILLISECOND, 20_000, 60, 0.3, 300, 3),
     "mumps": _Package(1.5 * MILLISECOND, 4500, 60, 0.22, 1200, 5),
 }

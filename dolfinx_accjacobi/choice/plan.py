@@ -17,7 +17,7 @@ from ..system.statistics import MatrixStatistics
 from . import costs
 from .costs import Cost
 
-_MANY = 1000  # solves: a factor that takes longer to build may take less to apply
+_MANY = 100  # solves: a factor that takes longer to build may take less to apply
 _UNNOTICED = 5 * costs.MILLISECOND  # below it a factorisation is taken for its accuracy
 _DOUBT = 1.5  # an estimate must win by this factor against what is sure to work
 _PATIENCE = 1 / 5  # of the next strategy's cost: a stall may pass, so a run first spends this
@@ -55,7 +55,7 @@ class Run(NamedTuple):
 
 
 Estimates = Mapping[Strategy, Cost]  # from the lowest rung up
-DIRECT = Strategy("direct")
+DIRECT, _DIRECT_FOR_MANY = Strategy("direct"), Strategy("direct", solves=_MANY)
 
 
 def estimates_for(matrix: MatrixStatistics, machine: Machine, options: Options) -> Estimates:
@@ -70,7 +70,7 @@ def estimates_for(matrix: MatrixStatistics, machine: Machine, options: Options) 
     estimates[Strategy("multilevel")] = costs.multilevel(matrix, machine, may_compile)
     estimates[DIRECT] = costs.direct(matrix, machine, 1)
     if (for_many := costs.direct(matrix, machine, _MANY)) != estimates[DIRECT]:
-        estimates[Strategy("direct", solves=_MANY)] = for_many
+        estimates[_DIRECT_FOR_MANY] = for_many
     return estimates
 
 
@@ -127,9 +127,16 @@ def after_solve(
     return plan._replace(losses=losses)
 
 
-def foresight(solves: int) -> float:
-    """The weight of the loss of this solve with one matrix. A long loop is likely to go on."""
-    return min(solves / _FORESIGHT, _FORESIGHT) if solves > 1 else 0.0
+def after_repeat(estimates: Estimates, plan: Plan, spent: float, decay: float, solves: int) -> Plan:
+    """`after_solve` for this solve with one matrix.
+
+    One solve is no sign of more, but a long loop is likely to go on. So it saves up for the factor
+    that is cheapest to apply, and not for two in turn.
+    """
+    if _DIRECT_FOR_MANY in estimates and plan.strategy != DIRECT:
+        estimates = {strategy: cost for strategy, cost in estimates.items() if strategy != DIRECT}
+    weight = min(solves / _FORESIGHT, _FORESIGHT) if solves > 1 else 0.0
+    return after_solve(estimates, plan, spent, decay, weight)
 
 
 def next_plan(estimates: Estimates, machine: Machine, plan: Plan, decay: float) -> Plan:

@@ -92,8 +92,7 @@ class Selection:
         if self._estimates:
             spent = iterations * self.metric().work
             self._spent, self._solves = self._spent + spent, self._solves + 1
-            weight = plan.foresight(self._solves)
-            self.plan = plan.after_solve(self._estimates, self.plan, spent, decay, weight)
+            self.plan = plan.after_repeat(self._estimates, self.plan, spent, decay, self._solves)
 
     def metric(self) -> Metric:
         """The planned metric, built if need be."""

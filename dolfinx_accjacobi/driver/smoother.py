@@ -82,10 +82,16 @@ class Smoother:
 
     def apply_to_columns(self, loads: np.ndarray, out: np.ndarray) -> None:
         """With its own number of sweeps, for the rows of these tables."""
-        if self.sweeps == 1 and self.system.operator.signs is None:
-            (step,) = self._fixed_steps(1)
-            self.metric.apply_to_columns(loads, out)
-            out *= step.plain + step.alpha
+        operator, metric = self.system.operator, self.metric
+        if operator.signs is None and not metric.is_cheap:
+            velocity, z = np.zeros((2, *out.shape), out.dtype)
+            out.fill(0)
+            for number, (beta, plain, alpha) in enumerate(self._fixed_steps(self.sweeps)):
+                metric.apply_to_columns(
+                    loads - operator.products(np.ascontiguousarray(out)) if number else loads, z
+                )
+                velocity = z + beta * velocity if beta else z.copy()
+                out += plain * z + alpha * velocity if plain else alpha * velocity
             return
         scratch = Owner()
         r, z = (scratch.own(self.system.operator.new_vector()) for _ in range(2))
