@@ -146,9 +146,10 @@ class Contender:
         from slepc4py import SLEPc
 
         options = self._options or {"pc_type": "python", "pc_python_type": "dolfinx_accjacobi.PC"}
-        if options["pc_type"] == "hypre":  # whose PCMatApply fails, so it must go column by column
-            options = {f"sub_0_{name}": value for name, value in options.items() if "hypre" in name}
-            options |= {"pc_type": "composite", "pc_composite_pcs": "hypre"}
+        # PCMatApply fails for these in PETSc 3.25, so a composite applies them column by column.
+        if (pc := options["pc_type"]) == "hypre" or (pc == "gamg" and WORLD.size > 1):
+            options = {f"sub_0_{name}": value for name, value in options.items() if pc in name}
+            options |= {"pc_type": "composite", "pc_composite_pcs": pc}
         is_factor = options.get("ksp_type") == "preonly"
         self._write(options | {"ksp_type": "preonly", "ksp_norm_type": "none"}, "st_")
         self._write(

@@ -36,6 +36,7 @@ def grid(side, dim, mass_share=0.0):
         (grid(150, 2), COLD, {}, DIRECT),
         (grid(150, 2), COLD._replace(memory=1e6), {}, MULTILEVEL),
         (grid(100, 3, mass_share=1), WARM, {}, DIAGONAL),
+        (grid(100, 3, mass_share=0.006), WARM, {}, MULTILEVEL),
         (grid(30, 3, mass_share=1), COLD, {}, Strategy("diagonal", "petsc")),
         (grid(100, 3, mass_share=1), WARM, {"kernels": "petsc"}, Strategy("diagonal", "petsc")),
         (grid(500, 2), Machine(1, 2e10, has_jit=False, has_fused_kernels=False), {}, DIRECT),

@@ -159,7 +159,7 @@ def test_a_factor_leaves_the_users_matrix_as_it_is():
 
 @pytest.mark.filterwarnings("error")
 def test_a_filter_of_a_uniform_design_gives_no_warning():
-    """The load has a few more roundings than a product with the matrix."""
+    """Quadrature leaves more rounding in the load than a product with the matrix would."""
     A, noise = to_petsc(STEP), np.random.default_rng(0).random(SIDE**2) - 0.5
-    aj.Solver(A).solve(vector(A, 0.015 + 4e-15 * noise), x := vector(A))
+    aj.Solver(A).solve(vector(A, 0.015 + 5e-14 * noise), x := vector(A))
     np.testing.assert_allclose(gathered(x), 0.3, rtol=1e-12)

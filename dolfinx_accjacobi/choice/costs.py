@@ -31,6 +31,7 @@ _HIERARCHY_WAITS, _CYCLES_EXCHANGES = 100, 15
 _USUAL_NEIGHBOURS = 16  # of a rank in a partition of many
 _HIERARCHY_NODE = 1000  # the work of aggregating a node, beside its entries'
 _SOFT_MODES_SLOWDOWN = 50  # of the cycle's rate, as on shells
+_EASY_MASS, _EASY_CYCLES = 0.005, 0.5  # above this share of mass, cycles are lighter and fewer
 _INTERPRETED = 1000  # times as much under NUMBA_DISABLE_JIT
 _EASIEST_EIGENVALUE = 0.25  # that of a mass matrix over its row sums
 _UNSEEN_SOFTNESS = 4  # as of a weak support or stretched cells, which slow sweeps and not a cycle
@@ -164,6 +165,7 @@ def multilevel(matrix: MatrixStatistics, machine: Machine, is_compiled: bool) ->
     setup = calls * _HIERARCHY_CALLS + _HIERARCHY * matrix.work + _HIERARCHY_NODE * nodes
     sweep = matrix.work * (1 if is_compiled else VECMAT_SLOWDOWN)
     slowdown = _SOFT_MODES_SLOWDOWN if matrix.has_soft_modes else 1
+    slowdown *= _EASY_CYCLES if matrix.mass_share > _EASY_MASS else 1
     waits = _CYCLES_EXCHANGES * _exchange_on(machine) + _reduction_work(machine)
     setup += _HIERARCHY_WAITS * (_exchange_on(machine) + _reduction_work(machine))
     return Cost(setup, 0.0, slowdown * (_CYCLES_CALLS + waits + _CYCLES * sweep))

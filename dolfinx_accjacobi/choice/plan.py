@@ -19,7 +19,7 @@ from .costs import Cost
 
 _MANY = 100  # solves: a factor that takes longer to build may take less to apply
 _UNNOTICED = 5 * costs.MILLISECOND  # below it a factorisation is taken for its accuracy
-_DOUBT = 1.5  # an estimate must win by this factor against what is sure to work
+_DOUBT = 1.5  # the margin for a factor at first, since it is sure, and against a change to one
 _PATIENCE = 1 / 5  # of the next strategy's cost: a stall may pass, so a run first spends this
 _FEW = 3  # solves: a close choice that is never revised goes to the dearer set-up
 _FORESIGHT = 4  # solves, after which a loss counts in full; and the most times that it counts
@@ -86,7 +86,7 @@ def first_plan(
     if estimates[DIRECT].total(decay) < _UNNOTICED:
         return Plan(DIRECT, "the system is small", failed)
     totals = {
-        strategy: cost.total(decay) / (_DOUBT if strategy.metric == "direct" else 1)
+        strategy: cost.total(decay) / _doubted(strategy)
         for strategy, cost in estimates.items()
         if strategy.metric not in failed
     }
@@ -121,7 +121,7 @@ def after_solve(
 ) -> Plan:
     """Many small losses, as in a time loop, also pay for a higher rung."""
     losses = {
-        other: max(plan.losses.get(other, 0) + weight * (spent - _DOUBT * solving), 0.0)
+        other: max(plan.losses.get(other, 0) + weight * (spent - _doubted(other) * solving), 0.0)
         for other, solving in _instead(estimates, plan.strategy, spent, decay).items()
     }
     return plan._replace(losses=losses)
@@ -170,6 +170,10 @@ def choose_local_solver(matrix: MatrixStatistics, machine: Machine, options: Opt
 
 def _best_for_good(estimates: Mapping[str, Cost]) -> str:
     return min(estimates, key=lambda name: estimates[name].total(costs.USUAL_DECAY, _FEW))
+
+
+def _doubted(strategy: Strategy) -> float:
+    return _DOUBT if strategy.metric == "direct" else 1
 
 
 def _setup(estimates: Estimates, machine: Machine, strategy: Strategy) -> float:

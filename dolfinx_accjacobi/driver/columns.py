@@ -71,17 +71,16 @@ class Columns(Owner):
 
     def _run(self, system: PreparedSystem, tolerances: Tolerances, batch: range) -> None:
         metric = system.selection.metric()
-        if not tolerances.max_it or not (
-            metric.is_exact or (len(batch) >= FEWEST_COLUMNS and metric.wide)
-        ):
+        is_together = metric.is_exact or (len(batch) >= FEWEST_COLUMNS and metric.wide)
+        if not (is_together and tolerances.max_it):
             return
         part = slice(batch.start, batch.stop)
         run = _Batch(system, tolerances, self._loads[part], self._guesses[part])
-        if not metric.is_exact and not run.iterate(metric, len(self._loads) - batch.start):
-            self._run(system, tolerances, batch)  # with a better metric
-            return
         if metric.is_exact:
             run.solve_exactly(metric)
+        elif not run.iterate(metric, len(self._loads) - batch.start):
+            self._run(system, tolerances, batch)  # with a better metric
+            return
         self._starts = dict(zip(batch, map(Start, run.solutions, run.steps.tolist()), strict=True))
 
 
@@ -115,10 +114,8 @@ class _Batch:
 
         system, count, inverse = self._system, len(self.steps), metric.wide
         assert inverse is not None
-        matrix, weights = (
-            metric.inputs.stored(metric.name).sliced(DOUBLE),
-            system.residual.norm.weights,
-        )
+        matrix = metric.inputs.stored(metric.name).sliced(DOUBLE)
+        weights = system.residual.norm.weights
         work = WideCGWorkspace(matrix, inverse, self._residuals, weights, self._magnitudes)
         methods = [ConjugateGradients() for _ in range(count)]
         is_running, decays = np.ones(count, bool), []
@@ -140,10 +137,9 @@ class _Batch:
             if step >= _STEPS_FOR_A_RATE:
                 slowest = methods[int(is_running.argmax())]
                 rate = slowest.lasting_rate((decays[step // 2] - decays[-1]) / (step - step // 2))
-                cost = Cost(0, metric.work, 0).for_columns(columns_left, at_once=True).per_solve
-                if plan := system.selection.better_plan(
-                    Run(step, cost, rate), decays[-1], columns_left
-                ):
+                cost = Cost(0, metric.work, 0).for_columns(columns_left, at_once=True)
+                run = Run(step, cost.per_solve, rate)
+                if plan := system.selection.better_plan(run, decays[-1], columns_left):
                     system.selection.plan = plan
                     return False
         work.add_to(self.solutions)
@@ -155,6 +151,5 @@ class _Batch:
         if self._system.residual.norm.is_scaled:
             least = min(metric.least_eigenvalue, self._system.constants.least_eigenvalue)
             scales = np.where(sizes > 0, np.minimum(scales, LEEWAY * least * sizes), scales)
-        return _MARGIN * np.maximum(
-            tolerances.rtol * (not tolerances.to_rounding) * scales, EPSILON * sizes
-        )
+        rtol = 0.0 if tolerances.to_rounding else tolerances.rtol
+        return _MARGIN * np.maximum(rtol * scales, EPSILON * sizes)

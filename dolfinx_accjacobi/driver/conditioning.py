@@ -11,14 +11,13 @@ from ..methods.method import Control, S
 from ..metrics.metric import Metric
 from ..report import Reason
 from ..runtime.owner import Owner
-from ..stopping.convergence import AT_FLOOR
 from ..sweeps.sweep import Products
 from ..sweeps.vecmat_cg import VecMatCGWorkspace
 from ..system.operator import AssembledOperator
 from ..system.residual import TrueResidual
 from ..system.validation import random_entries
 from ..system.vectors import local_dot
-from .reference import Reference, difference, largest_share
+from .reference import Reference, difference, largest_share, what_varies
 
 _FOUND = 0.1  # of the noise: once less is left, no large subspace is hidden
 _SOLVED = 1e-4  # of the residual: what is left by then has eigenvalues below about its square
@@ -59,14 +58,15 @@ def measured_error(
     operator, dots, trivial = residual.operator, residual.norm.dots, reference.trivial
     varies = change = difference(residual, trivial)
     error = estimate * change
-    if reference.constants and trivial and trivial.norms.active > AT_FLOOR * trivial.norms.floor:
+    if reference.constants and trivial and trivial.norms.active > trivial.norms.floor:
         varies = change - reference.constants.means(change)
     if isinstance(operator, AssembledOperator):
         load = operator.precise_residual(residual.b.array_r, residual.x.array_r)
         trial = _Trial(metric, load, operator.units / operator.row_sums)
         error = np.abs(error) * (not trial.succeeds()) + np.abs(trial.x.array_r)
-    squares = operator.ranks.sum(*dots(error, error), *dots(varies, varies))
-    return largest_share(*np.reshape(squares, (2, -1)))
+    terms = (term for v in (error, varies, difference(residual, None)) for term in dots(v, v))
+    errors, varied, sizes = np.reshape(operator.ranks.sum(*terms), (3, -1))
+    return largest_share(errors, what_varies(varied, sizes))
 
 
 class _Trial(Owner, Control):

@@ -98,12 +98,10 @@ class PreparedSystem(Owner):
         if not (isinstance(operator, AssembledOperator) and self._probe):
             return False
         is_alike = operator.matrix == matrix and now[1:] == self.version[1:]
-        is_alike = (
-            is_alike and attached_space(matrix) is self._space and operator.rows.are_current()
-        )
-        if self._ranks.any(not is_alike) or not (
-            operator.has_same_diagonal() and self._probe.repeats()
-        ):
+        is_alike = is_alike and attached_space(matrix) is self._space
+        if self._ranks.any(not (is_alike and operator.rows.are_current())):
+            return False
+        if not (operator.has_same_diagonal() and self._probe.repeats()):
             return False
         self.version = now
         return True

@@ -8,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.owner import Owner
-from ..stopping.convergence import AT_FLOOR, Scales
+from ..stopping.convergence import Scales
 from ..system.constants import ConstantProjection
 from ..system.norms import Norms
 from ..system.residual import Candidate, Correction, TrueResidual
 from ..system.vectors import EPSILON
 from .prepared import PreparedSystem
 
+_UNIFORM = 1000 * EPSILON
 _SAME_RESIDUAL = 2  # times: a matrix-free operator may have changed unseen
 
 
@@ -104,10 +105,15 @@ def difference(residual: TrueResidual, origin: Candidate | None) -> np.ndarray:
     x, on_coupled = residual.x.array_r, residual.operator.on_coupled
     if origin is None:
         return on_coupled(x.copy())
-    is_solved = origin.norms.fields <= AT_FLOOR * origin.norms.floors
+    is_solved = origin.norms.fields <= origin.norms.floors
     return on_coupled(
         x - (origin.x * ~residual.norm.rows_of(is_solved) if is_solved.any() else origin.x)
     )
+
+
+def what_varies(varied: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Of squares. A field that is constant but for the assembly's rounding counts whole."""
+    return np.where(varied > _UNIFORM**2 * sizes, varied, sizes)
 
 
 def largest_share(parts: np.ndarray, wholes: np.ndarray) -> float:
@@ -147,5 +153,6 @@ def estimate_errors(residual: TrueResidual, reference: Reference, bound: ErrorBo
     remaining = np.maximum(moved, energy / gain * changed)
     remaining += shifted * (shifted > noise**2 * sizes)
     least = min(gain / weighted.sum(), bound.least_eigenvalue)  # the Rayleigh quotient of x − x₀
+    varied = what_varies(varied, sizes)
     shares = largest_share(remaining, changed), largest_share(remaining, varied)
     return Errors(*shares, EPSILON / least * largest_share(sizes, varied))

@@ -87,9 +87,10 @@ class Smoother:
             velocity, z = np.zeros((2, *out.shape), out.dtype)
             out.fill(0)
             for number, (beta, plain, alpha) in enumerate(self._fixed_steps(self.sweeps)):
-                metric.apply_to_columns(
-                    loads - operator.products(np.ascontiguousarray(out)) if number else loads, z
+                residuals = (
+                    loads - operator.products(np.ascontiguousarray(out)) if number else loads
                 )
+                metric.apply_to_columns(residuals, z)
                 velocity = z + beta * velocity if beta else z.copy()
                 out += plain * z + alpha * velocity if plain else alpha * velocity
             return
