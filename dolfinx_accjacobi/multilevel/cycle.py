@@ -27,7 +27,7 @@ from .transfer import Transfer
 
 _CALL_WORK = 10_000  # Python's share of a sweep on a coarse level, in matrix entries
 # Aggregation loses accuracy with every level. A second visit wins it back, and pays while it
-# costs less than this many sweeps on the level above, each with the waits of all finer levels.
+# costs less than this many sweeps on the level above.
 _SECOND_VISIT_WORK = 1.5
 _LARGE_LEVEL = 0.4  # of the finest's entries: where that bound falls for the next, on one rank
 _EASY = 0.05  # of a coarse row's sum: with a mass term above it, the smoother does nearly all
@@ -71,7 +71,7 @@ class Cycle(Owner, ABC):
         for depth in reversed(range(len(self._weights))):
             sweeps, sweep = len(self._weights[depth]), works[depth] + waits[depth]
             visit = (sweeps + 1 + _TRANSFER_WORK) * sweep + work
-            pays = visit < _SECOND_VISIT_WORK * (works[depth - 1] + sum(waits[:depth]))
+            pays = visit < _SECOND_VISIT_WORK * (works[depth - 1] + waits[depth - 1])
             if depth == 1 and any(waits):
                 # It saves a fifth of the iterations, so latency does not count against it.
                 pays = hierarchy.levels[1].entries < _LARGE_LEVEL * hierarchy.levels[0].entries
