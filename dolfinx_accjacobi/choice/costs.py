@@ -164,7 +164,7 @@ def multilevel(matrix: MatrixStatistics, machine: Machine, is_compiled: bool) ->
     calls = min(machine.ranks, 2)
     setup = calls * _HIERARCHY_CALLS + _HIERARCHY * matrix.work + _HIERARCHY_NODE * nodes
     sweep = matrix.work * (1 if is_compiled else VECMAT_SLOWDOWN)
-    slowdown = _SOFT_MODES_SLOWDOWN if matrix.has_soft_modes else 1
+    slowdown = _SOFT_MODES_SLOWDOWN if matrix.has_soft_modes else 1.0
     slowdown *= _EASY_CYCLES if matrix.mass_share > _EASY_MASS else 1
     waits = _CYCLES_EXCHANGES * _exchange_on(machine) + _reduction_work(machine)
     setup += _HIERARCHY_WAITS * (_exchange_on(machine) + _reduction_work(machine))
