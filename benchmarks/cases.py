@@ -33,16 +33,11 @@ from problems import (
 
 @dataclass(frozen=True)
 class Case:
-    """A family of problems, with its resolution for timing and for the quick mode.
-
-    `rtol` is above 1e-8 only where rounding keeps a direct solver's true residual above that. It
-    is then the least power of ten that the direct solver beats by a factor of five.
-    """
+    """A family of problems, with its resolution for timing and for the quick mode."""
 
     build: Callable[[int], Problem]
     full: int
     quick: int
-    rtol: float = 1e-8
 
     def __call__(self, quick: bool) -> Problem:
         return self.build(self.quick if quick else self.full)
@@ -70,9 +65,9 @@ CASES = {
     "elasticity-quad": Case(lambda n: elasticity(rectangle(n, 2, QUADRILATERAL)), 210, 28),
     "elasticity-p2": Case(lambda n: elasticity(box(n, 2), 2), 13, 3),
     "elasticity-hex": Case(lambda n: elasticity(box(n, 2, HEXAHEDRON)), 28, 6),
-    "contrast": Case(lambda n: elasticity(box(n), material=inclusions), 35, 9, rtol=1e-5),
+    "contrast": Case(lambda n: elasticity(box(n), material=inclusions), 35, 9),
     "incompressible": Case(lambda n: elasticity(box(n, 2), poisson_ratio=0.495), 26, 5),
-    "plate": Case(lambda n: elasticity(plate(n)), 128, 16, rtol=1e-5),
+    "plate": Case(lambda n: elasticity(plate(n)), 128, 16),
     "lattice": Case(lambda n: elasticity(rectangle(n, 2, QUADRILATERAL), 1, struts), 200, 42),
     # Those above make up the geometric mean. Those below answer questions of their own.
     "cube-300k": Case(lambda n: diffusion(box(n)), 66, 10),
@@ -83,8 +78,8 @@ CASES = {
     "small": Case(lambda n: diffusion(bracket(n)), 1, 0),
     "curl": Case(lambda n: curl_curl(box(n)), 24, 4),
     "rubber": Case(lambda n: elasticity(box(n, 2), poisson_ratio=0.499), 20, 4),
-    "shell": Case(hard.shell, 52, 8, rtol=1e-7),
-    "thin-wall": Case(hard.thin_wall, 36, 6, rtol=1e-3),
+    "shell": Case(hard.shell, 52, 8),
+    "thin-wall": Case(hard.thin_wall, 36, 6),
     "frame": Case(hard.frame, 11, 3),
     "contact": Case(hard.contact, 22, 7),
     "dg-penalty": Case(hard.penalised_dg, 11, 3),
@@ -96,9 +91,9 @@ CASES = {
     "eddy": Case(lambda n: hard.eddy_currents(box(n), has_iron=False), 24, 4),
     "eddy-iron": Case(lambda n: hard.eddy_currents(box(n)), 24, 4),
     "eddy-iron-fine": Case(lambda n: hard.eddy_currents(box(n)), 40, 8),
-    "mindlin": Case(hard.mindlin_plate, 145, 12, rtol=1e-6),
+    "mindlin": Case(hard.mindlin_plate, 145, 12),
     "seal": Case(hard.seal, 90, 8),
-    "sandwich": Case(hard.sandwich_panel, 56, 8, rtol=1e-7),
+    "sandwich": Case(hard.sandwich_panel, 56, 8),
     "div-div": Case(hard.div_div, 18, 3),
-    "biharmonic": Case(hard.biharmonic, 110, 10, rtol=1e-5),
+    "biharmonic": Case(hard.biharmonic, 110, 10),
 }

@@ -27,7 +27,7 @@ from petsc4py import PETSc
 import dolfinx_accjacobi as aj
 from job_problems import JOBS, Job
 from meter import WORLD, Meter
-from tables import BOOMERAMG, Ratio, table
+from tables import BOOMERAMG, FENICS_GAMG, FENICS_HYPRE, Ratio, table
 
 _RTOL, _EIGEN_TOLERANCE = 1e-8, 1e-6
 _AGREEMENT = 1e-5
@@ -39,6 +39,8 @@ _PRECONDITIONERS = {
     "Jacobi": {"pc_type": "jacobi"},
     "hypre": {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{k}": v for k, v in BOOMERAMG.items()},
     "GAMG": {"pc_type": "gamg", "pc_gamg_reuse_interpolation": True},
+    "hypre as FEniCS": FENICS_HYPRE,
+    "GAMG as FEniCS": FENICS_GAMG | {"pc_gamg_reuse_interpolation": True},
 }
 _FACTORS = {
     "MUMPS": {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"},
@@ -193,7 +195,7 @@ def peers_for(name: str, job: Job) -> dict[str, dict[str, Any]]:
     for pc, options in _PRECONDITIONERS.items():
         if pc == "hypre" and job.space.dofmap.index_map_bs == 3:
             options = options | {"pc_hypre_boomeramg_strong_threshold": 0.5}
-        if pc != "hypre" or PETSc.Sys.hasExternalPackage("hypre"):
+        if "hypre" not in pc or PETSc.Sys.hasExternalPackage("hypre"):
             found |= {f"{pc}, {key}".strip(", "): cg | options | guesses[key] for key in guesses}
     for package, options in _FACTORS.items():
         if PETSc.Sys.hasExternalPackage(package.lower()) and (

@@ -19,7 +19,7 @@ import tables
 from cases import CASES
 from meter import WORLD, Meter, bandwidth
 from ours import OPTIONS, Ours, accepts
-from peers import CG, PEERS, SLACK, Mumps, can_run
+from peers import CG, PEERS, Mumps, can_run
 from systems import System
 
 Run = dict[str, Any]
@@ -28,21 +28,26 @@ _CLOSE = 1.3  # a peer within this factor of the best may be the best, so it is 
 _ENOUGH_SECONDS = 3.0  # of first solves: runs this long average the machine's noise by themselves
 _LONGEST_REPEATED_SOLVE = 2.0  # seconds; a slower peer's time without set-up stands for it
 _FIRST_PEER_PATIENCE = 5  # until a peer has finished, the best is taken as this many times ours
+_WRONG, _NEAR_ROUNDING = 1e-5, 100  # an error above the first fails a run, unless it is near that
 _WARM_UP_ITERATIONS = 300  # enough for a hierarchy to converge, and for `auto` to switch
 
 
 def timed_solve(
     contender: Ours | CG | Mumps, system: System, is_new_matrix: bool, weighs: bool = False
 ) -> Run:
-    x = system.A.createVecRight()
+    exact, x = system.exact(), system.A.createVecRight()
     x.set(0)
     meter = Meter(weighs)
     outcome = contender.solve(x, meter, is_new_matrix)
     run = {"status": "solved", "total": meter.seconds()} | outcome
     if run["status"] != "skipped":
-        run["memory"], run["residual"] = meter.peak_bytes(), system.residual(x)
-    if run["status"] == "solved" and not run["residual"] <= SLACK * system.rtol:
-        run |= {"status": "failed", "note": "the true residual misses the tolerance"}
+        run["memory"], run["error"] = meter.peak_bytes(), exact.error_of(x)
+    if run["status"] == "solved" and not run["error"] <= max(
+        _WRONG, _NEAR_ROUNDING * exact.rounding
+    ):
+        run |= {"status": "failed", "note": "the answer is wrong"}
+    if run["status"] == "solved" and isinstance(contender, Ours):
+        system.set_target(run["error"], run["metric"] == "direct")
     x.destroy()
     return run
 
@@ -88,7 +93,7 @@ def warm_up(system: System, names: list[str]) -> None:
         contender = Ours(system, max_it=_WARM_UP_ITERATIONS, kernels="fused", **options)
         for changed in (True, False):
             system.set_material(changed)
-            timed_solve(contender, system, is_new_matrix=True)
+            contender.solve(system.A.createVecRight(), Meter(), is_new_matrix=True)
         contender.destroy()
     for name in names:
         if name in PEERS:
@@ -146,7 +151,7 @@ def main(settings: Namespace) -> None:
         faulthandler.dump_traceback_later(settings.timeout, exit=True)
         emit({"begins": name})
         case = CASES[name]
-        system = System(case(quick=True), settings.rtol or case.rtol)
+        system = System(case(quick=True))
         names = contenders(system, settings.solvers, system.is_flat or name in tables.FOR_MUMPS)
         element = str(system.problem.space.ufl_element())  # decides which kernels can run
         if element not in warmed and not (settings.quick and warmed):
@@ -154,8 +159,8 @@ def main(settings: Namespace) -> None:
             warmed.add(element)
         if not settings.quick:
             system.destroy()
-            system = System(case(quick=False), system.rtol)
-        facts = {"case": name, "unknowns": system.b.getSize(), "rtol": system.rtol} | machine
+            system = System(case(quick=False))
+        facts = {"case": name, "unknowns": system.b.getSize()} | machine
         facts["matrix_bytes"] = 12 * system.A.getInfo()["nz_used"] + 4 * facts["unknowns"]
         for run in runs(system, names, settings):
             gc.collect()

@@ -51,18 +51,18 @@ class Meter:
         self._peak = max(self._peak, kernel_bytes("self/status", "VmHWM") - self._baseline)
 
     @contextmanager
-    def paused(self) -> Iterator[None]:
+    def paused(self, allocates: bool = True) -> Iterator[None]:
         """Neither the time spent inside counts, nor the memory that is taken or kept there."""
         if self._is_paused:
             yield
             return
         WORLD.barrier()
         self._is_paused, stopped = True, time.perf_counter()
-        if self._weighs:
+        if self._weighs and allocates:
             self._note_peak()
             self._baseline -= _resident_bytes()
         yield
-        if self._weighs:
+        if self._weighs and allocates:
             self._baseline += _resident_bytes()
         WORLD.barrier()
         self._is_paused = False

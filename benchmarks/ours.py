@@ -43,9 +43,9 @@ class Ours:
 
     def __init__(self, system: System, limit: float = math.inf, **options: Any) -> None:
         self._system, self._problem, self._assemblies = system, None, 0
-        self._options = {"rtol": system.rtol, "norm": "unpreconditioned"} | options
-        # A repeated solve has the same load, whose solution it must not remember.
-        self._options |= {"error_if_not_converged": False, "past_solutions": 0}
+        # A repeated solve has the opposite load, whose solution it must not find from the last.
+        self._options = {"error_if_not_converged": False, "past_solutions": 0} | options
+        self._sign = -1
         problem = system.problem
         self._u = [fem.Function(V) for V in (problem.space, *problem.other_spaces)]
         if limit < math.inf:  # a callback that watched the clock would change the iteration
@@ -58,6 +58,7 @@ class Ours:
 
     def solve(self, x: PETSc.Vec, meter: Meter, is_new_matrix: bool) -> dict[str, Any]:
         forms, assemblies = self._system.problem, self._assemblies
+        self._sign = -self._sign
         u = self._u if forms.other_spaces else self._u[0]
         with self._without_dolfinx(meter):
             if self._problem is None:
@@ -68,7 +69,7 @@ class Ours:
         if is_new_matrix and self._assemblies == assemblies:
             raise RuntimeError("No call of dolfinx.fem.petsc.assemble_matrix was seen to leave out")
         with meter.paused():
-            x.array[:] = self._problem.x.array_r
+            x.array[:] = self._sign * self._problem.x.array_r
         report = self._problem.report
         outcome = {"solve": report.solve_time, "iterations": report.iterations}
         for name in ("reductions", "metric", "momentum", "local_solver", "compile_time"):
@@ -101,6 +102,9 @@ class Ours:
                     if isinstance(target, PETSc.Mat):
                         target.assemble()
                         self._assemblies += 1
+                    elif assemble.__name__ == "assemble_vector":
+                        with target.localForm() as entries:
+                            entries.scale(self._sign)
                 return result
 
             return assembler

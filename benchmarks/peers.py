@@ -17,11 +17,8 @@ from petsc4py import PETSc
 
 from meter import WORLD, Meter, flop_rate, kernel_bytes
 from systems import System
-from tables import BOOMERAMG
+from tables import BOOMERAMG, FENICS_GAMG, FENICS_HYPRE
 
-SLACK = 2  # times the tolerance, for CG's own residual drifts a little from the true one
-_RESTARTS = 2  # of CG from its iterate, where it has drifted further
-_CLOCK_PERIOD = 5  # iterations between looks at the clock, each of which costs a reduction
 _MEMORY_SHARE = 0.5  # of what is available, that a factorisation may take
 _AMS = {"pc_hypre_ams_cycle_type": 14}  # the fastest of 1, 7, 13 and 14
 _REASON = PETSc.KSP.ConvergedReason
@@ -29,12 +26,14 @@ _flop_rate = cache(flop_rate)
 
 
 class CG:
+    """Stops at the first iterate that is as accurate as ours. It is told that for free."""
+
     def __init__(self, system: System, limit: float, **pc_options: Any) -> None:
         self._system, self._limit, self._options = system, limit, pc_options
         self._ksp = ksp = PETSc.KSP().create(system.A.getComm())
         ksp.setOperators(system.A)
         ksp.setType("cg")
-        ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        ksp.setNormType(PETSc.KSP.NormType.NATURAL)  # which CG has anyway
         ksp.setTolerances(max_it=100_000)
         for name, value in pc_options.items():
             PETSc.Options().setValue(name, value)
@@ -44,23 +43,18 @@ class CG:
         ksp, system = self._ksp, self._system
         ksp.setUp()
         ksp.setUpOnBlocks()
-        prepared, tolerance, iterations = meter.seconds(), system.rtol * system.b.norm(), 0
+        prepared, exact, target = meter.seconds(), system.exact(), system.target()
 
-        def verdict(_ksp: PETSc.KSP, iteration: int, norm: float) -> int:
-            if norm <= tolerance:
-                return _REASON.CONVERGED_RTOL
-            is_late = (iteration + 1) % _CLOCK_PERIOD == 0 and meter.seconds() > self._limit
+        def verdict(_ksp: PETSc.KSP, _iteration: int, _norm: float) -> int:
+            is_late = meter.seconds() > self._limit
+            with meter.paused(allocates=False):
+                if exact.error_of(x) <= target:
+                    return _REASON.CONVERGED_RTOL
             return _REASON.DIVERGED_MAX_IT if is_late else _REASON.ITERATING
 
         ksp.setConvergenceTest(verdict)
-        for attempt in range(1 + _RESTARTS):
-            ksp.setInitialGuessNonzero(attempt > 0)
-            ksp.solve(system.b, x)
-            iterations, reason = iterations + ksp.getIterationNumber(), ksp.getConvergedReason()
-            with meter.paused():
-                has_drifted = reason > 0 and system.residual(x) > SLACK * system.rtol
-            if not has_drifted:
-                break
+        ksp.solve(system.b, x)
+        iterations, reason = ksp.getIterationNumber(), ksp.getConvergedReason()
         ksp.setConvergenceTest(None)
         outcome = {"solve": meter.seconds() - prepared, "iterations": iterations}
         if reason == _REASON.DIVERGED_MAX_IT:
@@ -183,6 +177,8 @@ PEERS: dict[str, Callable[[System, float], CG | Mumps]] = {
     "cg+ams": AMS,
     "cg+hypre": hypre,
     "cg+gamg": partial(CG, pc_type="gamg"),
+    "cg+hypre-fenics": partial(CG, **FENICS_HYPRE),
+    "cg+gamg-fenics": partial(CG, **FENICS_GAMG),
     "cg+icc": partial(CG, pc_type="bjacobi", sub_pc_type="icc"),
     "cg+hypre-nodal": partial(hypre, nodal=True),
     "mumps": Mumps,
@@ -197,10 +193,10 @@ PEERS: dict[str, Callable[[System, float], CG | Mumps]] = {
 def can_run(name: str, system: System) -> bool:
     if name == "cg+pyamg":
         return WORLD.size == 1 and importlib.util.find_spec("pyamg") is not None
-    if name == "cg+gamg":  # dense rows make its set-up quadratic: over a minute at 36,000 unknowns
+    if name.startswith("cg+gamg"):  # dense rows make its set-up take over a minute
         return not system.problem.other_spaces
     if name == "cg+ams":
         return PETSc.Sys.hasExternalPackage("hypre") and system.has_edges
     if name.startswith("cg+hypre"):
-        return PETSc.Sys.hasExternalPackage("hypre") and (system.is_elastic or name == "cg+hypre")
+        return PETSc.Sys.hasExternalPackage("hypre") and (system.is_elastic or "nodal" not in name)
     return name != "mumps" or PETSc.Sys.hasExternalPackage("mumps")

@@ -1,4 +1,4 @@
-"""Times the solver beside its peers, at the same true residual. Run it without mpiexec.
+"""Times the solver beside its peers, at the same true error. Run it without mpiexec.
 
 Modes: `peers` is the default options on ordinary problems, and `hard` on thin structures, contact,
 H(curl) and the like; `block` is the block J beside KSPCG; `growth` goes from 300,000 to 3,000,000
@@ -49,7 +49,6 @@ def parse() -> argparse.Namespace:
     add("--repeats", type=int, default=3, help="most runs behind a median")
     add("--patience", type=float, default=2, help="abandon at this many times the best; or inf")
     add("--changed", choices=["none", "ours", "all"], default="ours", help="who solves new values")
-    add("--rtol", type=float, help="in place of each case's own")
     add("--timeout", type=float, default=300, help="seconds for a run, before its case is dropped")
     add("--quick", action="store_true", help="tiny cases, to see that all runs")
     add("--output", type=Path, help="the file of JSON lines; by default a new one in results/")

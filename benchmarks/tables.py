@@ -23,10 +23,26 @@ GROWTH = "cube-300k", "cube-3m"
 FIXED = "multilevel", "diagonal", "direct"
 BLOCK = "block-nesterov", "block"
 BLOCK_PEERS = "cg+jacobi", "cg+icc", "cg+gamg", "cg+hypre"
-PEERS = *BLOCK_PEERS, "cg+hypre-nodal", "cg+ams", "cg+pyamg", "mumps"
+_VARIANTS = "cg+gamg-fenics", "cg+hypre-fenics", "cg+hypre-nodal"
+PEERS = *BLOCK_PEERS, *_VARIANTS, "cg+ams", "cg+pyamg", "mumps"
 BOOMERAMG = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "agg_nl": 1}
+# What FEniCS/performance-test recommends, for elasticity and for Poisson.
+FENICS_GAMG = {
+    "pc_type": "gamg",
+    "pc_gamg_coarse_eq_limit": 1000,
+    "mg_levels_ksp_type": "chebyshev",
+    "mg_levels_pc_type": "jacobi",
+    "mg_levels_esteig_ksp_type": "cg",
+    "matptap_via": "scalable",
+}
+FENICS_HYPRE = {
+    "pc_type": "hypre",
+    "pc_hypre_boomeramg_strong_threshold": 0.7,
+    "pc_hypre_boomeramg_agg_nl": 4,
+    "pc_hypre_boomeramg_agg_num_paths": 2,
+}
 _MULTIGRID = "cg+gamg", "cg+hypre"
-_MEDIANS = "total", "solve", "again", "changed", "memory", "residual"
+_MEDIANS = "total", "solve", "again", "changed", "memory", "error"
 _NONE = "–"
 
 Run = dict[str, Any]
@@ -63,7 +79,7 @@ def _median(runs: Sequence[Run]) -> Run:
 def _results(runs: Iterable[Run]) -> list[Result]:
     grouped: dict = defaultdict(lambda: defaultdict(list))
     for run in runs:
-        grouped[run["ranks"], run["case"], run["unknowns"], run["rtol"]][run["solver"]].append(run)
+        grouped[run["ranks"], run["case"], run["unknowns"]][run["solver"]].append(run)
     return [{name: _median(runs) for name, runs in group.items()} for group in grouped.values()]
 
 
@@ -117,7 +133,7 @@ def _over(run: Run | None, key: str, other: Run | None, other_key: str = "") -> 
 
 def progress(run: Run) -> str:
     parts = [f"{run['case']} on {run['ranks']}: {run['solver']} {_time(run)} s", _method(run)]
-    parts += [f"{key} {_show(run, key)}" for key in ("again", "changed", "residual") if key in run]
+    parts += [f"{key} {_show(run, key)}" for key in ("again", "changed", "error") if key in run]
     if "iterations" in run:
         parts.append(f"{run['iterations']} iterations; {_megabytes(run)} MB")
     return "; ".join(filter(None, [*parts, run.get("note")]))
@@ -125,7 +141,7 @@ def progress(run: Run) -> str:
 
 def details(result: Result) -> str:
     header = ["solver", "total s", "of which solve s", "again s", "changed s", "iterations"]
-    header += ["reductions", "peak MB", "true residual", "runs", "note"]
+    header += ["reductions", "peak MB", "true error", "runs", "note"]
     rows = [
         [
             name,
@@ -133,13 +149,13 @@ def details(result: Result) -> str:
             *(_show(run, key) for key in ("solve", "again", "changed")),
             *(run.get(key) for key in ("iterations", "reductions")),
             _megabytes(run),
-            _show(run, "residual", ".1e"),
+            _show(run, "error", ".1e"),
             run.get("runs"),
             "; ".join(filter(None, [_method(run), run.get("note")])),
         ]
         for name, run in result.items()
     ]
-    title = "{case}: {unknowns:,} unknowns, {ranks} rank(s), rtol {rtol:.0e}"
+    title = "{case}: {unknowns:,} unknowns, {ranks} rank(s)"
     return table(title.format(**_facts(result)), header, rows)
 
 
@@ -149,7 +165,7 @@ def speed_ups(results: Sequence[Result]) -> str:
         [
             *_label(result),
             f"{_facts(result)['unknowns']:,}",
-            f"{_facts(result)['rtol']:.0e}",
+            _show(result["default"], "error", ".0e"),
             result["default"].get("metric"),
             *(_time(result.get(name)) for name in ("default", *peers)),
             _sooner(result, "default", peers),
@@ -157,7 +173,7 @@ def speed_ups(results: Sequence[Result]) -> str:
         for result in results
         if peers
     ]
-    header = ["case", "ranks", "unknowns", "rtol", "metric", "ours", *peers, "times sooner"]
+    header = ["case", "ranks", "unknowns", "error", "metric", "ours", *peers, "times sooner"]
     return table(
         "Seconds for a first solve; below 1 time sooner than the best, we lose", header, rows
     )

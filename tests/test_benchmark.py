@@ -33,13 +33,13 @@ def quick(script, words, folder):
     return output, [json.loads(line) for line in path.read_text().splitlines()]
 
 
-def test_ours_solves_every_case_to_its_tolerance(tmp_path):
+def test_ours_solves_every_case(tmp_path):
     output, runs = quick("run.py", "--ranks 1 --solvers default mumps", tmp_path)
     assert not [run for run in runs if run["status"] == "failed"]
     ours = [run for run in runs if run["solver"] == "default"]
     assert len(ours) == 23 and "| 1 | 23 of 23 |" in output
     for run in ours:
-        assert run["residual"] <= 1.01 * run["rtol"] and {"again", "changed"} <= run.keys(), run
+        assert run["error"] <= 1e-6 and {"again", "changed"} <= run.keys(), run
 
 
 def test_ours_and_ams_solve_the_hard_cases(tmp_path):
@@ -53,8 +53,9 @@ def test_every_peer_solves_old_and_new_values_if_given_time(tmp_path):
     words = "--ranks 1 --cases square elasticity --patience inf --changed all"
     _, runs = quick("run.py", words, tmp_path)
     assert {run["solver"] for run in runs} >= {"cg+jacobi", "cg+icc", "cg+gamg", "mumps"}
-    for run in runs:
-        assert run["residual"] <= 2e-8 and "changed" in run, run
+    ours = {run["case"]: run["error"] for run in runs if run["solver"] == "default"}
+    for run in runs:  # MUMPS among them shows that the exact solution is right
+        assert run["error"] <= max(ours[run["case"]], 1e-8) <= 1e-6 and "changed" in run, run
 
 
 def test_two_ranks_give_up_on_a_peer_together(tmp_path):
@@ -66,7 +67,7 @@ def test_two_ranks_give_up_on_a_peer_together(tmp_path):
 
 def test_block_mode_runs_nesterov_in_two_dimensions_only(tmp_path):
     output, runs = quick("run.py", "--mode block --cases square-100k cube-300k", tmp_path)
-    assert len(runs) == 5 + 4 + 2 * HAS_HYPRE and all(run["residual"] <= 2e-8 for run in runs)
+    assert len(runs) == 5 + 4 + 2 * HAS_HYPRE and all(run["error"] <= 1e-6 for run in runs)
     assert [run["case"] for run in runs if run.get("momentum") == "nesterov"] == ["square-100k"]
     assert "block J beside KSPCG" in output
 
@@ -79,7 +80,7 @@ def test_tables_take_medians_and_mark_bounds(tmp_path):
         ("cube", "default", "solved", 1),
         ("cube", "cg+gamg", "abandoned", 8),
     ]
-    facts = {"dolfinx": "0", "ranks": 1, "unknowns": 10, "rtol": 1e-8, "bandwidth": 1e9}
+    facts = {"dolfinx": "0", "ranks": 1, "unknowns": 10, "bandwidth": 1e9}
     keys, path = ("case", "solver", "status", "total"), tmp_path / "results.jsonl"
     runs = [facts | dict(zip(keys, timing, strict=True)) for timing in timings]
     path.write_text("\n".join(map(json.dumps, runs)))
