@@ -415,6 +415,19 @@ def test_shift_and_invert(factorisations):
     eps.destroy()
 
 
+@pytest.mark.parametrize(("prefix", "cycles"), [("st_", 2), ("modes_st_", 2), ("first_", 1)])
+def test_the_pc_takes_two_cycles_under_slepc(prefix, cycles):
+    A, results = to_petsc(GRID), []
+    for sweeps in ("auto", cycles):
+        pc = PETSc.PC().createPython(aj.PC(aj.Options(metric="multilevel", sweeps=sweeps)), WORLD)
+        pc.setOptionsPrefix(prefix)
+        pc.setOperators(A)
+        pc.apply(vector(A, RHS), z := vector(A))
+        results.append(gathered(z))
+        pc.destroy()
+    assert np.array_equal(*results)
+
+
 @pytest.mark.parametrize("shell", [Shell, ShellWithDiagonal])
 @pytest.mark.parametrize("sign_of_pc", [1, -1])
 def test_negative_matrix_free_operator(shell, sign_of_pc):

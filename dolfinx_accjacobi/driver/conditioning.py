@@ -11,7 +11,7 @@ from ..methods.method import Control, S
 from ..metrics.metric import Metric
 from ..report import Reason
 from ..runtime.owner import Owner
-from ..sweeps.sweep import Products
+from ..sweeps.sweep import CGWorkspace, Products
 from ..sweeps.vecmat_cg import VecMatCGWorkspace
 from ..system.operator import AssembledOperator
 from ..system.residual import TrueResidual
@@ -24,11 +24,11 @@ _SOLVED = 1e-4  # of the residual: what is left by then has eigenvalues below ab
 _MOST_STEPS = 200  # an iteration this slow sees small eigenvalues by itself
 
 
-def hides_errors(metric: Metric) -> bool:
+def hides_errors(metric: Metric, idle: CGWorkspace | None) -> bool:
     """Solve for an answer of pure noise, and see whether the residual falls and the error stays.
 
     A stiff penalty leaves a large subspace on which A is tiny. An error there shows in no
-    residual above the floor, and no iteration finds it by itself.
+    residual above the floor, and no iteration finds it by itself. It overwrites `idle`.
     """
     operator, scratch = metric.operator, Owner()
     # A penalty ties components or cells together, and a continuous scalar has neither to tie.
@@ -43,7 +43,7 @@ def hides_errors(metric: Metric) -> bool:
         return operator.ranks.sum(local_dot(error, error, operator.row_sums))[0]
 
     found = _FOUND**2 * missing(0.0)
-    trial = _Trial(metric, load.array_r, operator.scale, lambda x: not missing(x) > found)
+    trial = _Trial(metric, load.array_r, operator.scale, idle, lambda x: not missing(x) > found)
     return trial.succeeds()
 
 
@@ -77,13 +77,15 @@ class _Trial(Owner, Control):
         metric: Metric,
         load: np.ndarray,
         weights: np.ndarray,
+        work: CGWorkspace | None = None,
         gives_up: Callable[[np.ndarray], bool] = lambda _: False,
     ) -> None:
         self._ranks, self._gives_up = (operator := metric.operator).ranks, gives_up
         self.x = self.own(operator.new_vector())
         self.x.array[:] = load
-        self.work = VecMatCGWorkspace(operator, metric.apply)
-        self.work.start(self.x, weights, 1.0)
+        self.work = work or VecMatCGWorkspace(operator, metric.apply)
+        (square,) = self._ranks.sum(local_dot(load * operator.scale, load * operator.scale))
+        self.work.start(self.x, weights, square**0.5)
         self._target, self._steps = _SOLVED**2 * self._residual(), 0
 
     def succeeds(self) -> bool:

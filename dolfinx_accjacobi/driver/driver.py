@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 from petsc4py import PETSc
 
@@ -20,7 +20,7 @@ from ..report import Reason
 from ..runtime import events, jit
 from ..stopping.schedule import decay_needed, usual_decay
 from ..stopping.stagnation import RestartAction, Result
-from ..sweeps.sweep import Workspace
+from ..sweeps.sweep import CGWorkspace, Workspace
 from ..system.residual import Correction
 from .conditioning import hides_errors
 from .control import IterationControl
@@ -115,11 +115,14 @@ class Driver:
         self._pending = None
         self.restarts += self.method.restarts
         result = self.iterate.review(result)
+        correction: Correction | None = self.work.add_to
         if result is Reason.CONVERGED_RTOL and self._hides_errors():
+            self.iterate.rebase()
+            correction = None  # the question has overwritten the workspace
             result = self.iterate.test_to_rounding() or RestartAction.NOTHING
         if isinstance(result, Reason):
             return result
-        if not self.iterate.restart(self.work.add_to):
+        if not self.iterate.restart(correction):
             result = self.iterate.review(Reason.STAGNATED)
             return result if isinstance(result, Reason) else Reason.STAGNATED
         self._act(result, control.better_plan)
@@ -147,7 +150,8 @@ class Driver:
         findings, metric = self._system.hides_errors, self._selection.metric()
         if metric.name not in findings:
             with self._setting_up():
-                findings[metric.name] = hides_errors(metric)
+                idle = cast(CGWorkspace, self.work) if self.method.is_cg else None
+                findings[metric.name] = hides_errors(metric, idle)
         return findings[metric.name]
 
     @contextlib.contextmanager

@@ -126,7 +126,7 @@ class Iterate:
         vectors = residual.unscaled(), residual.b.array_r.copy(), residual.image()
         return Solution(*vectors, residual.norms, scales, self._errors)
 
-    def measure(self, correction: Correction) -> Norms:
+    def measure(self, correction: Correction | None) -> Norms:
         """Compute the true residual of the base with a method's correction."""
         return self.residual.measure(correction)
 
@@ -137,7 +137,7 @@ class Iterate:
         self.residual.rebase()
         return self.residual.r
 
-    def restart(self, correction: Correction) -> bool:
+    def restart(self, correction: Correction | None) -> bool:
         """Keep what a run has gained, if anything. False once run after run has gained nothing."""
         norms = self.measure(correction)
         has_gained = (norms.fields < PROGRESS * self._least).any()

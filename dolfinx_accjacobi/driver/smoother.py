@@ -24,9 +24,12 @@ _DEFAULT_SWEEPS = {"diagonal": 20, "jacobi": 20}  # the fastest under CG on stif
 class Smoother:
     """A linear, symmetric, positive definite approximation of A⁻¹. All calls are collective."""
 
-    def __init__(self, matrix: PETSc.Mat, options: Options, stands_alone: bool = False) -> None:
+    def __init__(
+        self, matrix: PETSc.Mat, options: Options, stands_alone: bool = False, cycles: int = 1
+    ) -> None:
         """`auto` is the diagonal J, unless it `stands_alone` as a PC and a cycle is faster."""
         self._ranks = ranks = Ranks(matrix)
+        self._default_sweeps = _DEFAULT_SWEEPS | {"multilevel": cycles}
         ranks.require_same(options.shared)
         self._chooses = options.metric == options.sweeps == "auto" and stands_alone
         if options.momentum == "conjugate":
@@ -61,7 +64,7 @@ class Smoother:
         self.kernels = "fused" if is_compiled else self._sweep.kernels
         sweeps = self._options.sweeps
         self.sweeps = (
-            _DEFAULT_SWEEPS.get(self.metric.name, 1) if isinstance(sweeps, str) else sweeps
+            self._default_sweeps.get(self.metric.name, 1) if isinstance(sweeps, str) else sweeps
         )
         self._steps: dict[int, list[Step]] = {}
 
@@ -103,7 +106,8 @@ class Smoother:
 
     def _fixed_steps(self, count: int) -> list[Step]:
         if self._options.momentum in ("auto", "chebyshev"):
-            return [step.shortened(self._upper) for step in smoothing_steps(count)]
+            steps = smoothing_steps(count, over_cycle=self.metric.name == "multilevel")
+            return [step.shortened(self._upper) for step in steps]
         momentum = Accelerated(self._upper)
         if self._options.momentum == "nesterov":
             momentum = Nesterov(restart=False, period=0, upper=self._upper)

@@ -75,7 +75,7 @@ class Cycle(Owner, ABC):
             if depth == 1 and any(waits):
                 # It saves a fifth of the iterations, so latency does not count against it.
                 pays = hierarchy.levels[1].entries < _LARGE_LEVEL * hierarchy.levels[0].entries
-            pays = pays and not (is_light or is_easy[depth])
+            pays = pays and not (is_light or any(is_easy))
             if depth and {"auto": pays, "v": False, "w": True}[options.cycle]:
                 self._visits[depth] = 2
             work = (sweeps - 1) * sweep + self._visits[depth] * visit

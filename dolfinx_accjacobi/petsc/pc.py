@@ -20,6 +20,8 @@ from .database import read_options, view_options
 
 _SYMMETRIC_METHODS = re.compile(r"(pipe|pipel|pipepr|gropp)?cg2?|(pipe)?cr|minres|symmlq")
 _SMOOTHERS_PREFIX = re.compile(r"mg_(levels|fine)_")
+_EIGENSOLVERS_PREFIX = re.compile(r"(.*_)?st_")
+_EIGENSOLVERS_CYCLES = 2  # its iterations cost far more than a cycle, and this spares a third
 
 
 class PC:
@@ -45,8 +47,10 @@ class PC:
         metric = self.options.metric
         inner = None if isinstance(metric, str) else metric
         matrix, smoother, self._smoother = pc.getOperators()[1], self._smoother, None
-        stands_alone = not _SMOOTHERS_PREFIX.search(pc.getOptionsPrefix() or "")
-        smoother = smoother or Smoother(matrix, self.options, stands_alone)
+        prefix = pc.getOptionsPrefix() or ""
+        stands_alone = not _SMOOTHERS_PREFIX.search(prefix)
+        cycles = _EIGENSOLVERS_CYCLES if _EIGENSOLVERS_PREFIX.fullmatch(prefix) else 1
+        smoother = smoother or Smoother(matrix, self.options, stands_alone, cycles)
         try:
             smoother.update(matrix, inner)
         except NumericalError as refusal:

@@ -26,9 +26,10 @@ def chebyshev_steps(lower: float) -> Iterator[Step]:
         yield Step(beta, 0.0, alpha)
 
 
-def smoothing_steps(count: int) -> list[Step]:
-    """Steps that together are a positive definite operator."""
-    lower = _SMOOTHING_END / count if count <= _FEW_STEPS else _RESOLVED_END / count**2
+def smoothing_steps(count: int, over_cycle: bool = False) -> list[Step]:
+    """Steps that together are a positive definite operator. A cycle leaves a narrow spectrum."""
+    few = _SMOOTHING_END / (1 if over_cycle else count)
+    lower = few if count <= _FEW_STEPS else _RESOLVED_END / count**2
     return list(itertools.islice(chebyshev_steps(lower), count))
 
 
