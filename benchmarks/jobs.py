@@ -17,6 +17,7 @@ import math
 import re
 import statistics
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -25,6 +26,7 @@ import numpy as np
 from petsc4py import PETSc
 
 import dolfinx_accjacobi as aj
+import launcher
 from job_problems import JOBS, Job
 from meter import WORLD, Meter
 from tables import BOOMERAMG, FENICS_GAMG, FENICS_HYPRE, Ratio, table
@@ -53,6 +55,7 @@ _GUESSES = {
     "last": _LAST,
 }
 _OURS = "ours"
+_COLUMNS = "job", "unknowns", "ours", "peer", "sooner", "first_sooner"
 _prefixes = (f"job{number}_" for number in itertools.count())
 
 
@@ -266,9 +269,15 @@ def main() -> None:
     add("--repeats", type=int, default=3, help="most runs behind a median")
     add("--patience", type=float, default=5, help="abandon a peer at this many times ours; or inf")
     add("--quick", action="store_true", help="tiny meshes, to see that all runs")
+    add("--output", type=Path, help="a file of JSON lines, to which each row is added")
     arguments = parser.parse_args()
     gc.disable()  # DOLFINx's destructors are collective, so all ranks must collect at once
-    rows = [compare(name, arguments) for name in arguments.jobs]
+    rows = []
+    for name in arguments.jobs:
+        rows.append(compare(name, arguments))
+        if arguments.output and WORLD.rank == 0:
+            record = dict(zip(_COLUMNS, rows[-1], strict=True))
+            launcher.save(arguments.output, record | {"ranks": WORLD.size})
     header = ["job", "unknowns", "ours s", "best peer", "times sooner", "first solve, times sooner"]
     PETSc.Sys.Print(table(f"\nWhole jobs on {WORLD.size} rank(s)", header, rows))
 

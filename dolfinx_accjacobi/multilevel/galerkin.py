@@ -7,6 +7,7 @@ there, to be added in as that rank forms them.
 from __future__ import annotations
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -24,16 +25,23 @@ from .subspaces import block_diagonal
 from .triple_product import Factors, Received, block_rows, new_scratch, scalar_rows
 
 
-def galerkin_product(level: Level, prolongator: Prolongator, unit: float) -> Level:
-    """Without the blocks between subspaces. Collective. See `coarse_level` for `unit`."""
+def galerkin_product(
+    level: Level, prolongator: Prolongator, unit: float, most: float = math.inf
+) -> Level:
+    """Without the blocks between subspaces. Collective. See `coarse_level` for `unit`.
+
+    A level with more than `most` entries may be left unfinished.
+    """
     if prolongator.subspaces:
         part, columns = block_diagonal([_product(level, each) for each in prolongator.subspaces])
     else:
-        part, columns = _product(level, prolongator)
+        part, columns = _product(level, prolongator, most)
     return coarse_level(part, prolongator.width, columns, unit)
 
 
-def _product(level: Level, prolongator: Prolongator) -> tuple[CSR, Numbering]:
+def _product(
+    level: Level, prolongator: Prolongator, most: float = math.inf
+) -> tuple[CSR, Numbering]:
     ranks, own = level.nodes.ranks, prolongator.blocks
     shape, touched = shape_of(prolongator.height, prolongator.width), prolongator.columns.known
     by_column = CSR(
@@ -48,7 +56,7 @@ def _product(level: Level, prolongator: Prolongator) -> tuple[CSR, Numbering]:
     if ranks.size > 1:
         foreign = _rows(shape, factors, received, range(columns.owned, touched), columns)
         received, columns = _exchange(foreign, prolongator, columns)
-    part = _rows(shape, factors, received, range(columns.owned), columns)
+    part = _rows(shape, factors, received, range(columns.owned), columns, most)
     if ranks.size > 1:  # some ghosts served only the rows that were sent away
         columns, part.indices[:] = columns.without_ghosts().including(columns.keys(part.indices))
     return part, columns
@@ -77,7 +85,14 @@ def _exchange(
     return Received(starts, np.argsort(rows, kind="stable"), panels), columns
 
 
-def _rows(shape: Any, factors: Factors, received: Received, rows: range, columns: Numbering) -> CSR:
+def _rows(
+    shape: Any,
+    factors: Factors,
+    received: Received,
+    rows: range,
+    columns: Numbering,
+    most: float = math.inf,
+) -> CSR:
     """These rows of the product. Their size is not known, but untouched pages cost nothing."""
     height, width = map(len, shape)
     scratch = new_scratch(len(factors.prolongator.indptr) - 1, columns.known, height, width)
@@ -94,8 +109,9 @@ def _rows(shape: Any, factors: Factors, received: Received, rows: range, columns
         out.indices[: len(earlier.indices)] = earlier.indices
         out.values[: len(earlier.values)] = earlier.values
         done = multiply(factors, received, scratch, rows.start, done, out)
-        if done == len(rows):
-            end = int(indptr[-1])
+        end = int(indptr[done])
+        if done == len(rows) or end * width**2 > most:
+            indptr[done:] = end
             return CSR(indptr, out.indices[:end], out.values[: end * width**2])
         room *= 2
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -130,8 +131,8 @@ class Hierarchy:
             prolongator, coarse_modes = smoothed_aggregation(level, modes, weights, coarsening)
             if not self._is_worth_having(prolongator):
                 return
-            self._descend(prolongator)
-            if self.levels[-1].entries > _MOST_FILL * level.entries:  # as in a random graph
+            self._descend(prolongator, most := _MOST_FILL * level.entries)
+            if self.levels[-1].entries > most:  # as in a random graph
                 del self.levels[-1], self.prolongators[-1]
                 plain = coarsening._replace(least_share=1.0)
                 self._descend(smoothed_aggregation(level, modes, weights, plain)[0])
@@ -144,9 +145,9 @@ class Hierarchy:
         coarser = _SLOWEST_COARSENING * self.levels[-1].global_count
         return 0 < size <= max(coarser, self.options.coarsest_size)
 
-    def _descend(self, prolongator: Prolongator) -> None:
+    def _descend(self, prolongator: Prolongator, most: float = math.inf) -> None:
         self.prolongators.append(prolongator)
-        self.levels.append(galerkin_product(self.levels[-1], prolongator, 1.0))
+        self.levels.append(galerkin_product(self.levels[-1], prolongator, 1.0, most))
 
     def _growth(self, fine: AssembledOperator, origin: _Origin) -> float | None:
         """The most that a row has grown by, if the prolongators still suit `fine`."""
