@@ -92,7 +92,8 @@ def test_body_that_floats_within_a_rank_is_factorised():
 @pytest.mark.parametrize(
     ("domain", "size", "expected"),
     [
-        (forms.square, 100, "condensed" if WORLD.size > 1 else "cholesky"),
+        # One rank has no interface, and from about 10,000 unknowns a cycle is sooner there.
+        (forms.square, 100, "condensed") if WORLD.size > 1 else (forms.square, 40, "cholesky"),
         (forms.cube, 48, "multilevel"),
     ],
 )
