@@ -1,5 +1,6 @@
 """Time loops: the guess from past solutions, and matrices that are assembled again."""
 
+import gc
 import tracemalloc
 
 import numpy as np
@@ -105,6 +106,8 @@ def test_a_thousand_steps_keep_their_memory_and_their_accuracy():
     solve = by(aj.Solver(A, metric="multilevel"), A)
 
     def weighed(load):
+        if len(sizes) % 50 == 0:
+            gc.collect()  # which empties Python's free lists; they take thousands of steps to fill
         sizes.append(tracemalloc.get_traced_memory()[0])
         return solve(load)[0], None
 
