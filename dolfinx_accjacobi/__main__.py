@@ -9,6 +9,7 @@ import argparse
 import dataclasses
 import itertools
 import sys
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -39,6 +40,7 @@ def main() -> None:
     commands.add_parser("compile", help="compile all kernels for this processor, and cache them")
     parser.parse_args()
     CLOCK.omit_notice()
+    warnings.filterwarnings("ignore", "The solution's estimated error")  # nobody reads these
     if not IS_COMPLEX:  # only a solve on several ranks has an interface
         BorderedMatrix(np.eye(1)).multiply(np.ones(2), np.ones(2), np.ones(2))
     for block in _BLOCK_SIZES:

@@ -78,8 +78,8 @@ class _Package(NamedTuple):
 
 _PACKAGES = {
     "petsc": _Package(0.3 * MILLISECOND, 600, 130, 7, 15, 5.5),
-    "cholmod": _Package(1.5 * MILLISECOND, 20_000, 60, 0.3, 300, 3),
-    "mumps": _Package(1.5 * MILLISECOND, 4500, 60, 0.22, 1200, 5),
+    "cholmod": _Package(1.5 * MILLISECOND, 20_000, 60, 0.3, 700, 5),
+    "mumps": _Package(1.5 * MILLISECOND, 4500, 60, 0.22, 1800, 8),
 }
 _PARTITIONED_NODE = 1.5e5  # operations of the factorisation
 _GATHERINGS = 4  # in a factorisation's set-up

@@ -23,7 +23,9 @@ from .metric import Bound, Metric, MetricInputs, compiled_workspace
 
 # The scaled matrix's least eigenvalue, down to which 16-bit smoothers cost no iterations.
 _LEAST_FOR_16_BITS = 2e-7
-_COMPILED_SHARE = 0.65  # of the counted work, as measured: a smoother's sweep has no momentum
+# Of the counted work, as measured: a smoother's sweep has no momentum. It falls as the root of the
+# block size, since the entries of a block share one index.
+_COMPILED_SHARE = 0.7
 
 
 class MultilevelMetric(Metric):
@@ -52,7 +54,8 @@ class MultilevelMetric(Metric):
             self._cycle = CompiledCycle(self.hierarchy, is_light, fine, self._value_type())
         else:
             self._cycle = VecMatCycle(self.hierarchy, is_light)
-        self.work = self._cycle.work * (_COMPILED_SHARE if inputs.compiled else VECMAT_SLOWDOWN)
+        share = _COMPILED_SHARE / fine.layout.block**0.5 if inputs.compiled else VECMAT_SLOWDOWN
+        self.work = share * self._cycle.work
         self.is_single = self._scaled is not None and inputs.in_single
         return self._scaled.around(self._cycle.apply) if self._scaled else self._cycle.apply
 

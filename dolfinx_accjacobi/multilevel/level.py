@@ -11,13 +11,12 @@ from petsc4py import PETSc
 from ..runtime.jit import kernel
 from ..system.numbering import Numbering
 from ..system.operator import AssembledOperator
-from ..system.rows import CSR, BlockRows, empty_part
+from ..system.rows import CSR, BlockRows, are_dense, empty_part
 from ..system.vectors import EPSILON, uint64
 
 # The tentative prolongators are orthonormal, so coarse eigenvalues are Rayleigh quotients of the
 # scaled fine matrix whatever the units, and one threshold tells the null space from the rest.
 NEGLIGIBLE = 200 * EPSILON
-_DENSE = 10  # times the mean length and the root of the size, as in minimum degree orderings
 _ROUNDING = 2 * EPSILON  # of a row's sum: what entries that cancel in a product leave behind
 
 
@@ -49,8 +48,8 @@ class Level:
     def aggregated(self) -> np.ndarray:
         """The coupled rows that are not dense. A dense node stays by itself on every level."""
         lengths = sum(np.diff(part.indptr) for part in self.rows.parts) * self.rows.size
-        usual = max(self.entries / self.global_count, self.global_count**0.5)
-        return self.coupled & np.repeat(lengths <= _DENSE * usual, self.rows.size)
+        is_dense = are_dense(lengths, self.entries, self.global_count)
+        return self.coupled & ~np.repeat(is_dense, self.rows.size)
 
 
 def finest_level(operator: AssembledOperator) -> Level:

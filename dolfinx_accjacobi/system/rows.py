@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 _ROWS_AT_ONCE = 4096  # so that temporary arrays stay in cache
 _SAMPLING_STRIDE = 211  # a prime, which no row length divides
+_DENSE = 10  # times the mean length and the root of the size, as in minimum degree orderings
 
 
 class CSR(NamedTuple):
@@ -145,6 +146,11 @@ def _split_part(part: CSR, pieces: int) -> CSR:
     lengths = np.repeat(np.diff(part.indptr) * pieces, pieces)
     sources = runs(np.repeat(part.indptr[:-1] * pieces, pieces), lengths)
     return CSR(offsets(lengths), spread(part.indices, pieces)[sources], part.values)
+
+
+def are_dense(lengths: np.ndarray, entries: float, size: int) -> np.ndarray:
+    """Which rows of these lengths belong to global unknowns, in a matrix of that size."""
+    return lengths > _DENSE * max(entries / max(size, 1), size**0.5)
 
 
 def spread(nodes: np.ndarray, size: int) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.owner import Owner
-from .rows import CSR
+from .rows import CSR, are_dense
 from .vectors import EPSILON
 
 if TYPE_CHECKING:
@@ -50,12 +50,13 @@ def statistics_of(operator: AssembledOperator) -> MatrixStatistics:
     """Collective."""
     ranks, rows, space = operator.ranks, operator.rows, operator.space
     shared = int(np.count_nonzero(rows.on_interface()))
-    local = operator.count, _front(operator) / space.degree**_LAYERS, shared
-    count, front, interface = ranks.max(*local)
+    cut = min(shared, len(rows.ghosts))  # either side separates, and a dense row swells only one
+    local = operator.count, _front(operator) / space.degree**_LAYERS, shared, cut
+    count, front, interface, cut = ranks.max(*local)
     size, front = operator.matrix.getSize()[0], max(front, 1.0)
     # A cut grows as a power of the size: 0 in 1D, ½ in 2D, ⅔ in 3D.
     power = min(math.log(front) / math.log(max(count, 2)), 1.0)
-    whole = Shape(size, operator.entries, max(size**power, front, interface / _SIDES))
+    whole = Shape(size, operator.entries, max(size**power, front, cut / _SIDES))
     block = Shape(count, operator.entries * count / max(size, 1), front)
     facts = operator.mass_share, operator.node_size, operator.work, space.has_soft_modes
     spread = min(max(operator.spread, 1.0), 1 / EPSILON)
@@ -66,6 +67,9 @@ def mass_share_of(operator: AssembledOperator) -> float:
     """How much a typical row resists a constant, in the field where that is least. Collective."""
     owned, space, least = operator.rows.owned, operator.space, math.inf
     constant = space.constant() if space.constant else 1 / operator.units
+    # A global unknown is no value of the field, and its column would pass for a mass term.
+    is_dense = are_dense(operator.rows.lengths(), operator.entries, operator.matrix.getSize()[0])
+    constant = np.where(is_dense, 0, constant)
     is_whole = operator.coupled & ~operator.rows.on_interface()  # a part of a row has any sum
     for field in range(space.field_count):
         sample = np.flatnonzero(is_whole & (space.field_of_row == field))
@@ -75,9 +79,8 @@ def mass_share_of(operator: AssembledOperator) -> float:
             part = _rows_of(owned, sample)
             sums = np.add.reduceat(part.values.real * constant[part.indices], part.indptr[:-1])
             shares = np.sort(sums / (constant[sample] * operator.row_sums[sample]))
-            least = min(
-                least, shares[len(shares) // 2]
-            )  # np.median's imports outlast a small solve
+            median = shares[len(shares) // 2]  # np.median's imports outlast a small solve
+            least = min(least, median)
     least = -operator.ranks.max(-least)[0]
     return max(least, 0.0) if least < math.inf else 0.0
 
