@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import scipy.sparse.csgraph
+import scipy.sparse.linalg
 import ufl
 
 import dolfinx_accjacobi as aj
@@ -148,6 +149,26 @@ def test_auto_does_not_take_a_plates_shear_for_a_mass_term():
     a += 1e5 * ufl.inner(ufl.grad(w) - turn, ufl.grad(v) - twist) * ufl.dx(degree=1)
     report = solve(forms.Forms(a, ufl.inner(1.0, v) * ufl.dx, [])).report
     assert report.metric == "direct" and report.iterations <= 2
+
+
+def test_auto_does_not_take_a_global_unknown_for_a_mass_term():
+    grid, column = laplacian(100, 100), np.full((10_000, 1), 0.1)
+    corner = 2 * column.T @ sp.linalg.spsolve(grid.tocsc(), column)
+    A = to_petsc(matrix := sp.bmat([[grid, column], [column.T, corner[:, None]]]))
+    report = aj.Solver(A).solve(vector(A, matrix @ waves(10_001)), x := vector(A))
+    assert report.iterations < 40 and np.allclose(gathered(x), waves(10_001), atol=1e-5)
+
+
+@needs_real
+def test_a_loop_on_a_solid_keeps_the_cycle_which_is_sooner_than_the_factors_solve():
+    beam = forms.mesh.create_box(forms.MPI.COMM_WORLD, [np.zeros(3), [2, 1, 1]], [28, 14, 14])
+    problem = forms.elasticity(V := forms.space(beam, vector=True))
+    load, v = forms.fem.Function(V), ufl.TestFunction(V)
+    solver = solve(problem._replace(L=ufl.inner(load, v) * ufl.dx))
+    for step in range(1, 50):
+        load.interpolate(lambda x, step=step: np.cos(step * x[::-1]))
+        solver.solve(reassemble_matrix=False)
+        assert solver.report.metric == "multilevel"
 
 
 def test_auto_factorises_a_thin_wall_at_once():

@@ -140,8 +140,11 @@ def test_many_ranks_with_few_rows_each_take_the_hierarchy(ranks, dim):
     assert taken == MULTILEVEL or (taken == DIRECT and ranks * 3000 < 50_000)
 
 
-@pytest.mark.parametrize(("dim", "expected"), [(2, "condensed"), (3, "multilevel")])
-def test_local_solver(dim, expected):
-    matrix = grid(round(200_000 ** (1 / dim)), dim)
+@pytest.mark.parametrize(
+    ("dim", "momentum", "expected"),
+    [(2, "nesterov", "condensed"), (2, "auto", "multilevel"), (3, "auto", "multilevel")],
+)
+def test_local_solver(dim, momentum, expected):
+    matrix, options = grid(round(200_000 ** (1 / dim)), dim), Options(momentum=momentum)
     matrix = matrix._replace(interface=matrix.block.front)
-    assert plan.choose_local_solver(matrix, WARM._replace(ranks=2), Options()) == expected
+    assert plan.choose_local_solver(matrix, WARM._replace(ranks=2), options) == expected

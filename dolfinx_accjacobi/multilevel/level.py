@@ -47,7 +47,7 @@ class Level:
     @functools.cached_property
     def aggregated(self) -> np.ndarray:
         """The coupled rows that are not dense. A dense node stays by itself on every level."""
-        lengths = sum(np.diff(part.indptr) for part in self.rows.parts) * self.rows.size
+        lengths = np.add(*(np.diff(part.indptr) for part in self.rows.parts)) * self.rows.size
         is_dense = are_dense(lengths, self.entries, self.global_count)
         return self.coupled & ~np.repeat(is_dense, self.rows.size)
 

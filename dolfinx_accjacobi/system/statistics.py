@@ -50,8 +50,9 @@ def statistics_of(operator: AssembledOperator) -> MatrixStatistics:
     """Collective."""
     ranks, rows, space = operator.ranks, operator.rows, operator.space
     shared = int(np.count_nonzero(rows.on_interface()))
-    cut = min(shared, len(rows.ghosts))  # either side separates, and a dense row swells only one
-    local = operator.count, _front(operator) / space.degree**_LAYERS, shared, cut
+    # Either side of an interface separates, and a dense row swells only one.
+    separator = min(shared, len(rows.ghosts))
+    local = operator.count, _front(operator) / space.degree**_LAYERS, shared, separator
     count, front, interface, cut = ranks.max(*local)
     size, front = operator.matrix.getSize()[0], max(front, 1.0)
     # A cut grows as a power of the size: 0 in 1D, ½ in 2D, ⅔ in 3D.
