@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import statistics
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -43,6 +44,7 @@ FENICS_HYPRE = {
 }
 _MULTIGRID = "cg+gamg", "cg+hypre"
 _MEDIANS = "total", "solve", "again", "changed", "memory", "error"
+_UNFINISHED = "abandoned", "skipped"
 _NONE = "–"
 
 Run = dict[str, Any]
@@ -73,7 +75,7 @@ def _median(runs: Sequence[Run]) -> Run:
     keys = [key for key in _MEDIANS if all(key in run for run in runs)]
     others = {key: value for run in runs for key, value in run.items() if key not in _MEDIANS}
     medians = {key: statistics.median(run[key] for run in runs) for key in keys}
-    return others | medians | {"runs": len(runs)}
+    return others | medians | {"runs": len(runs), "fastest": min(run["total"] for run in runs)}
 
 
 def _results(runs: Iterable[Run]) -> list[Result]:
@@ -113,10 +115,15 @@ def _solved(result: Result, name: str) -> Run | None:
 
 
 def _best(result: Result, names: Iterable[str], key: str = "total") -> Run | None:
-    """May be unfinished, and then its time is a lower bound."""
+    """May be unfinished, and then its time is a lower bound.
+
+    One that ran for longer than a finished run of another is beaten, whatever that one's median.
+    """
     runs = [result[name] for name in names if key in result.get(name, {})]
-    runs = [run for run in runs if run["status"] != "failed"]
-    return min(runs, key=lambda run: run[key], default=None)
+    solved = [run for run in runs if run["status"] == "solved"]
+    limit = min((run["fastest"] for run in solved), default=math.inf)
+    unbeaten = [run for run in runs if run["status"] in _UNFINISHED and run["total"] < limit]
+    return min(solved + unbeaten, key=lambda run: run[key], default=None)
 
 
 def _sooner(result: Result, ours: str, peers: Iterable[str], key: str = "total") -> Ratio | None:

@@ -75,7 +75,8 @@ def test_block_mode_runs_nesterov_in_two_dimensions_only(tmp_path):
 def test_tables_take_medians_and_mark_bounds(tmp_path):
     timings = [
         *[("square", "default", "solved", seconds) for seconds in (1, 2, 9)],
-        ("square", "cg+gamg", "solved", 4),
+        *[("square", "cg+gamg", "solved", seconds) for seconds in (3, 4, 5)],
+        ("square", "cg+jacobi", "abandoned", 3.1),  # for the first of those three
         ("square", "cg+icc", "failed", 1),
         ("cube", "default", "solved", 1),
         ("cube", "cg+gamg", "abandoned", 8),
@@ -86,7 +87,7 @@ def test_tables_take_medians_and_mark_bounds(tmp_path):
     runs = [facts | dict(zip(keys, timing, strict=True)) for timing in timings]
     path.write_text("\n".join(map(json.dumps, runs)))
     output = benchmark("run.py", "--tables", path)
-    assert "| 2 | failed | 4 | 2.00 |" in output and "| 1 | – | > 8 | > 8.00 |" in output
+    assert "| 2 | > 3.1 | failed | 4 | 2.00 |" in output and "| – | > 8 | > 8.00 |" in output
     assert "| 1 | 2 of 23 | > 4.00 | 2.00 (square) |" in output
     path.write_text(f"{path.read_text()}\n{json.dumps(job)}")
     assert "Drew 3 ratios" in benchmark("picture.py", "--output", tmp_path / "speed.png", path)
