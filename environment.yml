@@ -9,6 +9,7 @@ dependencies:
   - petsc4py
   - slepc4py
   - mpich
+  - libblas=*=*openblas # BLIS 2.0 has no kernels for Zen 5, which makes factorisations 5 times slower
   - numba>=0.60,<0.69
   - c-compiler # FFCx compiles forms as a script runs
   - pip
