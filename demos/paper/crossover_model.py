@@ -12,14 +12,15 @@ def solve_seconds(
 ) -> float:
     """On `ranks` ranks, without the set-up, from runs on two or more numbers > 1.
 
-    Iterations, reductions and the busiest rank's bytes follow the power law through their counts.
-    That rank keeps its neighbours, and its exchanges with them grow like a hierarchy's levels, with
-    log p. The work of an iteration is the smallest run's.
+    Iterations, reductions and the busiest rank's bytes follow the power law through the two largest
+    runs: in smaller ones a rank has neighbours on few of its sides. That rank keeps its neighbours,
+    and its exchanges with them grow like a hierarchy's levels, with log p. The work of an iteration
+    is the smallest run's.
     """
     counts, runs = zip(*sorted(profiles.items()), strict=True)
 
     def slope(values: list[float]) -> float:
-        return np.polyfit(np.log(counts), values, 1)[0]
+        return (values[-1] - values[-2]) / np.log(counts[-1] / counts[-2])
 
     def fitted(values: list[float]) -> float:
         return values[-1] * (ranks / counts[-1]) ** slope(np.log(np.maximum(values, 1)))
