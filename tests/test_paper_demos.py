@@ -99,5 +99,7 @@ def test_the_model_follows_its_formula(monkeypatch):
 
     seconds = solve_seconds({4: run(4, 20), 16: run(16, 40)}, Network(0.01, 100), 64)
     assert seconds == pytest.approx(80 * (1 / 64 + 3 * 0.01) + 800 / 100 + 10 * 12 * 0.01)
+    with_an_outlier = {2: run(2, 1), 4: run(4, 20), 16: run(16, 40)}
+    assert solve_seconds(with_an_outlier, Network(0.01, 100), 64) == pytest.approx(seconds)
     assert overtakes({2: 1, 4: 5, 8: 1, 16: 1}, dict.fromkeys([2, 4, 8, 16], 2)) == 8
     assert overtakes({2: 1, 4: 5}, {2: 2, 4: 2}) is None
