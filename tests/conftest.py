@@ -1,8 +1,10 @@
 """Lets one pytest run on every rank of an mpiexec."""
 
 import gc
+import inspect
 import sys
 import time
+import zlib
 
 from mpi4py import MPI
 
@@ -12,8 +14,9 @@ from petsc4py import PETSc
 # Its own communicator, so that a rank that failed cannot match a call of the test's.
 _REFEREE = MPI.COMM_WORLD.Dup()
 _PATIENCE_SECONDS = 30
-# By ranks: in the tables, whose lengths they do not divide, and among the other tests.
-_SAMPLE_STRIDES = {1: (3, 1), 2: (7, 2), 3: (11, 5)}
+# The sample that `make test` takes, by the number of ranks.
+_ONE_TABLE_CASE_IN = {1: 3, 2: 7, 3: 11}
+_ONE_TEST_IN = {1: 1, 2: 2, 3: 5}
 
 
 @pytest.hookimpl(trylast=True)
@@ -33,22 +36,45 @@ def pytest_collection_modifyitems(config, items):
     """One rank runs every system by every configuration through both entries.
 
     The entries share one engine, so two ranks take the KSP and three the Solver. Three may share
-    cores, so they take every third combination, and each system meets other configurations.
-    Of what remains, all but a sample is marked slow.
+    cores, so they take one combination in three. Of what remains, all but a sample is marked slow.
     """
     if _REFEREE.size > 3 or config.option.exhaustive:
         return
-    if _REFEREE.size > 1:
-        combined = [item for item in items if {"entry", "options"} <= set(item.fixturenames)]
-        entry, stride = ("ThroughKSP", 1) if _REFEREE.size == 2 else ("ThroughSolver", 3)
-        kept = [item for item in combined if item.callspec.params["entry"].__name__ == entry]
-        spared = set(combined) - set(kept[::stride])
-        config.hook.pytest_deselected(items=list(spared))
-        items[:] = [item for item in items if item not in spared]
-    for is_table, stride in zip((True, False), _SAMPLE_STRIDES[_REFEREE.size], strict=True):
-        group = [item for item in items if ("options" in item.fixturenames) == is_table]
-        for item in set(group) - set(group[::stride]):
+    spared = {item for item in items if _is_spared(item)}
+    config.hook.pytest_deselected(items=list(spared))
+    items[:] = [item for item in items if item not in spared]
+    for item in items:
+        if not _is_sampled(item, _REFEREE.size):
             item.add_marker("slow")
+
+
+def _is_sampled(item, ranks):
+    """By its name alone, so that a new test changes nothing for the others."""
+    is_table = "options" in item.fixturenames
+    if not is_table and _tests_parallel_behaviour(item):
+        return True
+    return _is_drawn(
+        f"{item.name} on {ranks}", (_ONE_TABLE_CASE_IN if is_table else _ONE_TEST_IN)[ranks]
+    )
+
+
+def _tests_parallel_behaviour(item):
+    """A test that asks for its rank or for their number needs no mark, so none can be forgotten."""
+    source = inspect.getsource(item.function)
+    return item.get_closest_marker("parallel") or "WORLD.rank" in source or "WORLD.size" in source
+
+
+def _is_spared(item):
+    if _REFEREE.size == 1 or not {"entry", "options"} <= set(item.fixturenames):
+        return False
+    entry = item.callspec.params["entry"].__name__
+    if _REFEREE.size == 2:
+        return entry != "ThroughKSP"
+    return entry != "ThroughSolver" or not _is_drawn(item.name, 3)
+
+
+def _is_drawn(name, one_in):
+    return zlib.crc32(name.encode()) % one_in == 0
 
 
 @pytest.hookimpl(wrapper=True)

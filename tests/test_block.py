@@ -81,6 +81,7 @@ def test_first_condensed_step_is_that_of_the_formula():
     assert np.allclose(seen[0], np.linalg.solve(metric, waves(144)), atol=1e-12)
 
 
+@pytest.mark.parallel
 def test_body_that_floats_within_a_rank_is_factorised():
     matrix = sp.block_diag([laplacian(3, 3, neumann=True), laplacian(12, 12)])
     A, rhs = to_petsc(matrix), matrix @ waves(153)

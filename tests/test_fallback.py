@@ -301,6 +301,7 @@ def test_saddle_point_with_named_splits():
 @pytest.mark.parametrize(
     "terms", [{}, {"speed": 9.0}, {"speed": np.nan}, {"boundary": False}, {"reaction": -30.0}]
 )
+@pytest.mark.parallel
 def test_nothing_is_left_to_the_cycle_collector(V, terms, named):
     """It is off in these tests. It would run collective destructors at a moment of each rank's."""
     problem = ours(transport(V, **terms), named)

@@ -27,6 +27,7 @@ def ring(start):
 
 
 @pytest.mark.parametrize("start", [OWNED, 2**31 - 3, 3 * 2**33])
+@pytest.mark.parallel
 def test_ghosts_find_their_owners(start):
     nodes, numbers = ring(start)
     assert np.array_equal(nodes.extended(numbers[:OWNED]), numbers)
@@ -61,6 +62,7 @@ def test_new_values_need_no_new_handshake():
     assert solver._ranks.halos == halos
 
 
+@pytest.mark.parallel
 def test_no_call_of_the_hierarchy_is_as_long_as_the_number_of_ranks(monkeypatch):
     called, construct = set(), Ranks.__init__
 

@@ -158,6 +158,7 @@ def test_global_unknowns_cost_few_iterations_and_little_fill(kind):
 
 
 @pytest.mark.parametrize("tie", [1e3, 1e6])
+@pytest.mark.parallel
 def test_stiff_ties_between_ranks_cost_few_iterations(tie):
     """Two sheets are tied node by node, and the partition runs between them."""
     sheet = laplacian(40, 40)

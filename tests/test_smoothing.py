@@ -25,6 +25,7 @@ def test_pc_is_linear_symmetric_and_positive(metric, sweeps, momentum):
         assert np.allclose(1e20 * gathered(z), inverse @ waves(64), atol=1e-5)
 
 
+@pytest.mark.parallel
 def test_ranks_whose_residuals_differ_beyond_single_precision():
     A = to_petsc(GRID)
     pc = new_ksp(A, preconditioned_cg()).getPC()
