@@ -47,10 +47,10 @@ test-debian: .venv-debian/ready
 test-64: export PETSC_DIR = /usr/lib/petscdir/petsc64-3.18/$(shell cc -dumpmachine)-real
 test-64: .venv-debian/ready
 	.venv-debian/bin/python -c "from petsc4py import PETSc; assert PETSc.IntType().itemsize == 8"
-	/usr/bin/mpiexec -n 2 .venv-debian/bin/python -m pytest -q tests/test_indices.py tests/test_columns.py
+	/usr/bin/mpiexec -n 2 .venv-debian/bin/python -m pytest -q tests/system/test_indices.py tests/solve/test_columns.py
 
 test-wheel: .venv-wheel/ready
-	.venv-wheel/bin/python -m pytest -q tests/test_demos.py -k readmes_example
+	.venv-wheel/bin/python -m pytest -q tests/demos/test_demos.py -k readmes_example
 
 test-installed:
 	$(call tests,$(or $(PYTHON),python3),$(or $(MPIEXEC),mpiexec))

@@ -16,7 +16,7 @@ import dolfinx_accjacobi as aj
 import forms
 from algebra import needs_real
 from dolfinx_accjacobi.multilevel import hierarchy
-from test_fallback import MUMPS, falls_back
+from named_solvers import MUMPS, falls_back
 
 pytestmark = [
     needs_real,

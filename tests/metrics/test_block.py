@@ -8,7 +8,7 @@ import scipy.sparse as sp
 import dolfinx_accjacobi as aj
 import forms
 from algebra import IS_COMPLEX, WORLD, gathered, graph_laplacian, laplacian, to_petsc, vector, waves
-from launch import ROOT, output_of
+from launch import output_of
 
 
 def twisted(matrix):
@@ -67,7 +67,7 @@ def test_condensed_iterates_are_the_plain_ones(name, guessed, momentum):
 @pytest.mark.slow
 @pytest.mark.launches
 def test_condensed_iterates_on_four_ranks():
-    arguments = "-m", "pytest", "-q", ROOT / "tests" / "test_block.py", "-k", "plain_ones"
+    arguments = "-m", "pytest", "-q", __file__, "-k", "plain_ones"
     assert output_of(*arguments, ranks=4).splitlines()[-1].startswith("32 passed, ")
 
 

@@ -174,7 +174,7 @@ def test_matrix_outlives_the_problem():
 
 def test_public_names():
     assert {"LinearProblem", "attach_space", *aj.__all__} <= set(dir(aj))
-    pyproject = (pathlib.Path(__file__).parents[1] / "pyproject.toml").read_text()
+    pyproject = (pathlib.Path(__file__).parents[2] / "pyproject.toml").read_text()
     assert f'version = "{aj.__version__}"' in pyproject
 
 

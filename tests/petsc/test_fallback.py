@@ -14,25 +14,9 @@ import dolfinx_accjacobi as aj
 import forms
 from algebra import WORLD, dense, gathered
 from launch import ROOT, output_of
+from named_solvers import GMRES, ITERATE, MUMPS, error, falls_back, ours, transport
 
-MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-GMRES = {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_rtol": 1e-11, "ksp_gmres_restart": 100}
-ITERATE = {"metric": "diagonal"}
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
-
-
-def ours(problem, petsc_options=None, **keywords):
-    return aj.LinearProblem(*problem, petsc_options=petsc_options, **keywords)
-
-
-def falls_back():
-    return pytest.warns(RuntimeWarning, match="falls back on")
-
-
-def error(problem, uh):
-    A, b = problem.assembled()
-    exact = np.linalg.solve(dense(A), gathered(b))
-    return np.abs(forms.owned(uh) - exact).max() / np.abs(exact).max()
 
 
 @pytest.fixture(scope="module")
@@ -43,13 +27,6 @@ def V():
 @pytest.fixture(scope="module")
 def poisson(V):
     return forms.poisson(V)
-
-
-def transport(V, speed=0.0, reaction=0.0, boundary=True):
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    speed, reaction = forms.constant(V.mesh, speed), forms.constant(V.mesh, reaction)
-    a = ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.inner(speed * u.dx(0) + reaction * u, v)
-    return forms.Forms(a * ufl.dx, ufl.inner(1.0, v) * ufl.dx, [forms.clamp(V)] * boundary)
 
 
 @pytest.mark.parametrize("metric", ["auto", "diagonal", "multilevel"])
@@ -321,7 +298,7 @@ def test_failures_leave_petscs_nesting_count_alone():
     script = """
 from mpi4py import MPI
 import pytest, dolfinx_accjacobi as aj, forms
-from test_fallback import GMRES, ITERATE, ours, transport
+from named_solvers import GMRES, ITERATE, ours, transport
 from configurations import new_ksp
 from petsc4py import PETSc
 

@@ -27,7 +27,7 @@ from algebra import (
     waves,
 )
 from configurations import new_ksp, preconditioned_cg, unwrapped, viewed
-from test_fallback import GMRES, MUMPS, error, falls_back, ours, transport
+from named_solvers import GMRES, MUMPS, error, falls_back, ours, transport
 
 Converged = PETSc.KSP.ConvergedReason
 CG = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-9}
