@@ -146,14 +146,14 @@ class Metric(Owner, ABC):
     def _vecmat_workspace(self, for_cg: bool) -> Workspace:
         return (VecMatCGWorkspace if for_cg else VecMatSweep)(self.operator, self.apply)
 
+    def solve(self, r: np.ndarray) -> np.ndarray:
+        """J⁻¹r, as a new array. Collective."""
+        return self.operator.through_vectors(self.apply, r)
+
     def apply_to_columns(self, loads: np.ndarray, out: np.ndarray) -> None:
-        """`apply` for several vectors, which are the rows of these tables. Collective."""
-        scratch = Owner()
-        r, z = (scratch.own(self.operator.new_vector()) for _ in range(2))
+        """`solve` for several vectors, which are the rows of these tables. Collective."""
         for load, result in zip(loads, out, strict=True):
-            r.array[:] = load
-            self.apply(r, z)
-            result[:] = z.array_r
+            result[:] = self.solve(load)
 
     @property
     def wide(self) -> PackedInverse | None:

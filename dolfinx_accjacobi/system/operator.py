@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 from petsc4py import PETSc
@@ -16,6 +17,8 @@ from .pattern import Pattern
 from .rows import Rows
 from .statistics import MatrixStatistics, mass_share_of, statistics_of
 from .vectors import EPSILON, as_dense, rows_of_dense
+
+Apply = Callable[[PETSc.Vec, PETSc.Vec], None]  # a linear map, from its first Vec to its second
 
 CALL_WORK = 30_000  # Python's share of a sweep, in matrix entries
 _ROW_WORK = 4  # the vectors' share for each row, likewise
@@ -79,15 +82,21 @@ class Operator(Owner):
         )
         return self.own(PETSc.Vec().createWithArray(untouched, sizes, comm=self.ranks.petsc))
 
+    def through_vectors(self, apply: Apply, entries: np.ndarray) -> np.ndarray:
+        """What a map between Vecs makes of this rank's entries, as a new array. Collective."""
+        scratch = Owner()
+        given, result = (scratch.own(self.new_vector()) for _ in range(2))
+        given.array[:] = entries
+        apply(given, result)
+        return result.array_r.copy()
+
+    def product(self, x: np.ndarray) -> np.ndarray:
+        """A·x, as a new array. Collective."""
+        return self.through_vectors(self.matrix.mult, x)
+
     def products(self, vectors: np.ndarray) -> np.ndarray:
-        """With each row of a table. Collective."""
-        scratch, images = Owner(), np.empty_like(vectors)
-        x, image = (scratch.own(self.new_vector()) for _ in range(2))
-        for entries, result in zip(vectors, images, strict=True):
-            x.array[:] = entries
-            self.matrix.mult(x, image)
-            result[:] = image.array_r
-        return images
+        """The product with each row of a table. Collective."""
+        return np.array([self.product(x) for x in vectors])
 
     @functools.cached_property
     def uncoupled(self) -> np.ndarray:
@@ -184,7 +193,7 @@ class AssembledOperator(Operator):
     def products(self, vectors: np.ndarray) -> np.ndarray:
         """PETSc reads the matrix once for four of them."""
         if len(vectors) == 1:
-            return super().products(vectors)
+            return self.product(vectors[0])[None]
         scratch = Owner()
         columns = scratch.own(as_dense(vectors, self.matrix))
         return rows_of_dense(scratch.own(self.matrix.matMult(columns))).copy()
