@@ -36,3 +36,10 @@ class ConvergenceError(RuntimeError):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.report,)
+
+
+def error_of(report: Report) -> Exception:
+    """That of a solve which has failed."""
+    if report.reason is Reason.OUT_OF_MEMORY:
+        return MemoryError(report.failure())
+    return NumericalError(report.failure()) if report.is_refusal else ConvergenceError(report)

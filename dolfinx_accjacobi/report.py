@@ -8,11 +8,13 @@ from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import Any
 
+from petsc4py import PETSc
+
 AS_REQUESTED = "as requested"
 
 
 class Reason(Enum):
-    """Why a solve stopped: the matching `KSPConvergedReason`, and the cause with its remedy."""
+    """Why a solve stopped: the matching `KSPConvergedReason`, the cause, and its remedy."""
 
     CONVERGED_RTOL = "CONVERGED_RTOL", "The residual met the relative tolerance."
     CONVERGED_ATOL = "CONVERGED_ATOL", "The residual met the absolute tolerance."
@@ -20,49 +22,50 @@ class Reason(Enum):
     MAX_IT = "DIVERGED_MAX_IT", "The iteration limit was reached."
     INDEFINITE = (
         "DIVERGED_INDEFINITE_MAT",
-        "The matrix (or the PC given as the metric) is indefinite. Check the signs in the form "
-        "and any penalty parameter; saddle-point and Helmholtz problems need MINRES or GMRES.",
+        "The matrix is indefinite.",
+        "Check the signs in the form, any penalty parameter, and any PC given as the metric. For "
+        "a saddle point or Helmholtz's equation, name a solver, such as LU with MUMPS.",
     )
     INCONSISTENT = (
         "DIVERGED_NULL",
-        "The matrix is singular to working precision and b is not in its range. A boundary "
-        "condition or a null space may be missing: add the condition, or pass nullspace=.",
+        "The matrix is singular to working precision and b is not in its range.",
+        "A boundary condition or a null space may be missing: add the condition, or pass "
+        "nullspace=.",
     )
-    STAGNATED = (
-        "DIVERGED_BREAKDOWN",
-        "The residual has stopped falling, above the tolerance.",
-    )
+    STAGNATED = "DIVERGED_BREAKDOWN", "The residual has stopped falling, above the tolerance."
     DIVERGED = (
         "DIVERGED_DTOL",
-        "The iteration diverges, as classical Jacobi does unless the diagonal dominates. "
+        "The iteration diverges, as classical Jacobi does unless the diagonal dominates.",
         "Lower the weight, or take a metric with a guarantee such as 'diagonal'.",
     )
     NOT_FINITE = (
         "DIVERGED_NANORINF",
-        "The operator or the PC returned NaN or Inf. Check them, or take another metric.",
+        "The operator or the PC returned NaN or Inf.",
+        "Check them, or take another metric.",
     )
     REJECTED = (
         "DIVERGED_BREAKDOWN",
-        "The KSP's convergence test gave up. See that test, or raise -ksp_divtol.",
+        "The KSP's convergence test gave up.",
+        "See that test, or raise -ksp_divtol.",
     )
     CONVERGED_ROUNDING = (
         "CONVERGED_HAPPY_BREAKDOWN",
         "The residual is as small as rounding allows, for a direct solver too.",
     )
     CONVERGED_FALLBACK = "CONVERGED_ITS", "The solver that the script named has converged."
-    FALLBACK_FAILED = (
-        "DIVERGED_BREAKDOWN",
-        "The solver that the script named has failed too. See problem.solver.getConvergedReason(), "
-        "or name another, such as LU with MUMPS.",
-    )
+    FALLBACK_FAILED = "DIVERGED_BREAKDOWN", "The solver that the script named has failed."
     NONSYMMETRIC = (
         "DIVERGED_NONSYMMETRIC",
-        "The matrix is not symmetric. Name a solver for it, such as LU with MUMPS.",
+        f"The matrix is not {'symmetric' if PETSc.ScalarType == PETSc.RealType else 'Hermitian'}.",
+        "Apply Dirichlet conditions to rows and columns alike. For convection or a complex "
+        "symmetric matrix, name a solver, such as LU with MUMPS.",
     )
+    OUT_OF_MEMORY = "DIVERGED_BREAKDOWN", "Our set-up does not fit into the memory."
 
-    def __init__(self, petsc_name: str, explanation: str) -> None:
+    def __init__(self, petsc_name: str, cause: str, remedy: str = "") -> None:
         self.petsc_name = petsc_name
-        self.explanation = explanation
+        self.cause = cause
+        self.explanation = f"{cause} {remedy}".strip()
 
     def __repr__(self) -> str:
         return f"Reason.{self.name}"
@@ -141,9 +144,25 @@ class Report:
         """`residual_norm` over the same norm of b."""
         return self.residual_norm / self.rhs_norm if self.rhs_norm else self.residual_norm
 
+    @property
+    def is_refusal(self) -> bool:
+        """Whether the values of the system were refused before any iteration."""
+        return self.metric == "none" and "FALLBACK" not in self.reason.name
+
+    @property
+    def cause(self) -> str:
+        """Why our solver has failed, in a sentence without advice."""
+        if self.momentum == "gmres":
+            return f"{Reason.NONSYMMETRIC.cause} GMRES over our cycle did not serve."
+        return self.reason.cause
+
     def failure(self) -> str:
         """The message of a solve that did not converge."""
-        message = f"{self._outcome()}. {self.reason.explanation}"
+        message = self.why if self.is_refusal else f"{self._outcome()}. {self.reason.explanation}"
+        if self.reason is Reason.FALLBACK_FAILED:
+            message = f"{self._outcome()}. The script's {self.fallback} has failed. {self.why}"
+        elif self.fallback:
+            message += f" The fallback, {self.fallback}, has failed too."
         if failed := [str(k) for k, each in enumerate(self.columns) if not each.converged]:
             message = f"Column {', '.join(failed)} of {len(self.columns)}: {message}"
         if self.reason in _LIMITS:
@@ -164,8 +183,10 @@ class Report:
         if self.estimated_error is not None:
             outcome += f", estimated error {self.estimated_error:.0e}"
         times = f"  set-up {self.setup_time:.3g} s, solve {self.solve_time:.3g} s"
-        if self.fallback:
-            return f"{outcome}\n  fallback {self.fallback}: {self.why}\n{times}"
+        if self.reason is Reason.CONVERGED_FALLBACK:
+            outcome += f"\n  fallback {self.fallback}: {self.why}"
+        if self.metric == "none":
+            return f"{outcome}\n{times}"
         if self.compile_time:
             times += f", compiling {self.compile_time:.3g} s"
         metric = f"{self.metric} ({self.local_solver})" if self.local_solver else self.metric

@@ -43,7 +43,7 @@ _INEXACT_BLOCK_PENALTY = 1.3
 _DENSE_ENTRY, _DENSE_INVERSE = 0.3, 0.1  # for each entry of a product, and each cube of a side
 
 BYTES_OF_AN_ENTRY = 16  # with its index and the factorisation's work space
-_MEMORY_FOR_A_FACTOR = 0.5  # the rest is for the mesh, the matrix and the script
+_MEMORY_FOR_A_FACTOR = 0.5  # of what is free, since the estimate is rough
 
 
 class Cost(NamedTuple):

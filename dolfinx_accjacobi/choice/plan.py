@@ -43,7 +43,6 @@ class Plan(NamedTuple):
     why: str
     failed: frozenset[str] = frozenset()  # metrics that were given up, also on earlier values
     losses: Mapping[Strategy, float] = {}  # of past solves, against each higher rung
-    forgone: float = 0.0  # the work that it loses by sparing Numba's start-up
 
 
 class Run(NamedTuple):
@@ -92,7 +91,7 @@ def first_plan(
     }
     best = min(totals, key=lambda s: totals[s] + machine.start_up * s.loads_numba)
     why = f"{' and '.join(sorted(failed))} did badly on earlier values" if failed else _CHEAPEST
-    return Plan(best, why, failed, forgone=totals[best] - min(totals.values()))
+    return Plan(best, why, failed)
 
 
 def better_plan(

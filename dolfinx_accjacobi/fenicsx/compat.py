@@ -63,10 +63,16 @@ def _nodes_per_cell(geometry: Any) -> int:
 
 
 def geometry_nodes(geometry: Any) -> np.ndarray:
-    """The rows of `geometry.x` for each cell, vertices first."""
+    """The rows of `geometry.x` for each cell."""
     tables = getattr(geometry, "dofmaps", None)  # a method in 0.8
     table = tables[0] if isinstance(tables, Sequence) else geometry.dofmap
     return entries(table).reshape(-1, _nodes_per_cell(geometry))
+
+
+def geometry_vertices(geometry: Any, count: int) -> np.ndarray:
+    """Those of its `count` vertices, which a tensor-product element does not number first."""
+    layout = _coordinate_element(geometry).create_dof_layout()
+    return geometry_nodes(geometry)[:, [layout.entity_dofs(0, k)[0] for k in range(count)]]
 
 
 def geometry_basis(geometry: Any, points: np.ndarray) -> np.ndarray:

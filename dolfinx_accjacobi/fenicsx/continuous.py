@@ -49,7 +49,7 @@ class Nodes:
         if self._field is not None:
             return self._field.points()
         geometry, nodes = self._mesh.geometry, np.empty(len(self.keys), np.int32)
-        nodes[self.of_cells] = compat.geometry_nodes(geometry)[:, : self.element.dim]
+        nodes[self.of_cells] = compat.geometry_vertices(geometry, self.element.dim)
         return geometry.x[nodes, : geometry.dim]
 
     def interpolation(self, field: Field) -> CSR:

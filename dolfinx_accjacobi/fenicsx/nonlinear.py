@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import types
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ import dolfinx.fem.petsc
 import ufl
 
 from ..options import Options
-from ..petsc.scripted import Scope
+from ..petsc.database import Scope
 from ..petsc.wrappers import ProblemKSP, ProblemSNES
 from ..report import Report
 from ..runtime import native
@@ -33,6 +34,7 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
     """
 
     _snes: ProblemSNES
+    __class_getitem__: Any = classmethod(types.GenericAlias)  # DOLFINx's class may be generic
 
     def __init__(
         self,
@@ -52,14 +54,16 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
         super().__init__(F, u, petsc_options_prefix=petsc_options_prefix, **others)
         plain, scope = self._snes, Scope(petsc_options_prefix, petsc_options or {})
         linear = ProblemKSP.taking_over(plain.getKSP(), scope, solver_options, keeps_defaults=True)
-        self._snes = native.recast(plain, ProblemSNES)
-        self._snes.linear = linear
+        self._snes = native.wrapped(plain.handle, ProblemSNES)
+        self._snes.scope = scope
+        self._context = linear.context
         plain.destroy()
         linear.setOperators(self.A, self.P_mat)
         (linear if petsc_options is None else self._snes).setFromOptions()
         if self.P_mat is not None and self.A.getType() == "nest":
             with scope.for_named():
                 compat.name_splits(self, linear.getPC(), self.P_mat)
+        linear.destroy()
         self._follow_mesh()
 
     def __del__(self) -> None:
@@ -69,7 +73,7 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
     @property
     def report(self) -> Report | None:
         """The report of the last linear solve."""
-        return self._snes.linear.context.report
+        return self._context.report
 
     def solve(self) -> Unknowns:
         """Solve by `solver`, and return `u`. The set-up's structure is kept from step to step."""

@@ -4,22 +4,23 @@ from __future__ import annotations
 
 import copy
 import itertools
+import types
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from ..driver.prepared import Nullspace
 from ..errors import ConvergenceError
 from ..options import Options
-from ..petsc.scripted import Scope
+from ..petsc.database import Scope
 from ..petsc.wrappers import ProblemKSP
 from ..report import Reason, Report
 from ..runtime.owner import Owner
 from ..runtime.ranks import Ranks
+from ..solve.engine import Nullspace
 from . import compat
 from .assembly import Assembly, Snapshot, coordinates
 from .spaces import attach_space
@@ -40,6 +41,7 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
     """
 
     _solver: ProblemKSP
+    __class_getitem__: Any = classmethod(types.GenericAlias)  # DOLFINx's class may be generic
 
     def __init__(
         self,
@@ -114,7 +116,7 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         solver, context = self._solver, self._solver.context
         with assembly.across_solve(self):
             report = context.run(solver, self.b, self._unknowns)
-        is_written = "ksp_error_if_not_converged" in solver.scope.entries
+        is_written = "ksp_error_if_not_converged" in context.written
         by_default = context.options.error_if_not_converged and not is_written
         must_converge = by_default or solver.getErrorIfNotConverged()
         is_wanted = report.reason is Reason.FALLBACK_FAILED and not must_converge

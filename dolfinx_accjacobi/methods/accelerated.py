@@ -7,9 +7,8 @@ from __future__ import annotations
 
 import math
 
-from ..stopping.stagnation import Result
 from ..sweeps.sweep import Step, Sums, Sweep
-from .method import Control, Method
+from .method import Control, Method, Result
 
 PLAIN_STEP = Step(0.0, 1.0, 0.0)
 
@@ -18,7 +17,7 @@ class Accelerated(Method):
     """The paper's loop. A subclass adds the momentum. The spectrum of J⁻¹Q lies in [0, upper]."""
 
     name = "none"
-    _opens_cycle = False  # the energy of this step is needed at later checks
+    _opens_polynomial = False  # the energy of this step is needed at later checks
 
     def __init__(self, upper: float = 1.0) -> None:
         self._upper = upper
@@ -35,8 +34,8 @@ class Accelerated(Method):
             # αₜ₊₁ = (1 + √(1 + 4αₜ²))/2                                      line 13
             step, is_check = self.next_step(), control.is_due()
             # xᵗ = yᵗ + J⁻¹(b − Qyᵗ)                                           line 4
-            sums = work.propose(step, measure=is_check or self._opens_cycle)
-            if sums and self._opens_cycle:
+            sums = work.propose(step, measure=is_check or self._opens_polynomial)
+            if sums and self._opens_polynomial:
                 opening_energy = sums.energy
             if sums and is_check:
                 sums = control.total(sums._replace(opening_energy=opening_energy))
@@ -55,7 +54,7 @@ class Accelerated(Method):
 
     def next_step(self) -> Step:
         self.steps += 1
-        self._opens_cycle = self.steps == 1
+        self._opens_polynomial = self.steps == 1
         step = self._coefficients()
         step = step if self._upper == 1 else step.shortened(self._upper)
         self.step_length = step.plain or step.alpha or self.step_length

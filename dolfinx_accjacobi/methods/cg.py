@@ -7,10 +7,9 @@ a J in single precision is not quite linear. The scale of J does not matter.
 
 from __future__ import annotations
 
-from ..stopping.stagnation import Result
 from ..sweeps.sweep import CGWorkspace, Products
 from ..system.vectors import EPSILON
-from .method import Control, Method
+from .method import Control, Method, Result
 
 _FLAT = 10 * EPSILON  # a curvature this far below the largest so far is lost in rounding
 

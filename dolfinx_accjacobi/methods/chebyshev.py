@@ -30,21 +30,22 @@ class Chebyshev(Accelerated):
         self, lower: float | None = None, upper: float = 1.0, may_give_up: bool = False
     ) -> None:
         super().__init__(upper)
-        self.lower, self._may_give_up = lower, may_give_up
-        self._cycle: Iterator[Step] = iter(())
+        self.lower = lower
+        self._may_give_up = may_give_up
+        self._polynomial: Iterator[Step] = iter(())
         self._degree = 0
 
     def _coefficients(self) -> Step:
         if self.lower is None or self.steps == 1:
             return PLAIN_STEP
-        self._opens_cycle = self._degree == 0
-        if self._opens_cycle:
-            self._cycle = chebyshev_steps(self.lower)
+        self._opens_polynomial = self._degree == 0
+        if self._opens_polynomial:
+            self._polynomial = chebyshev_steps(self.lower)
         self._degree += 1
-        return next(self._cycle)
+        return next(self._polynomial)
 
     def adapt(self, step: Step, sums: Sums) -> Step:
-        if not self._opens_cycle and sums.energy > 0 and sums.opening_energy > 0:
+        if not self._opens_polynomial and sums.energy > 0 and sums.opening_energy > 0:
             self._revise_bound((math.log(sums.energy) - math.log(sums.opening_energy)) / 2)
         return step
 

@@ -3,12 +3,25 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any, Protocol, TypeVar
+from enum import Enum, auto
+from typing import Any, Protocol, TypeAlias, TypeVar
 
-from ..stopping.stagnation import Result
+from ..report import Reason
 from ..sweeps.sweep import Products, Sums
 
 S = TypeVar("S", Sums, Products)
+
+
+class Restart(Enum):
+    """A run has ended without an answer, and the next is to run so."""
+
+    DOUBLE_PRECISION = auto()
+    OTHER_METRIC = auto()
+    OTHER_METHOD = auto()
+    AS_BEFORE = auto()
+
+
+Result: TypeAlias = Reason | Restart
 
 
 class Control(Protocol):
@@ -22,11 +35,9 @@ class Control(Protocol):
 
     def check(self, sums: Sums | Products) -> Result | None:
         """Test the iterate that the step starts from."""
-        return None
 
     def plan(self, sums: Sums | Products) -> Result | None:
         """Reconsider the metric, and set the next check."""
-        return None
 
     def advance(self, has_broken_down: bool = False) -> Result | None:
         """Count the step that was taken, or that could not be."""

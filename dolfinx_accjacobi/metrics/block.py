@@ -29,7 +29,7 @@ class BlockMetric(Metric):
         if factorises := issubclass(kind := LOCAL_SOLVERS[self.local_solver], Cholesky):
             dense = 2 * statistics.interface**2 * (self.local_solver == "condensed")
             entries = costs.factor_entries(statistics.block) + dense
-            warn_unless_it_fits(entries, inputs.machine, "local_solver")
+            warn_unless_it_fits(entries, inputs, "local_solver")
         self._shift = self._coupling_shift(operator)
         if type(getattr(self, "_local", None)) is not kind:
             self._local = kind()

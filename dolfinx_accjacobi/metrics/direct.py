@@ -32,7 +32,7 @@ class DirectMetric(Metric):
         operator, shape = inputs.assembled("metric='direct'"), inputs.statistics.whole
         ranks, machine, factor = operator.ranks, inputs.machine, self._factor
         self._package = package = costs.best_package(shape, inputs.solves, machine)
-        warn_unless_it_fits(costs.entries_on_a_rank(shape, package, machine), machine, "metric")
+        warn_unless_it_fits(costs.entries_on_a_rank(shape, package, machine), inputs, "metric")
         self._gathered = None if package == "mumps" or ranks.size == 1 else _Gathered(operator)
         whole, found = self._gathered.operator if self._gathered else operator, (False, False, -1.0)
         with ranks.together() if self._gathered else contextlib.nullcontext():

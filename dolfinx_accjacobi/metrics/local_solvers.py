@@ -10,9 +10,9 @@ from petsc4py import PETSc
 
 from ..choice import costs
 from ..errors import InvalidSystemError
+from ..runtime.database import private_options
 from ..runtime.owner import Owner
 from ..runtime.ranks import Ranks
-from ..runtime.scoped_options import temporary_options
 from ..sweeps.storage import Storage
 from ..sweeps.sweep import Apply
 from ..system.nullspace import own_copy
@@ -87,7 +87,7 @@ class UserPC(LocalSolver):
         pc = self._new_pc(shift, "ilu" if IS_COMPLEX else "icc")
         pc.setFactorShift(PETSc.Mat.FactorShiftType.POSITIVE_DEFINITE)
         pc.setOptionsPrefix(SUB_PREFIX)
-        with temporary_options(SUB_PREFIX, inputs.options.sub_options or {}):
+        with private_options(SUB_PREFIX, inputs.options.sub_options or {}):
             try:
                 pc.setFromOptions()
                 pc.setUp()

@@ -1,4 +1,4 @@
-"""Runs the solver that the script named, and checks its answer."""
+"""Runs the solver that the script named, and checks that its answer is a solution at all."""
 
 from __future__ import annotations
 
@@ -10,42 +10,42 @@ from collections.abc import Iterator
 import numpy as np
 from petsc4py import PETSc
 
-from ..driver.prepared import Nullspace
 from ..report import Reason, Report
 from ..runtime import native
 from ..runtime.owner import Owner
-from ..runtime.ranks import Ranks
-from ..runtime.warn import warn
+from ..solve.engine import Nullspace
 from ..system.fields import OUR_MODES
 from ..system.matrices import version_of
 from ..system.nullspace import nullspace_complaint, orthonormal_space
-from .hooks import Hooks
-from .named import NamedSolver
-from .vectors import Vectors
+from .call import Call
+from .named import NamedSolver, ProblemSolver
 
-# Relative residuals. A factorisation of a singular matrix leaves b's part in the null space.
-_SMALL = float(np.finfo(PETSc.RealType).eps) ** 0.4  # enough to overrule our INCONSISTENT
-_HUGE = 1e-2  # more than the gap between a preconditioned norm and the true one explains
+_PetscReason = PETSc.KSP.ConvergedReason
+_NO_SOLUTION = 0.01  # of the load: a residual above it may be that of a singular matrix
 _NULL_PIVOT_DETECTION = 24  # MUMPS's ICNTL
+_OF_A_TOLERANCE = _PetscReason.CONVERGED_RTOL, _PetscReason.CONVERGED_ATOL
 
 
 class Fallback(Owner):
-    """Takes over the solves with the present values of a matrix, which we cannot solve `why`."""
+    """Takes over the solves with the present values of a matrix, for a cause `why`."""
 
     def __init__(
-        self, named: NamedSolver, matrix: PETSc.Mat, ranks: Ranks, why: str, seems_singular: bool
+        self, named: NamedSolver, call: Call, why: str, nullspace: Nullspace | None
     ) -> None:
-        self._named, self._matrix, self._ranks = named, self.own(matrix), ranks
-        self.why, self._seems_singular, self._is_trusted = why, seems_singular, not seems_singular
+        self.why = why
+        self._named = named
+        self._ranks = call.ranks
+        self._matrix = matrix = self.own(call.ksp.getOperators()[0])
+        self._version: object = None
         self._modes = self.own(matrix.getNearNullSpace())
-        if named.is_scripted and self._modes.handle and self._modes.getAttr(OUR_MODES):
+        is_unseen = isinstance(named, ProblemSolver) and self._modes.handle
+        if is_unseen and self._modes.getAttr(OUR_MODES):
             matrix.setNearNullSpace(PETSc.NullSpace())  # GAMG would take them, unlike under DOLFINx
-
-    def declare(self, nullspace: Nullspace) -> None:
-        self._ranks.refuse(nullspace_complaint(nullspace, self._matrix))
-        if not isinstance(nullspace, PETSc.NullSpace):
-            nullspace = self.own(orthonormal_space([vector.copy() for vector in nullspace]))
-        self._matrix.setNullSpace(nullspace)
+        if nullspace is not None:
+            self._ranks.refuse(nullspace_complaint(nullspace, matrix))
+            if not isinstance(nullspace, PETSc.NullSpace):
+                nullspace = self.own(orthonormal_space([vector.copy() for vector in nullspace]))
+            matrix.setNullSpace(nullspace)
 
     def is_for(self, matrix: PETSc.Mat) -> bool:
         return not self._ranks.any(version_of(matrix) != self._version)
@@ -54,100 +54,108 @@ class Fallback(Owner):
         if not self._matrix.getNearNullSpace().handle:
             self._matrix.setNearNullSpace(self._modes)
 
-    def solve(self, hooks: Hooks, vectors: Vectors) -> Report | None:
-        """None, and the guess stays, if it cannot overrule our finding of no solution."""
-        named, b, x, transposed = self._named, vectors.b, vectors.work, vectors.transposed
-        solver, vectors.export = named.ksp, named.ksp.buildSolution
-        self._version: object = None
-        times = self._run(hooks, b, x, transposed)
-        self._version = version_of(
-            self._matrix
-        )  # a fieldsplit raises the states of a nest's blocks
-        residual_norm, rhs_norm, misfit = self._residual(b, x, transposed)
-        converged = solver.getConvergedReason() > 0 and math.isfinite(misfit)
-        is_iterative = named.tests_convergence and not named.is_direct
-        asked = 10 * solver.getTolerances()[0] if is_iterative else 0.0
-        is_prepared = converged and self._expects_null_space()
-        is_solved = converged and misfit <= max(_SMALL, min(asked, _HUGE))
-        if not (self._is_trusted or is_solved or is_prepared):
-            vectors.restore_guess()
-            return None
-        self._is_trusted = True
-        if converged and misfit > max(_HUGE, asked):
-            warn(
-                f"{named} reports success, but leaves a relative residual of {misfit:.1e}. Check "
-                "for a missing boundary condition or an unbalanced load, or tighten ksp_rtol."
-            )
-            converged = is_prepared or not (named.is_direct or self._seems_singular)
+    def solve(self, call: Call, rtol: float, is_checked: bool) -> Report:
+        """Leaves its iterate in x, and its outcome on our KSP."""
+        named, solver, scratch = self._named, self._named.ksp, Owner()
+        x = scratch.own(call.x.copy())  # monitors build their iterates in the KSP's own
+        call.export = solver.buildSolution
+        named.take_operators(call.ksp)
+        began = time.perf_counter()
+        with named.visible(), self._settings(call, rtol):
+            named.pc.setUp()  # the KSP sets up later, to make its vectors like x
+            prepared = time.perf_counter()
+            with self._hooks(call):
+                (solver.solveTranspose if call.transposed else solver.solve)(call.b, x)
+            times = self._ranks.max(prepared - began, time.perf_counter() - prepared)
+            reason, iterations = solver.getConvergedReason(), solver.getIterationNumber()
+            call.show(iterations, solver.getResidualNorm())
+            r = scratch.own(call.b.duplicate())
+            (self._matrix.multTranspose if call.transposed else self._matrix.mult)(x, r)
+            r.aypx(-1.0, call.b)
+            norm, why = r.norm(), self.why
+            # A trust region, or a test of the script's own, may accept any iterate.
+            is_checked &= reason in _OF_A_TOLERANCE or named.applies_once
+            converged = reason > 0 and math.isfinite(norm)
+            if converged and is_checked and not self._is_solution(call, x, r):
+                converged = self._expects_null_space()
+                why += " Its answer leaves a large residual: the load is not balanced."
+        x.copy(call.x)
+        self._version = version_of(self._matrix)  # a fieldsplit raises its blocks' states
+        has_failed_unnoticed = reason > 0 and not converged
+        call.ksp.setConvergedReason(
+            _PetscReason.DIVERGED_BREAKDOWN if has_failed_unnoticed else reason
+        )
+        if not converged:
+            is_singular = has_failed_unnoticed or named.is_direct
+            remedy = "Check for a missing boundary condition or null space."
+            why += f" {remedy if is_singular else 'Name a stronger solver, such as LU with MUMPS.'}"
         return Report.without_iteration(
             Reason.CONVERGED_FALLBACK if converged else Reason.FALLBACK_FAILED,
-            self.why,
-            iterations=solver.getIterationNumber(),
-            residual_norm=residual_norm,
-            rhs_norm=rhs_norm,
-            history=((solver.getIterationNumber(), residual_norm),),
+            why,
+            iterations=iterations,
+            residual_norm=norm,
+            rhs_norm=call.b.norm(),
+            history=((iterations, norm),),
             setup_time=times[0],
             solve_time=times[1],
             fallback=str(named),
         )
 
-    def _run(self, hooks: Hooks, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> list[float]:
-        """The times of the set-up and of the solve."""
-        named, began = self._named, time.perf_counter()
-        with named.visible(), self._relayed(hooks):
-            PETSc.PC.setUp(named.pc)  # the KSP sets up later, to make its vectors like x
-            prepared = time.perf_counter()
-            (named.ksp.solveTranspose if transposed else named.ksp.solve)(b, x)
-        return self._ranks.max(prepared - began, time.perf_counter() - prepared)
+    def _is_solution(self, call: Call, x: PETSc.Vec, r: PETSc.Vec) -> bool:
+        """False if the residual rivals the load, and a load of its size would change x itself.
+
+        So it is where a factorisation has met a singular matrix. Each row is weighed by its
+        unknown, which makes works of the loads, and the second ratio is free of any unit.
+        """
+        solver, scratch = self._named.ksp, Owner()
+        share = _NO_SOLUTION
+        if not (self._named.is_direct or self._named.applies_once):
+            share = max(share, 10 * solver.getTolerances()[0])
+        sizes, residuals = np.abs(x.array_r), np.abs(r.array_r)
+        of_load, of_residual = self._ranks.sum(sizes @ np.abs(call.b.array_r), sizes @ residuals)
+        if of_residual <= share * of_load:
+            return True
+        with r as load:
+            load[:] = residuals * x.array_r / np.where(sizes > 0, sizes, 1)  # the worst signs
+        (change := scratch.own(x.duplicate())).zeroEntries()
+        (solver.solveTranspose if call.transposed else solver.solve)(r, change)
+        (of_change,) = self._ranks.sum(np.abs(change.array_r) @ residuals)
+        return solver.getConvergedReason() > 0 and of_change <= share * of_residual
+
+    def _expects_null_space(self) -> bool:
+        factor = self._named.pc.getFactorMatrix() if self._named.factor_package == "mumps" else None
+        detects_it = factor is not None and factor.getMumpsIcntl(_NULL_PIVOT_DETECTION)
+        return bool(detects_it or self._matrix.getNullSpace().handle)
 
     @contextlib.contextmanager
-    def _relayed(self, hooks: Hooks) -> Iterator[None]:
-        """The named solver runs with our KSP's settings and hooks."""
-        named, solver, outer = self._named, self._named.ksp, hooks.ksp
-        solver.setTolerances(*outer.getTolerances())
-        solver.setInitialGuessNonzero(outer.getInitialGuessNonzero() and not named.applies_once)
-        scratch = Owner()
+    def _settings(self, call: Call, rtol: float) -> Iterator[None]:
+        """The named solver runs with those of our KSP."""
+        named, outer = self._named, call.ksp
+        named.ksp.setTolerances(rtol, *outer.getTolerances()[1:])
+        named.ksp.setInitialGuessNonzero(outer.getInitialGuessNonzero() and not named.applies_once)
+        was_reused = native.is_reused(named.pc)
+        named.pc.setReusePreconditioner(named.is_reused(outer))
+        try:
+            yield
+        finally:
+            named.pc.setReusePreconditioner(was_reused)
+
+    @contextlib.contextmanager
+    def _hooks(self, call: Call) -> Iterator[None]:
+        """The named solver feeds our KSP's monitors, and asks its test."""
+        solver, outer, scratch = self._named.ksp, call.ksp, Owner()
         with contextlib.ExitStack() as stack:
-            stack.callback(named.pc.setReusePreconditioner, native.is_reused(named.pc))
-            named.pc.setReusePreconditioner(named.is_reused(outer))
-            if hooks.listen:
-                solver.setMonitor(lambda _, iteration, norm: hooks.record(iteration, norm))
+            if call.is_watching:
+                solver.setMonitor(lambda _, iteration, norm: call.tell_monitors(iteration, norm))
                 stack.callback(solver.getMonitor().pop)
-            if hooks.has_test and named.tests_convergence:
-                solver.setConvergenceTest(lambda _, iteration, norm: hooks.test(iteration, norm))
+            if call.has_test and not self._named.applies_once:
+                solver.setConvergenceTest(lambda _, iteration, norm: call.ask_test(iteration, norm))
                 stack.callback(solver.setConvergenceTest, None)
                 # An added test keeps PETSc's, which takes its reference in the named solver's norm.
                 stack.callback(outer.setPC, scratch.own(outer.getPC()))
-                outer.setPC(named.pc)
+                outer.setPC(self._named.pc)
                 stack.callback(outer.setNormType, outer.getNormType())
                 outer.setNormType(solver.getNormType())
+                stack.callback(outer.setTolerances, *outer.getTolerances())
+                outer.setTolerances(*solver.getTolerances())
             yield
-
-    def _residual(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> tuple[float, float, float]:
-        """‖b − Ax‖₂, ‖b‖₂, and their ratio or, if larger, the one with all rows scaled alike."""
-        multiply = self._matrix.multTranspose if transposed else self._matrix.mult
-        probe, image = x.duplicate(), b.duplicate()
-        # Products with noise measure the rows of any type of matrix.
-        generator, sizes = np.random.default_rng(self._ranks.rank), np.zeros(b.getLocalSize())
-        for _ in range(2):
-            with probe as entries:
-                entries[:] = generator.random(len(entries)) - 0.5
-            multiply(probe, image)
-            sizes += abs(image.array_r)
-        sizes[sizes == 0] = np.inf
-        multiply(x, image)
-        with np.errstate(all="ignore"):
-            r, rhs = abs(b.array_r - image.array_r), abs(b.array_r)
-            squares = [np.square(v).sum() for v in (r, rhs, r / sizes, rhs / sizes)]
-        probe.destroy()
-        image.destroy()
-        norms = [math.sqrt(total) for total in self._ranks.sum(*squares)]
-        ratios = [top / bottom for top, bottom in (norms[:2], norms[2:]) if bottom]
-        return norms[0], norms[1], max(ratios, default=0.0) if math.isfinite(norms[0]) else math.inf
-
-    def _expects_null_space(self) -> bool:
-        if self._named.factor_package == "mumps":
-            factor = PETSc.PC.getFactorMatrix(self._named.pc)
-            if factor.getMumpsIcntl(_NULL_PIVOT_DETECTION):
-                return True
-        return bool(self._matrix.getNullSpace().handle)

@@ -2,31 +2,31 @@
 
 from __future__ import annotations
 
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator
+
 from petsc4py import PETSc
 
-from ..driver.columns import Columns
-from ..driver.prepared import Nullspace, version
-from ..driver.smoother import Smoother
-from ..errors import ConvergenceError, NumericalError, UnsuitedMatrixError
+from ..errors import NumericalError, UnsuitedMatrixError, error_of
 from ..options import Options
 from ..report import Reason, Report
 from ..runtime import native
+from ..runtime.database import options_under
 from ..runtime.ranks import Ranks
-from ..runtime.scoped_options import options_under
-from ..runtime.warn import warn
+from ..solve.columns import Columns
+from ..solve.engine import Engine, Nullspace, version
+from ..solve.smoother import Smoother
 from ..system.matrices import has_entries
 from ..system.vectors import IS_COMPLEX
-from . import context, mat_solve
-from .attempt import Attempt
+from .call import Call, conjugated, petsc_reason
 from .database import read_options, view_options
 from .fallback import Fallback
-from .hooks import Hooks
-from .named import NamedSolver
-from .vectors import Vectors
+from .named import NamedSolver, ProblemSolver
 
 _Norm, _PetscReason = PETSc.KSP.NormType, PETSc.KSP.ConvergedReason
-_DEFAULT_PCS = None, "ilu", "icc", "bjacobi"
 _WAS_SET_UP = "dolfinx_accjacobi.was_set_up"
+_Solve = Callable[[PETSc.Vec, PETSc.Vec, bool], object]  # of b, x, and whether it is transposed
 
 
 class KSP:
@@ -36,24 +36,24 @@ class KSP:
     With the norm type NONE, as in a multigrid smoother, it takes max_it sweeps and no reduction.
     """
 
+    report: Report | None = None
+    named: NamedSolver | None = None
+    _engine: Engine | None = None
+    _fallback: Fallback | None = None
+    _smoother: Smoother | None = None
+    _call: Call | None = None
+    _redirection: _Solve | None = None
+    _has_warned = False  # of the fallback
+
     def __init__(self, options: Options | None = None, nullspace: Nullspace | None = None) -> None:
-        self.options, self._nullspace = options or Options(), nullspace
-        self.report: Report | None = None
-        self.named: NamedSolver | None = None
-        self._attempt: Attempt | None = None
-        self._fallback: Fallback | None = None
-        self._smoother: Smoother | None = None
-        self._vectors: Vectors | None = None
-        self._held: list[BaseException] | None = None
-        self._written: set[str] = set()  # the options that the database has had for this KSP
-        self._has_warned = False
-        self._columns: Columns | None = None
-        self._directions: list[bool] | None = None  # a solve only notes whether it is transposed
+        self.options = options or Options()
+        self.written: set[str] = set()  # the options that the script has set for this KSP
+        self._nullspace = nullspace
 
     def create(self, ksp: PETSc.KSP) -> None:
-        context.remember(ksp)
         self._ranks = Ranks(ksp)
-        mat_solve.install(ksp)
+        native.detach_at_exit(ksp, True)
+        native.route_mat_solve(ksp, to_context=True)
         # The default stands for our norm, so that a choice of the plain one shows.
         native.support_norm(ksp, _Norm.PRECONDITIONED, priority=11)
         # Left, or building the solution would apply the PC to x.
@@ -62,93 +62,112 @@ class KSP:
         native.support_norm(ksp, _Norm.NONE, priority=1)
 
     def setFromOptions(self, ksp: PETSc.KSP) -> None:
-        with Ranks(ksp).together():
+        with self._ranks.together():
             options = read_options(ksp, "ksp", self.options)
-        self._written |= options_under(ksp.getOptionsPrefix() or "").keys()
-        self.options, self._attempt, self._smoother = options, None, None
+        self.written |= options_under(ksp.getOptionsPrefix()).keys()
+        if self._ranks.any(options != self.options):
+            self.options = options
+            self._engine = self._smoother = None
         if ksp.getAttr(_WAS_SET_UP):  # a context that replaces another gets no setUp
             self.setUp(ksp)
-        if self.named is not None and not self.named.is_scripted:
-            self.named.read_options(ksp, options)
+        if self.named is not None and not isinstance(self.named, ProblemSolver):
+            self.named.read_options(ksp)
 
     def setUp(self, ksp: PETSc.KSP) -> None:
-        """PETSc is about to build the PC, so one that we do not use is set aside."""
+        """PETSc is about to build the PC. It is set aside, unless we use it as it is."""
         ksp.setAttr(_WAS_SET_UP, True)
         if self.named is None or not self.named.is_current(ksp):
-            is_chosen = "pc_type" in self._written or ksp.getPC().getType() not in _DEFAULT_PCS
-            self.named, self._fallback = NamedSolver(ksp, is_chosen), None
-            if not self._uses_pc(ksp):
-                self.named.set_aside(ksp)
+            self.named = NamedSolver(ksp, self.written)
+            self._fallback = None
+        if isinstance(self.named, ProblemSolver) or not self._uses_pc(ksp):
+            self.named.set_aside(ksp)
 
     def reset(self, ksp: PETSc.KSP) -> None:
-        self._attempt = self._smoother = self._fallback = None
+        self._engine = self._smoother = self._fallback = None
         if self.named is not None:
             self.named.ksp.reset()
 
     def destroy(self, ksp: PETSc.KSP) -> None:
-        self._attempt = self._smoother = self._fallback = None
+        self._engine = self._smoother = self._fallback = None
         if self.named is not None:
             self.named.give_back(ksp)
         self.named = None
-        mat_solve.remove(ksp)
-        context.forget(ksp)
+        native.route_mat_solve(ksp, to_context=False)
+        native.detach_at_exit(ksp, False)
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> None:
-        if self._directions is not None:
-            self._directions.append(transposed)
-            return
-        if self._held is None:
-            with context.recoverable(ksp, b):
-                self._announce(ksp, self._solve(ksp, b, x, transposed))
-            return
-        try:
-            if refusal := self._solve(ksp, b, x, transposed):
-                self._held.append(refusal)
-        except BaseException as error:
-            self._held.append(error)
-            ksp.setConvergedReason(_PetscReason.DIVERGED_BREAKDOWN)
+        with native.recoverable(ksp, b):
+            if self._redirection is not None:
+                self._redirection(b, x, transposed)
+            else:
+                self._solve(ksp, b, x, transposed)
+                self._announce(ksp)
 
     def solveTranspose(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self.solve(ksp, b, x, transposed=True)
 
-    def matSolve(self, ksp: PETSc.KSP, b: PETSc.Mat, x: PETSc.Mat) -> None:
-        """Each column has a KSPSolve of its own, which starts from what all have found together."""
-        directions = self._directions = list[bool]()
+    @contextlib.contextmanager
+    def _redirected(self, solve: _Solve) -> Iterator[None]:
+        """KSPSolve passes nothing but its vectors, so a caller in Python puts its solve here."""
+        self._redirection = solve
         try:
-            mat_solve.call_solve(ksp)  # nothing else tells a KSPMatSolveTranspose
+            yield
         finally:
-            self._directions = None
-        (transposed,), reports, reasons = directions, [], []
-        columns = Columns(b, x, self.options)
-        self._columns = None if transposed and IS_COMPLEX else columns
-        try:
-            for pair in columns.pairs():
-                (ksp.solveTranspose if transposed else ksp.solve)(*pair)
-                reports += [self.report] if self.report else []
-                reasons.append(ksp.getConvergedReason())
-        finally:
-            self._columns = None
-        if reports:
-            self.report = Report.of_columns(reports)
-            ksp.setIterationNumber(self.report.iterations)
-            ksp.setConvergedReason(next((r for r in reasons if r < 0), reasons[-1]))
+            self._redirection = None
 
     def run(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> Report:
         """KSPSolve for a caller in Python, who gets refusals as errors and judges the report.
 
         They are raised afterwards, or PETSc would take every later solve for a nested one.
         """
-        raises, self._held = ksp.getErrorIfNotConverged(), []
-        ksp.setErrorIfNotConverged(False)
-        try:
+        plain, errors = native.wrapped(ksp.handle, PETSc.KSP), []
+
+        def solve(b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
+            try:
+                self._solve(plain, b, x, transposed, plain_too=False)
+            except BaseException as error:
+                errors.append(error)
+                ksp.setConvergedReason(_PetscReason.DIVERGED_BREAKDOWN)
+
+        with contextlib.ExitStack() as stack:
+            stack.callback(plain.destroy)
+            stack.callback(ksp.setErrorIfNotConverged, ksp.getErrorIfNotConverged())
+            stack.enter_context(self._redirected(solve))
+            ksp.setErrorIfNotConverged(False)
             ksp.solve(b, x)
-            if self._held:
-                raise self._held.pop()  # a name for it would tie this frame into a cycle
-        finally:
-            self._held = None
-            ksp.setErrorIfNotConverged(raises)
+        if errors:
+            raise errors.pop()  # a name for it would tie this frame into a cycle
         assert self.report is not None
+        if self.report.is_refusal:
+            raise error_of(self.report)
         return self.report
+
+    def matSolve(self, ksp: PETSc.KSP, b: PETSc.Mat, x: PETSc.Mat) -> None:
+        """Each column has a KSPSolve of its own, which starts from what all have found together."""
+        matrix, columns = ksp.getOperators()[0], Columns(b, x)
+        directions: list[bool] = []
+        reports, reasons = [], []
+
+        def solve(b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
+            if not transposed and ksp.getOperators()[0] != matrix:
+                directions.append(True)  # PETSc has just undone an explicit transpose
+                ksp.setConvergedReason(_PetscReason.CONVERGED_ITS)
+                return
+            self._solve(ksp, b, x, transposed, None if transposed and IS_COMPLEX else columns)
+            self._announce(ksp)
+            reports.append(self.report)
+            reasons.append(ksp.getConvergedReason())
+
+        with self._redirected(lambda _b, _x, transposed: directions.append(transposed)):
+            native.call_solve(ksp)  # nothing else tells a KSPMatSolveTranspose
+        with self._redirected(solve):
+            for index, pair in enumerate(columns.pairs()):
+                while len(reasons) == index:
+                    (ksp.solveTranspose if directions[-1] else ksp.solve)(*pair)
+        if self.report is not None:
+            self.report = Report.of_columns([report for report in reports if report])
+            ksp.setIterationNumber(self.report.iterations)
+            ksp.setConvergedReason(next((r for r in reasons if r < 0), reasons[-1]))
 
     @property
     def buildSolution(self) -> None:
@@ -156,15 +175,13 @@ class KSP:
 
         So the iterate goes into the KSP's own solution vector, where PETSc's default finds it.
         """
-        if self._vectors is not None:
-            self._vectors.build_solution()
+        if self._call is not None and self._call.export is not None:
+            self._call.export(self._call.x)
 
     def view(self, ksp: PETSc.KSP, viewer: PETSc.Viewer) -> None:
         lines = str(self.report).splitlines() if self.report else []
-        if self._smoother is not None:
-            lines += self._smoother.metric.describe()
-        elif self._attempt is not None:
-            lines += self._attempt.describe()
+        if engine := self._smoother.engine if self._smoother else self._engine:
+            lines += engine.selection.describe()
         if self.named is not None and self.named.is_fallback(self.options):
             lines.append(f"fallback: {self.named}")
         view_options(self.options, viewer, *lines)
@@ -177,118 +194,129 @@ class KSP:
         return not has_entries(ksp.getOperators()[0])
 
     def _solve(
-        self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transposed: bool
-    ) -> NumericalError | None:
-        """Sets the report and the reason. A refusal that is due to the values is only returned."""
+        self,
+        ksp: PETSc.KSP,
+        b: PETSc.Vec,
+        x: PETSc.Vec,
+        transposed: bool,
+        columns: Columns | None = None,
+        plain_too: bool = True,  # SNES takes its forcing term and its descent in the 2-norm
+    ) -> None:
+        """Sets the report and the reason, also for a refusal that is due to the values."""
         self.setUp(ksp)
         named, self.report = self.named, None
         assert named is not None
-        if named.is_scripted or self._uses_pc(ksp):
+        if isinstance(named, ProblemSolver) or self._uses_pc(ksp):
             named.take_operators(ksp)
         pc = None if isinstance(self.options.metric, str) else self.options.metric
         pc = named.pc if pc is None and self._uses_pc(ksp) else pc
         try:
             if ksp.getNormType() == _Norm.NONE:
                 self._smooth(ksp, pc, b, x, transposed)
-                return None
-            prints = any(name.startswith("ksp_monitor") for name in self._written)
-            hooks = Hooks(ksp, named.shown(ksp), self._ranks, prints)
-            with hooks.guarded(), Vectors(b, x, transposed, self._columns) as self._vectors:
-                self._converge(hooks, named, pc, self._vectors)
+                return
+            self._call = call = Call(ksp, b, x, transposed, self._ranks)
+            prints = any(name.startswith("ksp_monitor") for name in self.written)
+            with call.hooks_in_step(named.shown, prints):
+                self.report = self._converge(call, named, pc, columns, plain_too)
         except NumericalError as refusal:
             self.report = Report.without_iteration(refusal.reason, str(refusal))
-            ksp.setConvergedReason(getattr(_PetscReason, refusal.reason.petsc_name))
-            return refusal.with_traceback(None)
+            ksp.setConvergedReason(petsc_reason(refusal.reason))
         finally:
-            self._vectors = None
-        return None
+            self._call = None
 
     def _converge(
-        self, hooks: Hooks, named: NamedSolver, pc: PETSc.PC | None, vectors: Vectors
-    ) -> None:
-        ksp, matrix = hooks.ksp, hooks.ksp.getOperators()[0]
-        if self._fallback is not None and not self._fallback.is_for(matrix):
-            self._fallback.withdraw()
-            self._fallback = None
-        if (fallback := self._fallback) is None:
-            if (why := self._try(hooks, named, pc, vectors)) is None:
-                return
-            is_singular = self.report is not None and self.report.reason is Reason.INCONSISTENT
-            self._fallback = fallback = Fallback(named, matrix, self._ranks, why, is_singular)
-            if self._nullspace is not None:
-                fallback.declare(self._nullspace)
-        named.take_operators(ksp)
-        report = fallback.solve(hooks, vectors)
-        if report is None or (vectors.transposed and self._attempt):
-            fallback.withdraw()
-            self._fallback = None
-        if report is None:  # our finding stands
-            return
-        self.report, reason = report, named.ksp.getConvergedReason()
-        hooks.show(report.iterations, named.ksp.getResidualNorm())
-        ksp.setConvergedReason(
-            reason if report.converged or reason < 0 else _PetscReason.DIVERGED_BREAKDOWN
-        )
-        if not self._has_warned:
+        self,
+        call: Call,
+        named: NamedSolver,
+        pc: PETSc.PC | None,
+        columns: Columns | None,
+        plain_too: bool,
+    ) -> Report:
+        """Our solver, and then the named one if need be."""
+        ksp, options, ours = call.ksp, self.options, None
+        request, ksp_atol = named.request(ksp, options)
+        purpose = named.other_purpose(ksp, options)
+        if self._fallback and not self._fallback.is_for(ksp.getOperators()[0]):
+            self._withdraw_fallback()
+        if self._fallback is None and purpose is None:
+            may_fall_back = options.fallback and named.is_fallback(options)
+            request = request._replace(
+                plain_too=plain_too,
+                keeps_metric=named.is_reused(ksp),
+                has_fallback=may_fall_back and not call.transposed,
+                has_direct_fallback=named.is_direct,
+            )
+            try:
+                with named.visible() if pc is not None else contextlib.nullcontext():
+                    ours = call.solve(self._current_engine(ksp), request, ksp_atol, pc, columns)
+                is_limited = ours.reason is Reason.MAX_IT and "max_it" in ours.chosen
+                if ours.converged or is_limited or ours.reason is Reason.REJECTED:
+                    return ours
+                if not may_fall_back:
+                    return ours
+            except (UnsuitedMatrixError, MemoryError) as refusal:
+                if not may_fall_back:
+                    raise
+                reason = getattr(refusal, "reason", Reason.OUT_OF_MEMORY)
+                ours = Report.without_iteration(reason, str(refusal))
+            if not (call.transposed and ours.is_refusal):
+                self._engine = None  # which frees our set-up
+            call.restore_guess()
+        if self._fallback is None:
+            why = ours.cause if ours else purpose
+            self._fallback = Fallback(named, call, why or "", self._nullspace)
+        stands_in = named.stands_in(options)
+        rtol = ksp.getTolerances()[0] if stands_in else request.rtol
+        report = self._fallback.solve(call, rtol, is_checked=purpose is None)
+        if purpose or not report.converged or (call.transposed and self._engine):
+            self._withdraw_fallback()
+        # A solver that the script has not named adds nothing to our finding, nor a singular factor.
+        is_default = isinstance(named, ProblemSolver) and not stands_in
+        if ours and not report.converged and (is_default or ours.reason is Reason.INCONSISTENT):
+            call.restore_guess()
+            ksp.setConvergedReason(petsc_reason(ours.reason))
+            return dataclasses.replace(ours, fallback=report.fallback)
+        if not (purpose or self._has_warned):
             self._has_warned = True
-            warn(f"The solver falls back on {named} for this matrix. {fallback.why}")
+            self._ranks.warn(f"The solver falls back on {named} for this matrix. {report.why}")
+        return report
 
-    def _try(
-        self, hooks: Hooks, named: NamedSolver, pc: PETSc.PC | None, vectors: Vectors
-    ) -> str | None:
-        """Our own solve. Text says why the named solver must take over."""
-        ksp, options = hooks.ksp, self.options
-        may_fall_back = options.fallback and named.is_fallback(options)
-        if may_fall_back and named.wants_its_run:
-            return "The script asks for its estimates of the spectrum."
-        if (
-            ksp.getNormType() == _Norm.UNPRECONDITIONED
-            and "ksp_accjacobi_norm" not in self._written
-        ):
-            options = options.replace(norm="unpreconditioned")
-        if self._attempt is None or self._attempt.norm != options.norm:
-            self._attempt = Attempt(self._ranks, options, self._nullspace)
-        request = named.request(ksp, options)
-        # SNES takes its forcing term, and its line search the descent, in the 2-norm.
-        how = {"plain_too": self._held is None, "may_fall_back": may_fall_back}
-        try:
-            self.report = report = self._attempt.solve(hooks, named, request, pc, vectors, **how)
-        except UnsuitedMatrixError as refusal:
-            if not may_fall_back:
-                raise
-            self._attempt = self._attempt if vectors.transposed else None  # which frees our set-up
-            return str(refusal)
-        is_final = report.converged or (report.reason is Reason.MAX_IT and request.sets_limit)
-        if is_final or report.reason is Reason.REJECTED or not may_fall_back:
-            return None
-        self._attempt = None
-        vectors.restore_guess()
-        if report.momentum == "gmres":
-            return "The matrix is not symmetric, and GMRES over our cycle did not solve it quickly."
-        return report.failure()
+    def _withdraw_fallback(self) -> None:
+        if self._fallback is not None:
+            self._fallback.withdraw()
+        self._fallback = None
 
-    def _announce(self, ksp: PETSc.KSP, refusal: NumericalError | None) -> None:
+    def _current_engine(self, ksp: PETSc.KSP) -> Engine:
+        norm = self.options.norm
+        if ksp.getNormType() == _Norm.UNPRECONDITIONED and "ksp_accjacobi_norm" not in self.written:
+            norm = "unpreconditioned"
+        if self._engine is None or self._engine.options.norm != norm:
+            self._engine = Engine(self._ranks, self.options.replace(norm=norm), self._nullspace)
+        return self._engine
+
+    def _announce(self, ksp: PETSc.KSP) -> None:
         """PETSc raises for the limit only once in a process, and otherwise says nothing."""
         if (report := self.report) is None or report.converged:
             return
-        is_inner = ksp.getTabLevel() > 0 and "ksp_error_if_not_converged" not in self._written
+        is_inner = ksp.getTabLevel() > 0 and "ksp_error_if_not_converged" not in self.written
         if ksp.getConvergedReason() == _PetscReason.DIVERGED_MAX_IT and is_inner:
             return  # a limit is how inner solves are meant to end; the outer solver judges
         if ksp.getErrorIfNotConverged():
-            raise type(refusal)(*refusal.args) if refusal else ConvergenceError(report)
-        warn(str(refusal) if refusal else report.failure())
+            raise error_of(report)
+        self._ranks.warn(report.failure())
 
     def _smooth(
         self, ksp: PETSc.KSP, pc: PETSc.PC | None, b: PETSc.Vec, x: PETSc.Vec, transposed: bool
     ) -> None:
         matrix, sweeps = ksp.getOperators()[0], ksp.getTolerances()[3]
         # Assembly is collective, so the ranks see a change together, with no reduction.
-        if self._smoother is None or self._smoother.system.version != version(matrix, pc):
-            smoother, self._smoother = self._smoother or Smoother(matrix, self.options), None
+        if self._smoother is None or self._smoother.engine.version != version(matrix, pc):
+            smoother = self._smoother or Smoother(matrix, self.options)
+            self._smoother = None  # unless the update succeeds
             smoother.update(matrix, pc)
             self._smoother = smoother
         if sweeps:
-            with context.conjugated(b, x, transposed) as load:
+            with conjugated(b, x, transposed) as load:
                 self._smoother.apply(load, x, sweeps, from_guess=ksp.getInitialGuessNonzero())
         ksp.setIterationNumber(sweeps)
         ksp.setConvergedReason(_PetscReason.CONVERGED_ITS)

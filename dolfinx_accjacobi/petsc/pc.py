@@ -7,15 +7,14 @@ import re
 
 from petsc4py import PETSc
 
-from ..driver.smoother import Smoother
 from ..errors import NumericalError
 from ..options import Options
+from ..report import Reason
 from ..runtime import native
 from ..runtime.ranks import Ranks
-from ..runtime.warn import warn
-from ..system.validation import NOT_SYMMETRIC
+from ..solve.smoother import Smoother
 from ..system.vectors import rows_of_dense
-from . import context
+from .call import conjugated
 from .database import read_options, view_options
 
 _SYMMETRIC_METHODS = re.compile(r"(pipe|pipel|pipepr|gropp)?cg2?|(pipe)?cr|minres|symmlq")
@@ -36,7 +35,7 @@ class PC:
         self._has_failed = False
 
     def create(self, pc: PETSc.PC) -> None:
-        context.remember(pc)
+        native.detach_at_exit(pc, True)
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
         with Ranks(pc).together():
@@ -46,7 +45,8 @@ class PC:
     def setUp(self, pc: PETSc.PC) -> None:
         metric = self.options.metric
         inner = None if isinstance(metric, str) else metric
-        matrix, smoother, self._smoother = pc.getOperators()[1], self._smoother, None
+        matrix = pc.getOperators()[1]
+        smoother, self._smoother = self._smoother, None  # unless the update succeeds
         prefix = pc.getOptionsPrefix() or ""
         stands_alone = not _SMOOTHERS_PREFIX.search(prefix)
         cycles = _EIGENSOLVERS_CYCLES if _EIGENSOLVERS_PREFIX.fullmatch(prefix) else 1
@@ -60,8 +60,9 @@ class PC:
             self._fail(pc, None)
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        if self._smoother is not None and not self._smoother.system.is_symmetric:
-            self._fail(pc, NOT_SYMMETRIC if _SYMMETRIC_METHODS.fullmatch(ksp.getType()) else None)
+        if self._smoother is not None and not self._smoother.engine.is_symmetric:
+            needs_symmetry = _SYMMETRIC_METHODS.fullmatch(ksp.getType())
+            self._fail(pc, Reason.NONSYMMETRIC.explanation if needs_symmetry else None)
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """The next solve would read the failure before it has seen new values."""
@@ -71,19 +72,18 @@ class PC:
         self._has_failed = cause is not None
         native.set_failed(pc, self._has_failed)
         if cause is not None:
-            warn(cause)
+            Ranks(pc).warn(cause)
 
     def reset(self, pc: PETSc.PC) -> None:
         self._smoother, self._has_failed = None, False
 
     def destroy(self, pc: PETSc.PC) -> None:
         self.reset(pc)
-        context.forget(pc)
+        native.detach_at_exit(pc, False)
 
     def _ready(self, pc: PETSc.PC) -> Smoother | None:
-        if not (
-            self._smoother or self._has_failed
-        ):  # a context that replaces another gets no setUp
+        # A context that replaces another gets no setUp.
+        if not (self._smoother or self._has_failed):
             self.setUp(pc)
         if self._smoother is None or self._has_failed:
             native.set_failed(pc, True)
@@ -91,7 +91,7 @@ class PC:
         return self._smoother
 
     def apply(self, pc: PETSc.PC, r: PETSc.Vec, z: PETSc.Vec) -> None:
-        with context.recoverable(pc, r):
+        with native.recoverable(pc, r):
             if smoother := self._ready(pc):
                 smoother.apply(r, z, smoother.sweeps)
             else:
@@ -105,7 +105,7 @@ class PC:
             out.fill(math.inf)
 
     def applyTranspose(self, pc: PETSc.PC, r: PETSc.Vec, z: PETSc.Vec) -> None:
-        with context.conjugated(r, z, transposed=True) as load:
+        with conjugated(r, z, transposed=True) as load:
             self.apply(pc, load, z)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:

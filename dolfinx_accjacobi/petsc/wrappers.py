@@ -1,29 +1,58 @@
-"""`problem.solver`: our KSP, or a SNES around it, as a script expects to find them."""
+"""`problem.solver`: our KSP, or a SNES around it, as a script expects to find them.
+
+As with petsc4py's own classes, each instance is one more reference, and the state is the object's.
+"""
 
 from __future__ import annotations
 
+import contextlib
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from petsc4py import PETSc
 
-from ..driver.prepared import Nullspace
 from ..options import Options, as_options
 from ..runtime import native
 from ..runtime.ranks import Ranks
+from ..solve.engine import Nullspace
+from .database import Scope
 from .ksp import KSP
-from .scripted import Scope, ScriptedSolver
+from .named import ProblemSolver
 
 _Norm = PETSc.KSP.NormType
+_PARTS_OF_A_PC = re.compile(r"get(FactorMatrix|MG.*|.*KSP|.*PC|HPDDMComplexities)")
+_USES_OF_A_PC = re.compile(r"(mat)?[aA]pply.*")
+_SETTINGS_OF_A_METHOD = re.compile(
+    r"getNormType|getWorkVecs|.*(PCSide|Eigenvalues|SingularValues)|[gs]et(CG|GMRES|HPDDM|IDR).*"
+)
+
+
+class ProblemPC(PETSc.PC):
+    """Set up when the script uses it, or asks for a part that PETSc would have built by then."""
+
+    scope: Scope
+
+    def setType(self, pc_type: str) -> None:
+        self.scope.written.add("pc_type")
+        super().setType(pc_type)
+
+    def setUp(self) -> None:
+        with self.scope.for_named():
+            super().setUp()
+
+
+def _after_set_up(name: str, is_use: bool) -> Any:
+    def method(pc: ProblemPC, *arguments: Any, **keywords: Any) -> Any:
+        if is_use or pc.scope.has_operators:
+            pc.setUp()
+        return getattr(PETSc.PC, name)(pc, *arguments, **keywords)
+
+    return method
 
 
 class ProblemKSP(PETSc.KSP):
     """A Python KSP with our context. Settings of the method or the PC reach the named solver."""
-
-    context: KSP
-    named: ScriptedSolver
-    scope: Scope
 
     @classmethod
     def taking_over(
@@ -38,47 +67,61 @@ class ProblemKSP(PETSc.KSP):
         with Ranks(plain).together():
             options = as_options(solver_options)
         is_written = isinstance(solver_options, Mapping) and "rtol" in solver_options
-        ksp = native.recast(plain, cls)
+        has_own_rtol = is_written or options.rtol != Options.rtol
+        ksp, context = native.wrapped(plain.handle, cls), KSP(options, nullspace)
         plain.destroy()
-        ksp.scope, ksp.context = scope, KSP(options, nullspace)
-        ksp.named = ScriptedSolver(
-            ksp, scope, is_written or options.rtol != Options.rtol, keeps_defaults
-        )
-        ksp.context.named = ksp.named
-        ksp.named.set_aside(ksp)
+        context.written = scope.written
+        context.named = ProblemSolver(ksp, scope, has_own_rtol, keeps_defaults)
         PETSc.KSP.setType(ksp, "python")
-        PETSc.KSP.setPythonContext(ksp, ksp.context)
+        PETSc.KSP.setPythonContext(ksp, context)
         return ksp
 
-    def setFromOptions(self) -> None:
-        self.scope.read(self.getOptionsPrefix() or "")
-        with self.scope.for_ours():
+    @property
+    def context(self) -> KSP:
+        return super().getPythonContext()
+
+    @property
+    def named(self) -> ProblemSolver:
+        return super().getPythonContext().named
+
+    @contextlib.contextmanager
+    def reading_options(self) -> Iterator[None]:
+        """Around PETSc's own reading, by this KSP or its SNES."""
+        named, scope = self.named, self.named.scope
+        scope.read(self.getOptionsPrefix() or "")
+        with scope.for_ours():
             self.context.setFromOptions(self)  # first, or PETSc would wrap its errors
+            yield
+        with scope.for_named():
+            named.read_options(self)
+        if "ksp_norm_type" in scope.entries:
+            self._take_norm(str(scope.entries["ksp_norm_type"]).lower() == "unpreconditioned")
+
+    def setFromOptions(self) -> None:
+        with self.reading_options():
             super().setFromOptions()
-        self.named.read_options(self, self.context.options)
-        if "ksp_norm_type" in self.scope.entries:
-            self._take_norm(str(self.scope.entries["ksp_norm_type"]).lower() == "unpreconditioned")
 
     def setOptionsPrefix(self, prefix: str | None) -> None:
         super().setOptionsPrefix(prefix)
         self.named.ksp.setOptionsPrefix(prefix)
 
     def appendOptionsPrefix(self, prefix: str | None) -> None:
-        super().appendOptionsPrefix(prefix)
-        self.named.ksp.appendOptionsPrefix(prefix)
+        self.setOptionsPrefix((self.getOptionsPrefix() or "") + (prefix or ""))
 
     def getType(self) -> str:
         return self.named.ksp.getType() if self.named.stands_in(self.context.options) else "python"
 
     def setType(self, ksp_type: str) -> None:
-        self.named.name_type(ksp_type)
+        self.context.written.add("ksp_type")
+        self.named.names_ours = ksp_type == "python"
+        self.named.ksp.setType("gmres" if self.named.names_ours else ksp_type)
 
     def getPythonContext(self) -> Any:
         is_theirs = self.named.ksp.getType() == "python"
         return self.named.ksp.getPythonContext() if is_theirs else self.context
 
     def setPythonContext(self, context: Any) -> None:
-        self.named.is_type_named = True
+        self.setType("gmres")  # which counts as naming a solver
         self.named.ksp.setType("python")
         self.named.ksp.setPythonContext(context)
 
@@ -88,9 +131,13 @@ class ProblemKSP(PETSc.KSP):
             self.named.ksp.setPythonType(py_type)
 
     def getPC(self) -> PETSc.PC:
-        return self.named.pc
+        pc = native.wrapped(self.named.pc.handle, ProblemPC)
+        pc.scope = self.named.scope
+        return pc
 
     def setPC(self, pc: PETSc.PC) -> None:
+        self.context.written.add("pc_type")
+        self.named.set_aside(self)
         self.named.adopt(pc)
 
     def setOperators(self, A: PETSc.Mat | None = None, P: PETSc.Mat | None = None) -> None:
@@ -105,9 +152,9 @@ class ProblemKSP(PETSc.KSP):
         self, rtol: Any = None, atol: Any = None, divtol: Any = None, max_it: Any = None
     ) -> None:
         super().setTolerances(rtol, atol, divtol, max_it)
-        given = {"rtol": rtol, "atol": atol, "max_it": max_it}
-        self.named.written |= {
-            name for name, value in given.items() if value is not None and value >= 0
+        given = {"ksp_rtol": rtol, "ksp_atol": atol, "ksp_max_it": max_it}
+        self.context.written |= {
+            k for k, value in given.items() if value is not None and value >= 0
         }
 
     def setNormType(self, normtype: int) -> None:
@@ -119,7 +166,7 @@ class ProblemKSP(PETSc.KSP):
         super().setNormType(_Norm.UNPRECONDITIONED if is_plain else _Norm.DEFAULT)
 
     def setUp(self) -> None:
-        with self.scope.for_ours():
+        with self.named.scope.for_ours():
             super().setUp()
         self.named.take_operators(self)
 
@@ -128,36 +175,32 @@ def _of_the_named(name: str) -> Any:
     return lambda ksp, *arguments, **keywords: getattr(ksp.named.ksp, name)(*arguments, **keywords)
 
 
-_OF_THE_METHOD = re.compile(
-    r"getNormType|getWorkVecs|.*(PCSide|Eigenvalues|SingularValues)|[gs]et(CG|GMRES|HPDDM|IDR).*"
-)
-for _name in filter(_OF_THE_METHOD.fullmatch, dir(PETSc.KSP)):
+for _name in dir(PETSc.PC):
+    if (_is_use := bool(_USES_OF_A_PC.fullmatch(_name))) or _PARTS_OF_A_PC.fullmatch(_name):
+        setattr(ProblemPC, _name, _after_set_up(_name, _is_use))
+for _name in filter(_SETTINGS_OF_A_METHOD.fullmatch, dir(PETSc.KSP)):
     setattr(ProblemKSP, _name, _of_the_named(_name))
 
 
 class ProblemSNES(PETSc.SNES):
-    """Its options are in PETSc's database while it reads or solves, and at no other time."""
+    """PETSc sees the problem's options while this reads or solves, and at no other time."""
 
-    linear: ProblemKSP
+    scope: Scope
 
     def getKSP(self) -> PETSc.KSP:
-        current = super().getKSP()
-        return self.linear if current == self.linear else current
+        ksp = super().getKSP()
+        named = getattr(ksp.getType() == "python" and ksp.getPythonContext(), "named", None)
+        return native.wrapped(ksp.handle, ProblemKSP) if isinstance(named, ProblemSolver) else ksp
 
     def setFromOptions(self) -> None:
-        self.linear.setFromOptions()
-        with self.linear.scope.for_ours():
+        ksp = self.getKSP()
+        with ksp.reading_options() if isinstance(ksp, ProblemKSP) else self.scope.for_ours():
             super().setFromOptions()
 
     def setUp(self) -> None:
-        with self.linear.scope.for_ours():
+        with self.scope.for_ours():
             super().setUp()
 
     def solve(self, b: PETSc.Vec | None = None, x: PETSc.Vec | None = None) -> None:
-        with self.linear.scope.for_ours():
+        with self.scope.for_ours():
             super().solve(b, x)
-
-    def destroy(self) -> ProblemSNES:
-        super().destroy()
-        self.linear.destroy()
-        return self

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import os
 import re
-from collections.abc import Mapping
+import resource
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -25,7 +25,7 @@ class Machine(NamedTuple):
     """Equal on all ranks."""
 
     ranks: int
-    memory: float  # bytes for a rank. It ignores what is free, so that choices repeat.
+    memory: float  # bytes that each rank had free at the solver's first set-up
     packages: tuple[str, ...] = ("petsc", "cholmod", "mumps")  # that can factorise
     has_jit: bool = True  # or else Numba interprets
     has_fused_kernels: bool = True  # which take real numbers, and exist only as machine code
@@ -38,8 +38,7 @@ class Machine(NamedTuple):
 
 def machine_of(ranks: Ranks) -> Machine:
     """Collective. A rank counts on an equal share of the tightest node."""
-    share = memory_limit() / ranks_on_node()
-    negated, interprets = ranks.max(-share, not jit.is_enabled())
+    negated, interprets = ranks.max(-free_memory(ranks_on_node()), not jit.is_enabled())
     is_real = PETSc.ScalarType == PETSc.RealType
     external = filter(PETSc.Sys.hasExternalPackage, ["cholmod"] * is_real + ["mumps"])
     can_fuse = is_real and not interprets
@@ -57,10 +56,24 @@ def launched_on_node(environment: Mapping[str, str]) -> int:
     return max(map(int, re.findall(r"(?:^|,)(\d+)", text)), default=0)
 
 
-@functools.cache
-def memory_limit(root: Path = Path("/")) -> int:
-    """The node's bytes, or the least limit of this process's cgroups and of their parents."""
-    limits, lines = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")], ["0::/"]
+def free_memory(ranks_here: int, root: Path = Path("/")) -> float:
+    """The bytes that this process may still take, as one of so many on its node.
+
+    The node and the cgroups are shared, and the limits of `ulimit` are the process's own.
+    """
+    node, process = _figures(root / "proc/meminfo"), _figures(root / "proc/self/status")
+    whole = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    shared = [node.get("MemAvailable", whole), *_free_in_cgroups(root)]
+    free = [min(shared) / ranks_here]
+    for kind, used in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            free.append(limit - process.get(used, 0))
+    return min(free)
+
+
+def _free_in_cgroups(root: Path) -> Iterator[int]:
+    """In those of this process and in their parents. The kernel gives up cached files."""
+    lines = ["0::/"]
     with contextlib.suppress(OSError):
         lines = (root / "proc/self/cgroup").read_text().splitlines()
     for _, controllers, path in (line.split(":", 2) for line in lines):
@@ -68,7 +81,15 @@ def memory_limit(root: Path = Path("/")) -> int:
             continue
         mount, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
         group = Path(path.lstrip("/"))
-        for folder in (group, *group.parents):
+        for folder in (root / "sys/fs/cgroup" / mount / part for part in (group, *group.parents)):
             with contextlib.suppress(OSError, ValueError):  # "max" is no limit
-                limits.append(int((root / "sys/fs/cgroup" / mount / folder / name).read_text()))
-    return min(limits)
+                limit, used = int((folder / name).read_text()), _figures(folder / "memory.stat")
+                yield limit - used.get("anon", used.get("total_rss", 0))
+
+
+def _figures(path: Path) -> dict[str, int]:
+    """The named numbers in a file of the kernel's, with sizes in bytes. Other systems have none."""
+    with contextlib.suppress(OSError):
+        found = re.findall(r"(?m)^(\w+):?\s+(\d+)( kB)?$", path.read_text())
+        return {name: int(number) * (1024 if unit else 1) for name, number, unit in found}
+    return {}

@@ -1,9 +1,13 @@
-"""The few functions of PETSc's C interface that petsc4py does not wrap."""
+"""All that reads or writes raw memory: the parts of PETSc's C interface that petsc4py lacks."""
 
 from __future__ import annotations
 
+import atexit
+import contextlib
 import ctypes
-from ctypes import byref, c_int, c_void_p
+import functools
+from collections.abc import Iterator
+from ctypes import POINTER, byref, c_char_p, c_int, c_void_p
 from typing import Any, TypeVar
 
 from mpi4py import MPI
@@ -17,10 +21,37 @@ _Index = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 Arrays = tuple[np.ndarray, np.ndarray, np.ndarray]
 T = TypeVar("T")
 
+_WORD = ctypes.sizeof(c_void_p)
+_SOLVE, _MAT_SOLVE = 2, 3  # in a KSP's table of operations, after those that build x and r
+_LONGEST_HEADER = 150  # words before that table, which is fewer than any KSP has
+_NO_MEMORY, _IN_A_LIBRARY, _ZERO_PIVOT, _NOT_CONVERGED = 55, 76, 81, 91  # PETSc's error codes
+_LU, _CHOLESKY = 1, 2  # its types of factor
+_FACTORISATION = "Cholesky" if PETSc.ScalarType == PETSc.RealType else "LU"
+_FACTOR_EVENT = PETSc.Log.Event("MatLUFactorNum" if _FACTORISATION == "LU" else "MatCholFctrNum")
+_alive: dict[int, tuple[str, bytes]] = {}  # the handles of our KSPs and PCs
+
 
 def _call(name: str, *arguments: Any) -> None:
-    if code := getattr(_library, name)(*arguments):
-        raise PETSc.Error(code)
+    """PETSc objects among the arguments stand for their handles."""
+    raw = (c_void_p(a.handle) if isinstance(a, PETSc.Object) else a for a in arguments)
+    if code := getattr(_library, name)(*raw):
+        raise MemoryError(f"{name} has no memory.") if code == _NO_MEMORY else PETSc.Error(code)
+
+
+def _quiet_call(name: str, *arguments: Any) -> int:
+    """Gives PETSc's error code, and prints no trace."""
+    PETSc.Sys.pushErrorHandler("python")
+    try:
+        _call(name, *arguments)
+    except PETSc.Error as error:
+        return error.ierr
+    finally:
+        PETSc.Sys.popErrorHandler()
+    return 0
+
+
+def _address_of(function: str) -> int | None:
+    return ctypes.cast(getattr(_library, function), c_void_p).value
 
 
 def _view(address: c_void_p, count: int, dtype: Any) -> np.ndarray:
@@ -30,7 +61,7 @@ def _view(address: c_void_p, count: int, dtype: Any) -> np.ndarray:
     return np.frombuffer(memory, dtype)
 
 
-def _sequential_arrays(matrix: c_void_p, rows: int) -> Arrays:
+def _sequential_arrays(matrix: PETSc.Mat | c_void_p, rows: int) -> Arrays:
     starts, columns, values = c_void_p(), c_void_p(), c_void_p()
     arguments = (matrix, _Index(0), c_int(0), c_int(0), byref(_Index()))
     arguments += (byref(starts), byref(columns), byref(c_int()))  # type: ignore[assignment]
@@ -50,13 +81,13 @@ def aij_arrays(matrix: PETSc.Mat) -> tuple[Arrays, Arrays, np.ndarray]:
     These are views, where `getValuesCSR` would take as long as several iterations to copy.
     They hold until the matrix is changed or destroyed, and must not be written to.
     """
-    handle, rows = c_void_p(matrix.handle), matrix.getLocalSize()[0]
+    rows = matrix.getLocalSize()[0]
     if matrix.getType() == "seqaij":
         nothing = np.zeros(0, PETSc.IntType)
         no_ghosts = np.zeros(rows + 1, PETSc.IntType), nothing, np.zeros(0, PETSc.ScalarType)
-        return _sequential_arrays(handle, rows), no_ghosts, nothing
+        return _sequential_arrays(matrix, rows), no_ghosts, nothing
     owned, ghost, numbers, ghost_count = c_void_p(), c_void_p(), c_void_p(), _Index()
-    _call("MatMPIAIJGetSeqAIJ", handle, byref(owned), byref(ghost), byref(numbers))
+    _call("MatMPIAIJGetSeqAIJ", matrix, byref(owned), byref(ghost), byref(numbers))
     _call("MatGetSize", ghost, None, byref(ghost_count))
     ghosts = _view(numbers, ghost_count.value, PETSc.IntType)
     return _sequential_arrays(owned, rows), _sequential_arrays(ghost, rows), ghosts
@@ -65,7 +96,7 @@ def aij_arrays(matrix: PETSc.Mat) -> tuple[Arrays, Arrays, np.ndarray]:
 def nonzero_state(matrix: PETSc.Mat) -> int:
     """Rises when the pattern changes."""
     state = ctypes.c_int64()
-    _call("MatGetNonzeroState", c_void_p(matrix.handle), byref(state))
+    _call("MatGetNonzeroState", matrix, byref(state))
     return state.value
 
 
@@ -77,27 +108,37 @@ def log_counter(name: str) -> ctypes.c_double:
     return ctypes.c_double()
 
 
-def has_failed(factor: PETSc.Mat) -> bool:
-    error = c_int()
-    _call("MatFactorGetError", c_void_p(factor.handle), byref(error))
-    return bool(error.value)
-
-
-def meets_no_zero_pivot(pc: PETSc.PC) -> bool:
-    """Set up a Cholesky factor whose package reports such a pivot as an error."""
-    zero_pivot = 81
-    PETSc.Sys.pushErrorHandler("python")  # which prints nothing
+def new_factor(matrix: PETSc.Mat, package: str) -> PETSc.Mat:
+    """An empty factor: LU for complex scalars, since PETSc's Cholesky is not Hermitian."""
+    factor, kind = c_void_p(), _LU if _FACTORISATION == "LU" else _CHOLESKY
+    _call("MatSetErrorIfFailure", matrix, False)
+    _call("MatGetFactor", matrix, package.encode(), kind, byref(factor))
     try:
-        code = _library.PCSetUp(c_void_p(pc.handle))
+        return wrapped(factor.value or 0, PETSc.Mat)
     finally:
-        PETSc.Sys.popErrorHandler()
-    if code not in (0, zero_pivot):
-        raise PETSc.Error(code)
-    return code == 0
+        _call("MatDestroy", byref(factor))
+
+
+def analyse(factor: PETSc.Mat, matrix: PETSc.Mat, order: PETSc.IS | None) -> None:
+    """The symbolic factorisation. Without an `order`, the package finds its own."""
+    orders = [order] * (2 if _FACTORISATION == "LU" else 1)
+    _call(f"Mat{_FACTORISATION}FactorSymbolic", factor, matrix, *orders, None)
+
+
+def factorise(factor: PETSc.Mat, matrix: PETSc.Mat) -> bool:
+    """The numeric factorisation, with no shift. False if it has failed, as on a zero pivot."""
+    error = c_int()
+    _call("MatFactorClearError", factor)
+    if code := _quiet_call(f"Mat{_FACTORISATION}FactorNumeric", factor, matrix, None):
+        _FACTOR_EVENT.end()  # which the error has left open
+        if code != _ZERO_PIVOT:
+            raise PETSc.Error(code)
+    _call("MatFactorGetError", factor, byref(error))
+    return not (code or error.value)
 
 
 def set_schur_rows(factor: PETSc.Mat, rows: PETSc.IS) -> None:
-    _call("MatFactorSetSchurIS", c_void_p(factor.handle), c_void_p(rows.handle))
+    _call("MatFactorSetSchurIS", factor, rows)
 
 
 def invert_schur(factor: PETSc.Mat, size: int) -> bool:
@@ -106,20 +147,16 @@ def invert_schur(factor: PETSc.Mat, size: int) -> bool:
     # LAPACK pivots by size, so units must not show. Powers of two round nothing.
     scale = np.ldexp(1.0, -(np.frexp(np.abs(schur.diagonal()))[1] // 2))
     schur *= np.outer(scale, scale)
-    PETSc.Sys.pushErrorHandler("python")  # which prints nothing
-    try:
-        if _library.MatFactorInvertSchurComplement(c_void_p(factor.handle)):
-            return False
-    finally:
-        PETSc.Sys.popErrorHandler()
+    if _quiet_call("MatFactorInvertSchurComplement", factor):
+        return False
     schur_array(factor, size)[:] *= np.outer(scale, scale)
     return True
 
 
 def schur_array(factor: PETSc.Mat, size: int) -> np.ndarray:
     """A view of a factor's Schur complement, or of what has replaced it."""
-    handle, schur, status, values = c_void_p(factor.handle), c_void_p(), c_int(), c_void_p()
-    _call("MatFactorGetSchurComplement", handle, byref(schur), byref(status))
+    schur, values = c_void_p(), c_void_p()
+    _call("MatFactorGetSchurComplement", factor, byref(schur), byref(c_int()))
     _call("MatDenseGetArray", schur, byref(values))
     array = _view(values, size * size, PETSc.ScalarType).reshape(size, size).T
     _call("MatDenseRestoreArray", schur, byref(values))
@@ -129,78 +166,198 @@ def schur_array(factor: PETSc.Mat, size: int) -> np.ndarray:
 def support_norm(ksp: PETSc.KSP, norm: int, priority: int) -> None:
     """Let a Python KSP take this norm type with left preconditioning."""
     arguments = c_int(norm), c_int(PETSc.PC.Side.LEFT), _Index(priority)
-    _call("KSPSetSupportedNorm", c_void_p(ksp.handle), *arguments)
+    _call("KSPSetSupportedNorm", ksp, *arguments)
 
 
-def release_read_lock(vector: PETSc.Vec) -> None:
-    """Undo the lock that PETSc leaves on its input when a Python callback raises."""
-    if hasattr(_library, "VecLockReadPop"):  # older optimised builds have no locks
+@contextlib.contextmanager
+def recoverable(solver: PETSc.KSP | PETSc.PC, load: PETSc.Vec) -> Iterator[None]:
+    """An exception skips PETSc's clean-up after a callback, which would break the next solve."""
+    try:
+        yield
+    except BaseException:
         locks = _Index()
-        _call("VecLockGet", c_void_p(vector.handle), byref(locks))
+        if hasattr(_library, "VecLockReadPop"):  # older optimised builds have no locks
+            _call("VecLockGet", load, byref(locks))
         if locks.value > 0:
-            _call("VecLockReadPop", c_void_p(vector.handle))
+            _call("VecLockReadPop", load)
+        if isinstance(solver, PETSc.KSP):  # PETSc refuses a third PCPreSolve that is left open
+            _call("PCPostSolve", solver.getPC(), solver)
+        raise
 
 
-def finish_presolve(ksp: PETSc.KSP) -> None:
-    """Close the PCPreSolve of a solve that raises. PETSc refuses a third that is left open."""
-    _call("PCPostSolve", c_void_p(ksp.getPC().handle), c_void_p(ksp.handle))
+def detach_at_exit(solver: PETSc.KSP | PETSc.PC, is_alive: bool) -> None:
+    """PETSc 3.18 destroys leftover solvers after Python has gone, and crashes if they call it."""
+    _alive.pop(solver.handle, None)
+    if is_alive:
+        is_ksp = isinstance(solver, PETSc.KSP)
+        _alive[solver.handle] = ("KSPSetType", b"preonly") if is_ksp else ("PCSetType", b"none")
+
+
+@atexit.register
+def _detach_survivors() -> None:
+    while _alive and not PETSc.Sys.isFinalized():
+        handle, (function, plain_type) = _alive.popitem()
+        _call(function, c_void_p(handle), plain_type)
 
 
 def is_reused(pc: PETSc.PC) -> bool:
     """Whether the PC is to keep its set-up when the matrix changes."""
     flag = c_int()
-    _call("PCGetReusePreconditioner", c_void_p(pc.handle), byref(flag))
+    _call("PCGetReusePreconditioner", pc, byref(flag))
     return bool(flag.value)
-
-
-def set_type(kind: str, handle: int, name: str) -> None:
-    """KSPSetType or PCSetType, on an object that Python no longer has a name for."""
-    _call(f"{kind}SetType", c_void_p(handle), name.encode())
 
 
 def set_failed(pc: PETSc.PC, has_failed: bool) -> None:
     """A KSP then ends with DIVERGED_PC_FAILED."""
     setup_error = -1
-    _call("PCSetFailedReason", c_void_p(pc.handle), c_int(setup_error * has_failed))
+    _call("PCSetFailedReason", pc, c_int(setup_error * has_failed))
 
 
 def has_operators(ksp: PETSc.KSP) -> bool:
     """`getOperators` would create empty ones."""
     flag = c_int()
-    _call("KSPGetOperatorsSet", c_void_p(ksp.handle), byref(flag), None)
+    _call("KSPGetOperatorsSet", ksp, byref(flag), None)
     return bool(flag.value)
 
 
 def keeps_history(ksp: PETSc.KSP) -> bool:
     array = c_void_p()
-    _call("KSPGetResidualHistory", c_void_p(ksp.handle), byref(array), byref(_Index()))
+    _call("KSPGetResidualHistory", ksp, byref(array), byref(_Index()))
     return bool(array.value)
 
 
-def recast(source: PETSc.Object, kind: type[T]) -> T:
-    """Another reference to the same PETSc object, as a subclass of its petsc4py class.
+def has_own_test(ksp: PETSc.KSP) -> bool:
+    """Whether Python or C code, such as a trust region's, has replaced the convergence test."""
+    test = c_void_p()
+    _call("KSPGetConvergenceTest", ksp, byref(test), None, None)
+    return test.value != _address_of("KSPConvergedDefault")
+
+
+def skip_pc_options(ksp: PETSc.KSP) -> None:
+    """From now on, the KSP's `setFromOptions` leaves its PC out."""
+    _call("KSPSetSkipPCSetFromOptions", ksp, True)
+
+
+def database_entries() -> dict[str, str | None]:
+    """The options database, with nothing marked as used that was not.
+
+    petsc4py's `getAll` parses a text, and loses all that follows an odd quote.
+    """
+    count, names, values = _Index(), POINTER(c_char_p)(), POINTER(c_char_p)()
+    _call("PetscOptionsLeftGet", None, byref(count), byref(names), byref(values))
+    entries = {names[k]: values[k] for k in range(count.value)}
+    _call("PetscOptionsLeftRestore", None, byref(count), byref(names), byref(values))
+    text, value = c_char_p(), c_char_p()
+    _call("PetscOptionsGetAll", None, byref(text))
+    words = (text.value or b"").split()
+    free = ctypes.PYFUNCTYPE(c_int, c_char_p, c_int, c_char_p, c_char_p)
+    free.in_dll(_library, "PetscTrFree")(text, 0, b"", b"")
+    for word in words:
+        if word.startswith(b"-") and is_used(word[1:].decode()):
+            _call("PetscOptionsFindPair", None, None, word, byref(value), None)
+            entries[word[1:]] = value.value
+    return {name.decode().lower(): entry and entry.decode() for name, entry in entries.items()}
+
+
+def is_used(option: str) -> bool:
+    flag = c_int()
+    _call("PetscOptionsUsed", None, option.encode(), byref(flag))
+    return bool(flag.value)
+
+
+def push_database() -> c_void_p:
+    """Put an empty options database in the place of the present one."""
+    database = c_void_p()
+    _call("PetscOptionsCreate", byref(database))
+    _call("PetscOptionsPush", database)
+    return database
+
+
+def pop_database(database: c_void_p) -> None:
+    _call("PetscOptionsPop")
+    _call("PetscOptionsDestroy", byref(database))
+
+
+def wrapped(handle: int, kind: type[T]) -> T:
+    """A new reference to a PETSc object, as its petsc4py class or a subclass of that.
 
     petsc4py has no call for this, and a new object would not do: a SNES gives its
     Eisenstat-Walker hooks only to the KSP that it has created.
     """
-    return wrapped(source.handle, kind, like=source)
-
-
-def wrapped(handle: int, kind: type[T], like: PETSc.Object) -> T:
-    """A new reference to a PETSc object. `like` is a live one of the same class."""
-    target, words = kind(), c_void_p * (type(like).__basicsize__ // ctypes.sizeof(c_void_p))
-    place = list(words.from_address(id(like))).index(like.handle)
+    target: Any = kind()
+    base = next(each for each in kind.__mro__ if each.__module__ == PETSc.__name__)
+    slot = c_void_p.from_address(id(target) + _handle_offset(base))
     _call("PetscObjectReference", c_void_p(handle))
-    words.from_address(id(target))[place] = handle
+    slot.value = handle
     return target
 
 
-def address_of(function: str) -> int | None:
-    return ctypes.cast(getattr(_library, function), c_void_p).value
+@functools.cache
+def _handle_offset(kind: Any) -> int:
+    """Where a class of petsc4py's keeps its handle, in bytes: one word, which `destroy` clears."""
+    sample = kind().create(PETSc.COMM_SELF)
+    words = (c_void_p * (kind.__basicsize__ // _WORD)).from_address(id(sample))
+    places = [k for k, word in enumerate(words) if word == sample.handle]
+    sample.destroy()
+    if len(places) != 1 or words[places[0]]:
+        raise RuntimeError("This petsc4py lays its objects out in an unknown way. Take another.")
+    return places[0] * _WORD
 
 
-def report_error(code: int, message: str) -> int:
-    """Start one of PETSc's errors, whose message petsc4py then shows."""
-    communicator = c_void_p(MPI._handleof(MPI.COMM_SELF))
-    where = c_int(0), b"dolfinx_accjacobi", b"dolfinx_accjacobi"
-    return _library.PetscError(communicator, *where, code, 0, b"%s", message.encode())
+@functools.cache
+def _table_offset() -> int | None:
+    """Where a KSP has its table of operations, in words, or None if that is not as expected.
+
+    PETSc's own preonly has an entry for KSPMatSolve, and its bicg has none.
+    """
+    first = [_address_of(f"KSPBuild{name}Default") for name in ("Solution", "Residual")]
+    found = []
+    for kind in ("preonly", "bicg"):
+        (ksp := PETSc.KSP().create(PETSc.COMM_SELF)).setType(kind)
+        words = list((c_void_p * _LONGEST_HEADER).from_address(ksp.handle))
+        ksp.destroy()
+        starts = (k for k in range(len(words) - _MAT_SOLVE) if words[k : k + 2] == first)
+        found += [(start, bool(words[start + _MAT_SOLVE])) for start in starts]
+    offset = found[0][0] if found else None
+    return offset if found == [(offset, True), (offset, False)] else None
+
+
+def route_mat_solve(ksp: PETSc.KSP, to_context: bool) -> None:
+    """Let KSPMatSolve call `matSolve` of a Python KSP's context, or loop over the columns again.
+
+    Where the table of operations is not as expected, PETSc's loop stays.
+    """
+    if (offset := _table_offset()) is not None:
+        entry = c_void_p.from_address(ksp.handle + (offset + _MAT_SOLVE) * _WORD)
+        entry.value = ctypes.cast(_mat_solve, c_void_p).value if to_context else None
+
+
+def call_solve(ksp: PETSc.KSP) -> None:
+    """Inside `matSolve`, call the context's `solve` or `solveTranspose`, as petsc4py would."""
+    entry = ksp.handle + ((_table_offset() or 0) + _SOLVE) * _WORD
+    ctypes.PYFUNCTYPE(c_int, c_void_p).from_address(entry)(ksp.handle)
+
+
+@ctypes.CFUNCTYPE(c_int, c_void_p, c_void_p, c_void_p)
+def _mat_solve(*handles: int) -> int:
+    """No exception can leave a callback, so it becomes one of PETSc's errors."""
+    objects: list[Any] = []
+    try:
+        objects += map(wrapped, handles, (PETSc.KSP, PETSc.Mat, PETSc.Mat))
+        objects[0].getPythonContext().matSolve(*objects)
+    except BaseException as error:
+        cause = error.__cause__ or error
+        code = _NOT_CONVERGED if hasattr(cause, "report") else _IN_A_LIBRARY
+        return _start_error(code, f"{type(cause).__name__}: {cause}")
+    finally:
+        for each in objects:
+            each.destroy()
+    return 0
+
+
+def _start_error(code: int, message: str) -> int:
+    """PetscError is variadic, so some platforms need to know where its fixed arguments end."""
+    communicator = c_int if MPI._sizeof(MPI.Comm) == ctypes.sizeof(c_int) else c_void_p
+    _library.PetscError.argtypes = [communicator, c_int, c_char_p, c_char_p, c_int, c_int, c_char_p]
+    where = MPI._handleof(MPI.COMM_SELF), 0, b"dolfinx_accjacobi", b"dolfinx_accjacobi"
+    return _library.PetscError(*where, code, 0, b"%s", message.encode())

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import contextlib
+import io
 import pickle
 import signal
+import sys
 import threading
+import warnings
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -17,6 +20,8 @@ from petsc4py import PETSc
 
 from ..errors import InvalidSystemError
 from . import events
+
+_PACKAGE = __name__.partition(".")[0] + "."
 
 
 class Ranks:
@@ -88,6 +93,15 @@ class Ranks:
         """Raise on all ranks if any has a complaint."""
         if self.any(complaint):
             raise error(next(filter(None, self.mpi.allgather(complaint))))
+
+    def warn(self, message: str) -> None:
+        """At the script's line. The filters of all ranks hear of it, and only the first prints."""
+        frame, level = sys._getframe(), 1
+        while frame.f_back and frame.f_globals.get("__name__", "").startswith(_PACKAGE):
+            frame, level = frame.f_back, level + 1
+        del frame  # or it would tie the callers into a cycle
+        with contextlib.redirect_stderr(io.StringIO() if self.rank else sys.stderr):
+            warnings.warn(message, RuntimeWarning, stacklevel=level)
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:

@@ -10,9 +10,9 @@ import ufl
 import dolfinx_accjacobi as aj
 import forms
 from algebra import IS_COMPLEX, gathered, laplacian, needs_real, to_petsc, vector, waves
-from dolfinx_accjacobi.driver import prepared
 from dolfinx_accjacobi.runtime.machine import machine_of
 from dolfinx_accjacobi.runtime.ranks import Ranks
+from dolfinx_accjacobi.solve import engine
 from launch import ROOT, output_of
 
 
@@ -193,7 +193,7 @@ def test_every_package_solves_and_knows_a_singular_or_indefinite_matrix(
     A = to_petsc(floating + sp.eye(400))
     if package not in (machine := machine_of(Ranks(A))).packages:
         pytest.skip(f"PETSc has no {package}")
-    monkeypatch.setattr(prepared, "machine_of", lambda _: machine._replace(packages=(package,)))
+    monkeypatch.setattr(engine, "machine_of", lambda _: machine._replace(packages=(package,)))
     solver = aj.Solver(A, metric="direct", error_if_not_converged=False)
     for shift in (1, 0, -0.1, 2):
         exact = np.roll(exact, 7)

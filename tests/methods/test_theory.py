@@ -20,8 +20,8 @@ from algebra import (
     waves,
 )
 from configurations import PAPER, new_ksp, preconditioned_cg
-from dolfinx_accjacobi.driver.smoother import Smoother
 from dolfinx_accjacobi.methods.chebyshev import Chebyshev
+from dolfinx_accjacobi.solve.smoother import Smoother
 from dolfinx_accjacobi.sweeps.sweep import Sums
 
 GUARANTEED = {

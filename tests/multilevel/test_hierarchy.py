@@ -21,13 +21,13 @@ from algebra import (
     vector,
     waves,
 )
-from dolfinx_accjacobi.driver.prepared import PreparedSystem
 from dolfinx_accjacobi.multilevel.export import coarse_matrix, prolongator_matrix
 from dolfinx_accjacobi.runtime.ranks import Ranks
+from dolfinx_accjacobi.solve.engine import Engine
 
 
 def prepared(A, **options):
-    system = PreparedSystem(Ranks(A), aj.Options(metric="multilevel", **options), None)
+    system = Engine(Ranks(A), aj.Options(metric="multilevel", **options), None)
     system.update(A, None)
     return system
 

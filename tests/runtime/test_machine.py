@@ -2,7 +2,7 @@
 
 import pytest
 
-from dolfinx_accjacobi.runtime.machine import launched_on_node, memory_limit
+from dolfinx_accjacobi.runtime.machine import free_memory, launched_on_node
 
 
 @pytest.mark.parametrize(
@@ -11,6 +11,7 @@ from dolfinx_accjacobi.runtime.machine import launched_on_node, memory_limit
         ("0::/slurm/job/step", {"slurm/job/memory.max": 5000, "slurm/job/step/memory.max": "max"}),
         ("0::/job", {"memory.max": 9000, "job/memory.max": 5000, "other/memory.max": 1}),
         ("0::/", {"memory.max": 5000}),
+        ("0::/", {"memory.max": 8000, "memory.stat": "anon 3000\nfile 4000"}),
         (
             "7:cpu:/other\n4:memory:/slurm/job",
             {
@@ -20,12 +21,12 @@ from dolfinx_accjacobi.runtime.machine import launched_on_node, memory_limit
         ),
     ],
 )
-def test_limit_of_the_own_cgroup_or_a_parent(groups, files, tmp_path):
+def test_what_is_free_under_the_limit_of_the_own_cgroup_or_a_parent(groups, files, tmp_path):
     files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
     for name, text in (files | {"proc/self/cgroup": groups}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
-    assert memory_limit(tmp_path) == 5000
+    assert free_memory(1, tmp_path) == 5000 and free_memory(4, tmp_path) == 1250
 
 
 @pytest.mark.parametrize(

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from dolfinx_accjacobi import Reason
+from dolfinx_accjacobi.methods.method import Restart
 from dolfinx_accjacobi.metrics.metric import Bound
-from dolfinx_accjacobi.stopping import convergence, stagnation
-from dolfinx_accjacobi.stopping.convergence import Goal, Observation, Scales, Tolerances
-from dolfinx_accjacobi.stopping.schedule import CheckSchedule
-from dolfinx_accjacobi.stopping.stagnation import RestartAction, RunRecord, Stall
+from dolfinx_accjacobi.solve.control import CheckSchedule
+from dolfinx_accjacobi.solve.diagnosis import Diagnosis
+from dolfinx_accjacobi.solve.stopping import Request, StoppingRule
 from dolfinx_accjacobi.system.norms import NormAndFloor, Norms
 
 RTOL, ROUNDING = Reason.CONVERGED_RTOL, Reason.CONVERGED_ROUNDING
@@ -26,13 +26,13 @@ def norms(*fields, floor=1e-16, plain=0.0, coupled=0.0):
 def goal(*varies, rtol=1e-8, is_scaled=True, **flags):
     """b has the norm 1 in every field and in every sense, and `varies` of that varies."""
     rhs = norms(*[1.0] * len(varies), plain=1.0, coupled=1.0)
-    return Goal(Tolerances(rtol, 0.0, 100, **flags), is_scaled, rhs, Scales(np.array(varies), 1.0))
+    return Request(rtol, 0.0, 100, **flags), is_scaled, rhs, norms(*varies, coupled=1.0)
 
 
-def verdict(goal, norms, **facts):
-    is_met = goal.tolerances.test(norms.total, goal.rhs.total) is not None
-    seen = Observation(norms, is_met, **facts)
-    return convergence.verdict(goal, seen, convergence.first_verdict(goal))
+def judged(goal, norms, error=0.0, **facts):
+    """The verdict, and the rule after it."""
+    rule = StoppingRule(*goal)
+    return rule.verdict(norms, norms.total <= rule.tolerance, error=lambda: error, **facts), rule
 
 
 VERDICTS = {
@@ -66,7 +66,7 @@ VERDICTS = {
 @pytest.mark.parametrize("name", VERDICTS)
 def test_verdict(name):
     goal, norms, facts, expected = VERDICTS[name]
-    assert verdict(goal, norms, **facts).reason is expected
+    assert judged(goal, norms, **facts)[0] is expected
 
 
 @pytest.mark.parametrize(
@@ -80,35 +80,35 @@ def test_verdict(name):
 )
 def test_what_is_missing_sets_the_aim(name, aim, left_out):
     goal, norms, facts, _ = VERDICTS[name]
-    found = verdict(goal, norms, **facts)
+    _, found = judged(goal, norms, **facts)
     assert found.aim == pytest.approx(aim, rel=1e-9, abs=0) and found.left_out.tolist() == left_out
 
 
 def test_a_user_who_insists_is_taken_past_the_floor():
     goal, norms, *_ = VERDICTS["asked for less"]
-    assert convergence.target(goal, convergence.first_verdict(goal), 1e-10) > 9e-12
-    assert convergence.target(goal, verdict(goal, norms), 1e-10) == 1e-12
+    assert StoppingRule(*goal).target(1e-10) > 9e-12
+    assert judged(goal, norms)[1].target(1e-10) == 1e-12
 
 
 @pytest.mark.parametrize(
-    ("residual", "quotients", "expected"),
-    [(1e-6, [1e-9], False), (1e-6, [1e-9, -1e-17], True), (0.9, [], True)],
+    ("residual", "quotient", "expected"),
+    [(1e-6, 1e-9, False), (1e-6, -1e-17, True), (0.9, 1, True)],
 )
-def test_a_floor_that_a_null_vector_has_raised(residual, quotients, expected):
-    assert convergence.is_inconsistent(goal(1), norms(residual), quotients) is expected
+def test_a_floor_that_a_null_vector_has_raised(residual, quotient, expected):
+    assert StoppingRule(*goal(1)).is_inconsistent(norms(residual), lambda _: quotient) is expected
 
 
 def run(method="chebyshev", bound=Bound.THEOREM, least=1e-3, **others):
-    return RunRecord(method, bound, least, 1e-16, **others)
+    return Diagnosis(method, bound, least, 1e-16, **others)
 
 
 @pytest.mark.parametrize(
     ("record", "curvature", "expected"),
     [
         (run(), 0.5, Reason.INDEFINITE),
-        (run(), 1.3, RestartAction.NOTHING),
-        (run(is_mixed=True), 0.5, RestartAction.DOUBLE_PRECISION),
-        (run(bound=Bound.ESTIMATE), 1.3, RestartAction.NOTHING),
+        (run(), 1.3, Restart.AS_BEFORE),
+        (run(is_mixed=True), 0.5, Restart.DOUBLE_PRECISION),
+        (run(bound=Bound.ESTIMATE), 1.3, Restart.AS_BEFORE),
         (run(bound=Bound.ESTIMATE), 0.9, None),
         (run(bound=Bound.ESTIMATE), -math.inf, Reason.INDEFINITE),
         (run(bound=Bound.ESTIMATE), math.nan, Reason.NOT_FINITE),
@@ -116,7 +116,7 @@ def run(method="chebyshev", bound=Bound.THEOREM, least=1e-3, **others):
     ],
 )
 def test_growth(record, curvature, expected):
-    assert stagnation.diagnose_growth(record, curvature, upper=1.0) is expected
+    assert record.of_growth(curvature, upper=1.0) is expected
 
 
 @pytest.mark.parametrize(
@@ -124,45 +124,45 @@ def test_growth(record, curvature, expected):
     [
         (run("conjugate"), 1e-3, -1e-3, 1, Reason.INDEFINITE),
         (run("conjugate"), 1e-3, 1e-16, 1, Reason.INCONSISTENT),
-        (run("conjugate", least=1e-15), 1e-15, 1e-16, 1, RestartAction.OTHER_METHOD),
-        (run("conjugate", is_mixed=True), 1e-3, 1e-3, 1, RestartAction.DOUBLE_PRECISION),
+        (run("conjugate", least=1e-15), 1e-15, 1e-16, 1, Restart.OTHER_METHOD),
+        (run("conjugate", is_mixed=True), 1e-3, 1e-3, 1, Restart.DOUBLE_PRECISION),
         (run("conjugate"), 1e-15, 1e-3, 1, Reason.STAGNATED),
         (run("conjugate"), 1e-3, 1e-3, math.nan, Reason.NOT_FINITE),
         (run("conjugate"), 1e-3, 1e-3, -math.inf, Reason.INDEFINITE),
-        (run("conjugate"), 1e-3, 1e-3, 1, RestartAction.NOTHING),
+        (run("conjugate"), 1e-3, 1e-3, 1, Restart.AS_BEFORE),
     ],
 )
 def test_breakdown(record, norm, quotient, curvature, expected):
-    assert stagnation.diagnose_breakdown(record, norms(norm), quotient, curvature) is expected
+    assert record.of_breakdown(norms(norm), quotient, curvature) is expected
 
 
 @pytest.mark.parametrize(
     ("record", "stall", "expected"),
     [
-        (run(), Stall(norms(1e-3), 1e-3, 1e-4, 0.0), (None, 0)),
-        (run(), Stall(norms(1e-3), 1e-3, -1e-4, 0.0), (Reason.INDEFINITE, 0)),
-        (run(), Stall(norms(1e-3), 1e-3, 1e-16, 0.0), (Reason.INCONSISTENT, 0)),
-        (run(), Stall(norms(1e-15), 1e-15, 1e-16, 0.0), (Reason.STAGNATED, 0)),
-        (run(), Stall(norms(1e-15), 1e-15, 1e-16, 0.5), (Reason.INCONSISTENT, 0)),
-        (run(), Stall(norms(1e-3), 1e-9, 1e-4, 0.0), (None, 1)),
-        (run(least=1e-14, strikes=6), Stall(norms(2e-14), 2e-14, 1e-4, 0.0), (None, 7)),
-        (run(least=1e-14, strikes=7), Stall(norms(2e-14), 2e-14, 1, 0.0), (Reason.STAGNATED, 8)),
-        (run(strikes=1), Stall(norms(1e-3), 1e-9, 1e-4, 0.0), (Reason.STAGNATED, 2)),
+        (run(), (norms(1e-3), 1e-3, 1e-4, 0.0), (None, 0)),
+        (run(), (norms(1e-3), 1e-3, -1e-4, 0.0), (Reason.INDEFINITE, 0)),
+        (run(), (norms(1e-3), 1e-3, 1e-16, 0.0), (Reason.INCONSISTENT, 0)),
+        (run(), (norms(1e-15), 1e-15, 1e-16, 0.0), (Reason.STAGNATED, 0)),
+        (run(), (norms(1e-15), 1e-15, 1e-16, 0.5), (Reason.INCONSISTENT, 0)),
+        (run(), (norms(1e-3), 1e-9, 1e-4, 0.0), (None, 1)),
+        (run(least=1e-14, strikes=6), (norms(2e-14), 2e-14, 1e-4, 0.0), (None, 7)),
+        (run(least=1e-14, strikes=7), (norms(2e-14), 2e-14, 1, 0.0), (Reason.STAGNATED, 8)),
+        (run(strikes=1), (norms(1e-3), 1e-9, 1e-4, 0.0), (Reason.STAGNATED, 2)),
         (
             run(is_mixed=True),
-            Stall(norms(1e-3), 1e-9, 1e-4, 0),
-            (RestartAction.DOUBLE_PRECISION, 0),
+            (norms(1e-3), 1e-9, 1e-4, 0),
+            (Restart.DOUBLE_PRECISION, 0),
         ),
         (
             run("conjugate", least=1e-16),
-            Stall(norms(1e-9), 1e-9, 1, 0),
-            (RestartAction.OTHER_METHOD, 0),
+            (norms(1e-9), 1e-9, 1, 0),
+            (Restart.OTHER_METHOD, 0),
         ),
-        (run("none", Bound.NONE), Stall(norms(1e-3), 1e-3, 1, 0, 2.0), (Reason.DIVERGED, 0)),
+        (run("none", Bound.NONE), (norms(1e-3), 1e-3, 1, 0, 2.0), (Reason.DIVERGED, 0)),
     ],
 )
 def test_stall(record, stall, expected):
-    assert stagnation.diagnose_stall(record, stall) == expected
+    assert (record.of_stall(*stall), record.strikes) == expected
 
 
 def test_schedule_closes_where_the_rate_predicts_convergence():

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -16,21 +18,20 @@ from ..sweeps.polynomials import smoothing_steps
 from ..sweeps.sweep import Step
 from ..system import validation
 from ..system.matrices import has_entries
-from .prepared import PreparedSystem
+from .engine import Engine
 
 _DEFAULT_SWEEPS = {"diagonal": 20, "jacobi": 20}  # the fastest under CG on stiffness matrices
 
 
-class Smoother:
+class Smoother(Owner):
     """A linear, symmetric, positive definite approximation of A⁻¹. All calls are collective."""
 
     def __init__(
         self, matrix: PETSc.Mat, options: Options, stands_alone: bool = False, cycles: int = 1
     ) -> None:
         """`auto` is the diagonal J, unless it `stands_alone` as a PC and a cycle is faster."""
-        self._ranks = ranks = Ranks(matrix)
+        ranks = Ranks(matrix)
         self._default_sweeps = _DEFAULT_SWEEPS | {"multilevel": cycles}
-        ranks.require_same(options.shared)
         self._chooses = options.metric == options.sweeps == "auto" and stands_alone
         if options.momentum == "conjugate":
             ranks.refuse(
@@ -41,22 +42,23 @@ class Smoother:
             options = options.replace(metric="diagonal")
         if options.local_solver == "auto":
             options = options.replace(local_solver="cholesky")
-        self._options, self._is_built = options, False
-        self.system = PreparedSystem(ranks, options, None, preconditions=True)
+        self._options = options
+        self.engine = Engine(ranks, options, preconditions=True)
 
     def update(self, matrix: PETSc.Mat, pc: PETSc.PC | None) -> None:
         """After an error the whole object is void."""
-        self._ranks.refuse(validation.matrix_complaint(matrix))
-        if self._is_built and self.system.stays_for(matrix, pc):
+        self.engine.ranks.refuse(validation.matrix_complaint(matrix))
+        if self.engine.stays_for(matrix, pc):
             return
-        self._is_built = True
-        self.system.update(matrix, pc)
+        with events.SETUP:
+            self.engine.update(matrix, pc)
         if self._chooses and has_entries(matrix):
-            self.system.selection.plan_preconditioner()
+            self.engine.selection.plan_preconditioner()
         try:
             with events.SETUP:
-                self.metric = self.system.selection.metric()
-                self._sweep, self._upper = self.metric.unsynchronised_sweep(), self.metric.upper
+                self.metric = self.engine.selection.metric()
+                self._sweep = self.metric.unsynchronised_sweep()
+                self._upper = self.metric.upper
         except NotSemidefinite:
             complaint = "The matrix is indefinite. Precondition with a definite one."
             raise UnsuitedMatrixError(complaint) from None
@@ -67,25 +69,32 @@ class Smoother:
             self._default_sweeps.get(self.metric.name, 1) if isinstance(sweeps, str) else sweeps
         )
         self._steps: dict[int, list[Step]] = {}
+        self.release()
+        # For a guess, for nested vectors, and for loads whose signs must change.
+        self._copies = [self.own(self.engine.operator.new_vector()) for _ in range(2)]
 
     def apply(self, b: PETSc.Vec, x: PETSc.Vec, sweeps: int, from_guess: bool = False) -> None:
         if sweeps not in self._steps:
             self._steps[sweeps] = self._fixed_steps(sweeps)
-        # Nested vectors, and loads whose signs must change, go through copies.
-        is_copied = "nest" in (b.getType(), x.getType()) or self.system.operator.signs is not None
+        operator, steps = self.engine.operator, self._steps[sweeps]
         if not from_guess:
             x.zeroEntries()
-        if not (from_guess or is_copied):
-            self._sweep.approximate(self._steps[sweeps], b, x)
+        if not (from_guess or "nest" in (b.getType(), x.getType()) or operator.signs is not None):
+            self._sweep.approximate(steps, b, x)
             return
-        r, plain_x = self.system.residual.of_pair(b, x, from_guess)
-        self._sweep.approximate(self._steps[sweeps], r, plain_x)
+        r, plain_x = self._copies
+        load = b.array_r if operator.signs is None else b.array_r * operator.signs
+        plain_x.array[:] = x.array_r
+        if from_guess:
+            operator.multiply_original(plain_x, r)
+        np.subtract(load, r.array_r if from_guess else 0, out=r.array)
+        self._sweep.approximate(steps, r, plain_x)
         with x as entries:
             entries[:] = plain_x.array_r
 
     def apply_to_columns(self, loads: np.ndarray, out: np.ndarray) -> None:
         """With its own number of sweeps, for the rows of these tables."""
-        operator, metric = self.system.operator, self.metric
+        operator, metric = self.engine.operator, self.metric
         if operator.signs is None and not metric.is_cheap:
             velocity, z = np.zeros((2, *out.shape), out.dtype)
             out.fill(0)
@@ -97,12 +106,9 @@ class Smoother:
                 velocity = z + beta * velocity if beta else z.copy()
                 out += plain * z + alpha * velocity if plain else alpha * velocity
             return
-        scratch = Owner()
-        r, z = (scratch.own(self.system.operator.new_vector()) for _ in range(2))
+        sweep = functools.partial(self.apply, sweeps=self.sweeps)
         for load, result in zip(loads, out, strict=True):
-            r.array[:] = load
-            self.apply(r, z, self.sweeps)
-            result[:] = z.array_r
+            result[:] = operator.through_vectors(sweep, load)
 
     def _fixed_steps(self, count: int) -> list[Step]:
         if self._options.momentum in ("auto", "chebyshev"):

@@ -11,22 +11,22 @@ from ..metrics.metric import Metric
 from ..report import Reason
 from ..runtime.owner import Owner
 from ..system.matrices import row_scaled
-from .iterate import Iterate
-from .reference import ErrorBound
+from .stopping import StoppingTest
 
 _MOST_ITERATIONS = 120  # it gives up as soon as its rate predicts more
-_STEPS_FOR_A_RATE = 10
-_LONGEST_CYCLE = 40  # iterations between two restarts
-_DEEPEST_CYCLE = 1e-9  # of the residual: below it, the rounding floor must be measured
+_FIRST_STEPS = 10  # before which its rate means little
+_RESTART_LENGTH = 40  # iterations
+_DEEPEST_FALL = 1e-9  # of the residual between two restarts: then the floor must be measured
 _Reason = PETSc.KSP.ConvergedReason
 
 
 class GMRES(Owner):
     """It works on the rows as the stopping norm weighs them, and so minimises that norm."""
 
-    def __init__(self, iterate: Iterate, metric: Metric) -> None:
-        self._iterate, operator, apply = iterate, metric.operator, metric.apply
-        self._weights = weights = iterate.residual.norm.weights
+    def __init__(self, test: StoppingTest, metric: Metric) -> None:
+        operator, apply = metric.operator, metric.apply
+        self._test = test
+        self._weights = weights = test.iterate.norm.weights
         self._rhs, self._correction, load = (self.own(operator.new_vector()) for _ in range(3))
         self._raised: list[BaseException] = []
         raised = self._raised
@@ -42,7 +42,7 @@ class GMRES(Owner):
         self._ksp = ksp = self.own(PETSc.KSP().create(operator.ranks.petsc))
         ksp.setOperators(self.own(row_scaled(operator.matrix, weights)))
         ksp.setType("fgmres")
-        ksp.setGMRESRestart(_LONGEST_CYCLE)
+        ksp.setGMRESRestart(_RESTART_LENGTH)
         (pc := self.own(ksp.getPC())).setType("python")
         pc.setPythonContext(SimpleNamespace(apply=precondition))
         self._is_running = False
@@ -54,11 +54,11 @@ class GMRES(Owner):
             x.axpy(1.0, built)
 
     def solve(self) -> Reason:
-        iterate, monitors = self._iterate, self._iterate.monitors
+        test, iterate = self._test, self._test.iterate
         self._is_too_slow = False
         for _ in range(_MOST_ITERATIONS):
             self._rhs.array[:] = iterate.rebase().array_r * self._weights
-            self._ksp.setConvergenceTest(self._test)
+            self._ksp.setConvergenceTest(self._is_restart_due)
             self._is_running = True
             try:
                 self._ksp.solve(self._rhs, self._correction)
@@ -68,26 +68,26 @@ class GMRES(Owner):
             if self._raised:
                 raise self._raised.pop()
             norms = iterate.measure(lambda x: x.axpy(1.0, self._correction))
-            if isinstance(result := iterate.test(ErrorBound()), Reason):
+            if isinstance(result := test.apply(least=1.0), Reason):
                 return result
-            if self._is_too_slow or monitors.count >= _MOST_ITERATIONS or not norms.active:
+            if self._is_too_slow or iterate.count >= _MOST_ITERATIONS or not norms.active:
                 break
         return Reason.NONSYMMETRIC
 
-    def _test(self, _: PETSc.KSP, steps: int, norm: float) -> int:
-        """Ends a cycle. Only the true residual ends the solve."""
+    def _is_restart_due(self, _: PETSc.KSP, steps: int, norm: float) -> int:
+        """PETSc's test, which only ends a stretch of steps. The true residual ends the solve."""
         if steps == 0:
             return _Reason.ITERATING
-        iterate, monitors = self._iterate, self._iterate.monitors
-        start = iterate.residual.norms
-        monitors.count += 1
-        norm = iterate.residual.norm_of(norm * norm)
-        target = max(iterate.target(start.floor), _DEEPEST_CYCLE * start.active)
-        if not target < norm < math.inf or iterate.may_stop(norm, start.floor):
+        test, iterate = self._test, self._test.iterate
+        start = iterate.norms
+        iterate.count += 1
+        norm = iterate.norm_of(norm * norm)
+        target = max(test.rule.target(start.floor), _DEEPEST_FALL * start.active)
+        if not target < norm < math.inf or test.may_stop(norm, start.floor):
             return _Reason.CONVERGED_ITS
-        rate, left = math.log(start.active / norm) / steps, _MOST_ITERATIONS - monitors.count
-        self._is_too_slow = steps >= _STEPS_FOR_A_RATE and rate * left < math.log(norm / target)
-        if self._is_too_slow or steps == _LONGEST_CYCLE or iterate.at_limit:
+        rate, left = math.log(start.active / norm) / steps, _MOST_ITERATIONS - iterate.count
+        self._is_too_slow = steps >= _FIRST_STEPS and rate * left < math.log(norm / target)
+        if self._is_too_slow or steps == _RESTART_LENGTH or test.at_limit:
             return _Reason.CONVERGED_ITS
-        monitors.record(norm)
+        test.record(norm)
         return _Reason.ITERATING

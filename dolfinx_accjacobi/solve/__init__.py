@@ -1,0 +1,1 @@
+"""One solve, from the checks of its matrix to its report."""
