@@ -58,7 +58,8 @@ class Reason(Enum):
         "DIVERGED_NONSYMMETRIC",
         f"The matrix is not {'symmetric' if PETSc.ScalarType == PETSc.RealType else 'Hermitian'}.",
         "Apply Dirichlet conditions to rows and columns alike. For convection or a complex "
-        "symmetric matrix, name a solver, such as LU with MUMPS.",
+        "symmetric matrix, name a solver, such as LU with MUMPS. check_symmetry=False skips the "
+        "probe.",
     )
     OUT_OF_MEMORY = "DIVERGED_BREAKDOWN", "Our set-up does not fit into the memory."
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+import weakref
 
 import numpy as np
 import pytest
@@ -251,3 +252,18 @@ def test_progress_is_one_line_on_rank_0(capsys):
     else:
         assert text.count("\n") == 1 and "time left" in text
         assert text.split("\r")[-1].startswith(f"iteration {report.iterations}: residual")
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("metric", ["direct", "multilevel"])
+def test_destroy_and_with_free_the_set_up_and_a_later_solve_builds_it_again(metric):
+    A = to_petsc(matrix := laplacian(20, 20))
+    with aj.Solver(A, metric=metric) as solver:
+        solver.solve(b := vector(A, matrix @ waves(400)), vector(A))
+        built = weakref.ref(solver._engine.selection.metric())
+    assert built() is None
+    assert solver.solve(b, x := vector(A)).iterations > 0
+    assert np.allclose(gathered(x), waves(400), atol=1e-6)
+    built = weakref.ref(solver._engine.selection.metric())
+    solver.destroy()
+    assert built() is None

@@ -102,7 +102,7 @@ class Scope:
         given = self._given if prefix == self._given_prefix else {}
         given = {name: value for name, value in given.items() if name not in later}
         self.entries: dict[str, Any] = in_database | given
-        self.written |= self.entries.keys()
+        self.written.update(self.entries)
         self.names_ours = all(self.entries.get(k) == value for k, value in KSP_OPTIONS.items())
         self._method = {k: v for k, v in self.entries.items() if _OF_THE_METHOD.fullmatch(k)}
         self._present = given | self._method

@@ -64,7 +64,7 @@ class KSP:
     def setFromOptions(self, ksp: PETSc.KSP) -> None:
         with self._ranks.together():
             options = read_options(ksp, "ksp", self.options)
-        self.written |= options_under(ksp.getOptionsPrefix()).keys()
+        self.written.update(options_under(ksp.getOptionsPrefix()))
         if self._ranks.any(options != self.options):
             self.options = options
             self._engine = self._smoother = None

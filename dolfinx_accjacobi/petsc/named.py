@@ -166,6 +166,8 @@ class ProblemSolver(NamedSolver):
         if self.ksp.getComputeEigenvalues():
             return "The script asks for its estimates of the spectrum."
         matrix, source = outer.getOperators()
+        if matrix.getType() == "mffd":  # which calls the script's residual on the solver's vectors
+            return "The script asks for a Jacobian of finite differences."
         if self._tests_convergence or (self.is_direct and matrix == source):
             return None
         return "The script asks for a fixed number of steps with its own PC, as in mass lumping."

@@ -165,3 +165,36 @@ def test_options_stay_out_of_the_database_and_the_problem_is_freed():
     A, reference = problem.solver.getJacobian()[0], weakref.ref(problem)
     del problem
     assert reference() is None and A.getRefCount() == 1
+
+
+@pytest.mark.parallel
+def test_ksp_is_a_new_reference_that_outlives_the_problem():
+    F, u, bcs = diffusion(8, cubic=1.0)
+    problem = aj.NonlinearProblem(F, u, bcs=bcs, petsc_options=MUMPS)
+    problem.solver.getKSP().destroy()
+    problem.solve()
+    ksp = problem.solver.getKSP()
+    del problem
+    assert ksp.getConvergedReason() > 0 and ksp.getPC().getType() == "lu"
+    ksp.destroy()
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    "named",
+    [
+        {"snes_mf": True},
+        {"snes_type": "newtontr"} | MUMPS | {"ksp_type": "gmres"},
+    ],
+    ids=lambda named: next(iter(named)),
+)
+def test_what_the_snes_does_to_its_ksp_reaches_the_named_solver(named):
+    assert both(lambda: diffusion(12, power=1.0), named, warns=len(named) > 1).report.converged
+
+
+def test_option_that_a_callback_sets_reaches_the_users_database():
+    F, u, bcs = diffusion(8, cubic=1.0)
+    problem = aj.NonlinearProblem(F, u, bcs=bcs, petsc_options=MUMPS)
+    problem.solver.setMonitor(lambda _, step, __: PETSc.Options().setValue("last_step", step))
+    problem.solve()
+    assert PETSc.Options().getAll() == {"last_step": str(problem.solver.getIterationNumber())}

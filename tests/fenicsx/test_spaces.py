@@ -287,3 +287,23 @@ def test_displacement_beside_a_temperature(metric):
     aj.attach_space(A, W)
     aj.Solver(A, metric=metric).solve(b, x := A.createVecRight())
     assert np.allclose(gathered(x), np.linalg.solve(dense(A), gathered(b)), atol=1e-6)
+
+
+@forms.needs_block_forms
+@pytest.mark.parallel
+def test_vertices_of_a_tensor_product_geometry():
+    import basix
+    import basix.ufl
+
+    from dolfinx_accjacobi.fenicsx.continuous import Nodes
+
+    element = basix.create_tp_element(
+        basix.ElementFamily.P, basix.CellType.quadrilateral, 2, basix.LagrangeVariant.equispaced
+    )
+    points, cells = element.points * [3, 2], np.arange(9)[None]
+    first = slice(None if WORLD.rank == 0 else 0)
+    shape = ufl.Mesh(basix.ufl.blocked_element(basix.ufl.wrap_element(element), (2,)))
+    domain = forms.mesh.create_mesh(WORLD, cells[first], x=points[first], e=shape)
+    vertices = Nodes(domain)
+    found = np.concatenate(WORLD.allgather(vertices.points()[: vertices.owned]))
+    assert sorted(found.tolist()) == [[0, 0], [0, 2], [3, 0], [3, 2]]

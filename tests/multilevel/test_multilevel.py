@@ -152,7 +152,7 @@ def test_global_unknowns_cost_few_iterations_and_little_fill(kind):
         a, [solid.L, d * dx], solid.bcs, kind=kind, solver_options={"metric": "multilevel"}
     )
     solver.solve()
-    levels = solver.solver.context._attempt._engine.system.selection.metric().hierarchy.levels
+    levels = solver.solver.context._engine.selection.metric().hierarchy.levels
     assert solver.report.iterations < 25 and error_against_direct(solver) < 1e-6
     assert sum(level.entries for level in levels[2:]) < 0.3 * levels[0].entries
 

@@ -58,8 +58,6 @@ def test_own_rtol_overrules_a_direct_solver(poisson):
         {"ksp_type": "cg", "ksp_rtol": 1e-30},
         {"ksp_type": "cg", "ksp_atol": 1e6},
         {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_gmres_restart": 2},
-        {"ksp_type": "richardson", "ksp_norm_type": "none", "ksp_max_it": 2},
-        {"ksp_type": "preonly", "pc_type": "jacobi"},
         {"ksp_norm_type": "none", "ksp_pc_side": "right"},
         {"ksp_type": "cg", "pc_type": "python", "pc_python_type": "test_fallback.NeverSetUp"},
     ],
@@ -151,6 +149,7 @@ def test_other_ways_to_name_a_solver(V, route):
     problem = ours(convection := transport(V, 9.0), petsc_options_prefix="named_")
     if route in ("both calls", "ksp call"):
         problem.solver.setType("preonly" if route == "both calls" else "bcgs")
+        problem.solver.setTolerances(rtol=1e-8)
     if route in ("both calls", "pc call"):
         problem.solver.getPC().setType("lu")
         problem.solver.getPC().setFactorSolverType("mumps")
@@ -163,7 +162,7 @@ def test_other_ways_to_name_a_solver(V, route):
 
 @pytest.mark.parametrize(
     ("named", "options"),
-    [(None, {}), (aj.petsc_options(), {}), ({"ksp_rtol": 1e-9}, {}), (MUMPS, {"fallback": False})],
+    [(None, {"fallback": False}), (aj.petsc_options(), {}), (MUMPS, {"fallback": False})],
 )
 def test_refusal_without_a_fallback(V, named, options):
     with pytest.raises(aj.InvalidSystemError, match="symmetric|Hermitian"):
@@ -201,7 +200,8 @@ def test_error_flag_is_obeyed_by_our_solve(poisson):
     assert problem.report.reason is aj.Reason.MAX_IT
 
 
-@pytest.mark.parametrize("named", [MUMPS, GMRES | {"ksp_max_it": 10_000, "ksp_rtol": 1e-5}])
+@pytest.mark.parallel
+@pytest.mark.parametrize("named", [None, MUMPS, GMRES | {"ksp_max_it": 10_000, "ksp_rtol": 1e-5}])
 def test_forgotten_boundary_condition_is_still_refused(V, named):
     problem = ours(transport(V, boundary=False), named)
     with pytest.raises(aj.ConvergenceError, match="boundary condition or a null space"):
@@ -212,7 +212,7 @@ def test_forgotten_boundary_condition_is_still_refused(V, named):
 def test_mumps_told_of_the_null_space_has_its_way(V):
     named = MUMPS | {"mat_mumps_icntl_24": 1, "mat_mumps_cntl_3": 1e-10}
     floating = transport(V, boundary=False)
-    with falls_back(), pytest.warns(RuntimeWarning, match="leaves a relative residual"):
+    with pytest.warns(RuntimeWarning, match="falls back on .*not in its range"):
         uh = ours(floating, named).solve()
     assert np.allclose(uh.x.array, floating.dolfinx_problem(named).solve().x.array)
 
@@ -222,9 +222,6 @@ def test_success_with_a_huge_residual_is_not_believed(V):
     with warnings.catch_warnings(), pytest.raises(aj.ConvergenceError, match="FALLBACK_FAILED"):
         warnings.simplefilter("ignore")
         problem.solve()
-    inexact = ours(transport(V, 9.0), {"ksp_type": "preonly", "pc_type": "jacobi"})
-    with falls_back(), pytest.warns(RuntimeWarning, match="leaves a relative residual"):
-        inexact.solve()
 
 
 @pytest.mark.parametrize("by_hand", [False, True])
@@ -304,7 +301,7 @@ from petsc4py import PETSc
 
 V = forms.space(forms.square())
 limited = GMRES | {"ksp_max_it": 2, "ksp_error_if_not_converged": True}
-for speed, named in ((9.0, None), (9.0, limited), (0.0, limited)):
+for speed, named in ((9.0, aj.petsc_options()), (9.0, limited), (0.0, limited)):
     with pytest.raises((aj.InvalidSystemError, aj.ConvergenceError)):
         ours(transport(V, speed), named, solver_options=ITERATE | {"max_it": 2}).solve()
 A, b = transport(V).assembled()

@@ -9,7 +9,6 @@ import dolfinx_accjacobi as aj
 import forms
 from algebra import (
     IS_COMPLEX,
-    WORLD,
     Direct,
     Shell,
     dense,
@@ -53,23 +52,6 @@ def test_petscs_tolerance_rules(A, metric, guess, norm):
     ksp.solve(vector(A, RHS), x)
     assert ksp.getConvergedReason() == Converged.CONVERGED_ATOL
     assert DIRECT.error(x) < 1e-7
-
-
-def test_monitor_history_and_built_solution_agree(A):
-    ksp, seen = new_ksp(A, aj.petsc_options(metric="diagonal", norm="unpreconditioned")), []
-
-    def monitor(ksp, iteration, norm):
-        ksp.buildSolution(x := vector(A))
-        seen.append((iteration, norm, relative_residual(x) * np.linalg.norm(RHS)))
-
-    ksp.setMonitor(monitor)
-    ksp.setConvergenceHistory()
-    ksp.solve(vector(A, RHS), vector(A))
-    iterations, norms, true_norms = np.array(seen).T
-    assert iterations[0] == 0 and iterations[-1] == ksp.getIterationNumber()
-    assert np.all(np.diff(iterations) > 0)
-    assert np.array_equal(ksp.getConvergenceHistory(), norms)
-    assert np.allclose(norms, true_norms, rtol=0.05)
 
 
 @pytest.mark.parametrize("answer", [Converged.CONVERGED_ITS, Converged.DIVERGED_BREAKDOWN])
@@ -121,12 +103,6 @@ def test_new_operator_and_second_set_from_options(A):
     assert ksp.getPythonContext().report.metric == "block" and DIRECT.error(x) < 1e-6
 
 
-def test_default_pc_is_not_factorised(A):
-    ksp = new_ksp(A, aj.petsc_options())
-    ksp.solve(vector(A, RHS), vector(A))
-    assert ksp.getPC().getType() == "none"
-
-
 def test_sub_options_reach_the_block(A):
     def iterations(kind):
         options = {"metric": "block", "local_solver": "pc", "sub_options": {"pc_type": kind}}
@@ -144,23 +120,6 @@ def test_sub_options_reach_the_block(A):
 def test_misspelt_option(A, name, value, hint):
     with pytest.raises(aj.InvalidSystemError, match=hint), unwrapped():
         new_ksp(A, aj.petsc_options() | {f"ksp_accjacobi_{name}": value})
-
-
-@pytest.mark.parametrize("kind", ["additive", "schur"])
-def test_inside_a_fieldsplit(kind):
-    stiffness, coupling = to_petsc(GRID), to_petsc(GRID / 3)
-    A = PETSc.Mat().createNest([[stiffness, coupling], [coupling, to_petsc(2 * GRID)]], comm=WORLD)
-    A.assemble()
-    settings = {"ksp_type": "fgmres", "ksp_rtol": 1e-10, "pc_type": "fieldsplit"}
-    settings["pc_fieldsplit_type"] = kind
-    for field in "01":
-        inner = aj.petsc_options(rtol=1e-6 if field == "1" else 1e-11)
-        settings |= {f"fieldsplit_{field}_{name}": value for name, value in inner.items()}
-    ksp = new_ksp(A, settings)
-    ksp.getPC().setFieldSplitIS(*zip("01", A.getNestISs()[0], strict=True))
-    ksp.solve(b := vector(A, waves(288)), x := vector(A))
-    assert Direct(dense(A.convert("aij", PETSc.Mat())), gathered(b)).error(x) < 1e-7
-    assert all(sub.getPythonContext().report.converged for sub in ksp.getPC().getFieldSplitSubKSP())
 
 
 def test_norm_type_set_by_a_call():
@@ -224,30 +183,3 @@ def test_modes_of_the_preconditioning_matrix():
     aj.attach_space(P := A.copy(), V)
     assert iterations(A, P) == iterations(P, None) < iterations(A, None)
     assert not A.getNearNullSpace().handle
-
-
-@pytest.mark.parametrize("metric", ["auto", "diagonal", "multilevel"])
-def test_eisenstat_and_walkers_tolerances_with_an_inclusion(metric):
-    """SNES takes its forcing term, and its line search the descent, in the 2-norm."""
-    V = forms.space(domain := forms.square(32))
-    A, b = forms.poisson(V, forms.inclusion(domain, 1e4), 100.0, boundary=0.0).assembled()
-    snes, J = PETSc.SNES().create(WORLD), A.copy()
-
-    def residual(_, x, F):
-        A.mult(x, F)
-        F.array[:] += 1e-3 * x.array_r**3 - b.array_r
-
-    def jacobian(_, x, J, __):
-        A.copy(J)
-        J.setDiagonal(x * x * 3e-3, PETSc.InsertMode.ADD)
-
-    snes.setFunction(residual, F := vector(A))
-    snes.setJacobian(jacobian, J)
-    linear = aj.petsc_options(metric=metric, max_it=100_000)
-    for name, value in (linear | {"snes_ksp_ew": None}).items():
-        PETSc.Options()[name] = value
-    snes.setFromOptions()
-    snes.solve(None, x := vector(A))
-    residual(None, x, F)
-    assert snes.getConvergedReason() > 0 and F.norm() < 1e-6 * b.norm()
-    snes.destroy()

@@ -127,10 +127,10 @@ def test_the_same_values_assembled_again_keep_the_set_up(metric):
     problem = forms.elasticity(forms.space(forms.square(16), vector=True))
     theirs = problem.dolfinx_problem(aj.petsc_options(metric=metric, rtol=1e-8))
     theirs.solve()
-    engine = theirs.solver.getPythonContext()._attempt._engine
-    operator = engine.system.operator
+    engine = theirs.solver.getPythonContext()._engine
+    operator = engine.operator
     solution = forms.owned(theirs.solve())
-    assert engine.system.operator is operator
+    assert engine.operator is operator
     assert problem.direct().error(solution) < 1e-6
 
 
@@ -140,11 +140,11 @@ def test_a_change_beside_the_diagonal_is_seen(metric, change):
     A = to_petsc(matrix := sp.kron(laplacian(20, 20), [[1, 0.2], [0.2, 1]], format="lil"), block=2)
     solver = aj.Solver(A, metric=metric)
     solver.solve(vector(A, 1.0), vector(A))
-    operator = solver._engine.system.operator
+    operator = solver._engine.operator
     matrix[0, 1] = matrix[1, 0] = 0.8 + change
     to_petsc(matrix, block=2).copy(A, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
     solver.solve(vector(A, 1.0), x := vector(A))
-    assert solver._engine.system.operator is not operator
+    assert solver._engine.operator is not operator
     np.testing.assert_allclose(gathered(x), splu(matrix.tocsc()).solve(np.ones(800)), rtol=1e-6)
 
 
