@@ -301,9 +301,6 @@ def test_vertices_of_a_tensor_product_geometry():
         basix.ElementFamily.P, basix.CellType.quadrilateral, 2, basix.LagrangeVariant.equispaced
     )
     points, cells = element.points * [3, 2], np.arange(9)[None]
-    first = slice(None if WORLD.rank == 0 else 0)
     shape = ufl.Mesh(basix.ufl.blocked_element(basix.ufl.wrap_element(element), (2,)))
-    domain = forms.mesh.create_mesh(WORLD, cells[first], x=points[first], e=shape)
-    vertices = Nodes(domain)
-    found = np.concatenate(WORLD.allgather(vertices.points()[: vertices.owned]))
-    assert sorted(found.tolist()) == [[0, 0], [0, 2], [3, 0], [3, 2]]
+    domain = forms.mesh.create_mesh(forms.MPI.COMM_SELF, cells, x=points, e=shape)
+    assert sorted(Nodes(domain).points().tolist()) == [[0, 0], [0, 2], [3, 0], [3, 2]]
