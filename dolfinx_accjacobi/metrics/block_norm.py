@@ -8,7 +8,7 @@ from ..system.numbering import parts_of
 from ..system.operator import AssembledOperator
 from .block import BlockMetric
 
-_UNEVEN = 1e3
+_MOST_UNSCALED_SPREAD = 1e3
 _POWER_STEPS = 30  # which bring the bound within a few per cent
 
 
@@ -16,7 +16,7 @@ class BlockNormMetric(BlockMetric):
     """Departs from the paper only where a multiple of I would freeze rows of a smaller size.
 
     Dirichlet rows couple to nothing, and get no shift. If the other rows differ in size by more
-    than a factor `_UNEVEN`, the formula is applied to the matrix scaled by its row sums.
+    than `_MOST_UNSCALED_SPREAD`, the formula is applied to the matrix scaled by its row sums.
     """
 
     name = "block_norm"
@@ -28,7 +28,9 @@ class BlockNormMetric(BlockMetric):
 
     def _coupling_shift(self, operator: AssembledOperator) -> np.ndarray:
         rows, sums, halo = operator.rows, operator.absolute_sums, operator.unknowns.halo
-        sizes = sums if operator.spread_of(sums) > _UNEVEN else np.ones(operator.count)
+        sizes = (
+            sums if operator.spread_of(sums) > _MOST_UNSCALED_SPREAD else np.ones(operator.count)
+        )
         row, column = rows.ghost.row_numbers(), rows.ghost.indices
         entries = np.abs(rows.ghost.values) / np.sqrt(sizes[row] * halo.fetch(sizes)[column])
         owner = parts_of(operator.unknowns.ghosts)[0][column]

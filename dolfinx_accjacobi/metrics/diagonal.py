@@ -1,17 +1,30 @@
-"""J = diag(absolute row sums): the paper's metric, known elsewhere as ℓ1-Jacobi."""
+"""The diagonal metrics: the paper's, known elsewhere as ℓ1-Jacobi, and Jacobi's own."""
 
 from __future__ import annotations
 
-import numpy as np
+import functools
 
-from ..sweeps.sliced import FIXED_POINT, SlicedMatrix
-from ..sweeps.sweep import DOUBLE, SINGLE, Apply, Sweep, Workspace
-from ..sweeps.vecmat import division_by
+import numpy as np
+from petsc4py import PETSc
+
+from ..errors import InvalidSystemError
+from ..sweeps.storage import FIXED_POINT, SlicedMatrix
+from ..sweeps.sweep import DOUBLE, SINGLE, Workspace
+from ..system.operator import Apply
 from .metric import Bound, Metric, MetricInputs
+from .spectrum import extreme_eigenvalues
+
+
+def division_by(diagonal: np.ndarray) -> Apply:
+    def solve(r: PETSc.Vec, z: PETSc.Vec) -> None:
+        with np.errstate(all="ignore"):  # the iteration deals with an overflow
+            np.divide(r.array_r, diagonal, out=z.array)
+
+    return solve
 
 
 class DiagonalMetric(Metric):
-    """J − A is diagonally dominant, and so semidefinite."""
+    """J = diag(absolute row sums). J − A is diagonally dominant, and so semidefinite."""
 
     name = "diagonal"
     is_cheap = True
@@ -23,7 +36,7 @@ class DiagonalMetric(Metric):
         return division_by(self.entries)
 
     def _entries(self) -> np.ndarray:
-        """Asked for by name it is the paper's J, from the matrix as it is."""
+        """J's diagonal. Asked for by name it is the paper's, and so never equilibrated."""
         operator = self.inputs.assembled("metric='diagonal'")
         is_named = self.inputs.options.metric == self.name
         return operator.absolute_sums if is_named else operator.row_sums
@@ -32,24 +45,51 @@ class DiagonalMetric(Metric):
         storage = self.inputs.stored(self.name)
         if self.entries is self.operator.row_sums:
             return storage.sliced(dtype)
-        return storage.sliced_with(1 / np.sqrt(self.entries), dtype)
+        blocks = storage.operator.pattern.blocks
+        return SlicedMatrix(storage.slicing, blocks, 1 / np.sqrt(self.entries), dtype)
 
     def _new_workspace(self, for_cg: bool) -> Workspace:
         if not self.inputs.compiled:
-            return self._vecmat_workspace(for_cg)
-        from ..sweeps.fused import FusedSweep  # imports Numba
-        from ..sweeps.fused_cg import FusedCGWorkspace, Identity
+            return super()._new_workspace(for_cg)
+        from ..sweeps.fused import FusedWorkspace  # imports Numba
 
-        if for_cg:
-            matrix = self._sliced(DOUBLE)
-            return FusedCGWorkspace(matrix, Identity(matrix.slicing.layout.size))
-        return FusedSweep(self._sliced(SINGLE if self.inputs.in_single else DOUBLE))
+        dtype = SINGLE if self.inputs.in_single and not for_cg else DOUBLE
+        return FusedWorkspace(self._sliced(dtype), None, for_cg)
 
-    def unsynchronised_sweep(self) -> Sweep:
+    def unsynchronised_sweep(self) -> Workspace:
         if not self.inputs.in_single:
             return super().unsynchronised_sweep()
-        from ..sweeps.fused import UnsynchronisedSweep
+        from ..sweeps.fused import UnsynchronisedSweeps
 
         # A few sweeps resolve no eigenvalue that four digits would blur.
         dtype = FIXED_POINT if self.bound is Bound.THEOREM else SINGLE
-        return UnsynchronisedSweep(self._sliced(dtype))
+        return UnsynchronisedSweeps(self._sliced(dtype))
+
+
+class JacobiMetric(DiagonalMetric):
+    """J = diag(A)/weight: classical and weighted Jacobi, which may diverge.
+
+    Momentum tolerates no eigenvalue above 1, so with it J is scaled up as far as needed.
+    """
+
+    name = "jacobi"
+
+    def _set_up(self, inputs: MetricInputs) -> Apply:
+        self.bound = Bound.NONE if inputs.options.momentum == "none" else Bound.ESTIMATE
+        return super()._set_up(inputs)
+
+    @functools.cached_property
+    def upper(self) -> float:
+        return max(1.0, super().upper)
+
+    def _entries(self) -> np.ndarray:
+        operator, weight = self.operator, self.inputs.options.weight
+        if operator.diagonal is None:
+            raise InvalidSystemError(
+                "metric='jacobi' needs the diagonal, which this matrix-free operator does not "
+                "supply. Give it a getDiagonal, or use metric='pc'."
+            )
+        diagonal = np.where(operator.diagonal > 0, operator.diagonal, operator.row_sums)
+        if isinstance(weight, str):
+            weight = 2 / sum(extreme_eigenvalues(operator, division_by(diagonal)))
+        return diagonal / weight

@@ -6,7 +6,6 @@ import functools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from petsc4py import PETSc
@@ -17,15 +16,11 @@ from ..options import Options
 from ..runtime.machine import Machine
 from ..runtime.owner import Owner
 from ..sweeps.storage import Storage
-from ..sweeps.sweep import DOUBLE, Apply, Sweep, Workspace
-from ..sweeps.vecmat import VecMatSweep
-from ..sweeps.vecmat_cg import VecMatCGWorkspace
-from ..system.operator import AssembledOperator, Operator
+from ..sweeps.sweep import DOUBLE, PackedInverse, Workspace
+from ..sweeps.vecmat import VecMatWorkspace
+from ..system.operator import Apply, AssembledOperator, Operator
 from ..system.statistics import MatrixStatistics
 from .spectrum import upper_estimate
-
-if TYPE_CHECKING:
-    from ..sweeps.fused import PackedInverse
 
 
 class NotSemidefinite(Exception):
@@ -92,14 +87,15 @@ class Metric(Owner, ABC):
 
     name: str
     apply: Apply  # (r, z) sets z = J⁻¹r. Workspaces keep it, so it must not refer to the metric.
-    work: float  # of one iteration
+    work: float  # of one iteration, in the unit of `Operator.work`
     recovery_work = 0.0  # of a solve, beside its iterations
     bound = Bound.THEOREM
     least_eigenvalue = 1.0  # of the scaled matrix outside its null space, if the set-up shows it
     is_cheap = False  # applying it costs no more than a reduction
     is_exact = False  # J = A
     is_single = False  # `apply` works in single precision
-    is_worth_compiling = True  # or else the product is a small part of a step
+    is_worth_compiling = True  # False if the product is only a small part of a step
+    packed: PackedInverse | None = None  # J⁻¹ on the compiled kernels' vectors, if it has that form
     local_solver: str | None = None
 
     def __init__(self, inputs: MetricInputs) -> None:
@@ -107,17 +103,19 @@ class Metric(Owner, ABC):
 
     def update(self, inputs: MetricInputs) -> None:
         """Take new values, and keep what structure still holds. Collective, in its errors too."""
-        self.inputs, self.operator = inputs, inputs.operator
+        self.inputs = inputs
+        self.operator = inputs.operator
         self.work = VECMAT_SLOWDOWN * self.operator.work
-        self.rounding_share: float | None = None  # of the worst case, once it has been measured
+        self.rounding_share: float | None = None  # actual rounding over its worst case, if measured
         self.lower: float | None = None  # Chebyshev's bound on the spectrum, from the last solve
         self._workspaces: dict[bool, Workspace] = {}
-        for outdated in ("upper", "apply"):
+        for outdated in ("upper", "apply", "packed"):
             vars(self).pop(outdated, None)
         self.apply = self._set_up(inputs)
 
     @abstractmethod
-    def _set_up(self, inputs: MetricInputs) -> Apply: ...
+    def _set_up(self, inputs: MetricInputs) -> Apply:
+        """Build J for these inputs, and give the function that applies its inverse."""
 
     def describe(self) -> list[str]:
         """Lines for -ksp_view."""
@@ -129,22 +127,17 @@ class Metric(Owner, ABC):
         return upper_estimate(self.operator, self.apply) if self.bound is Bound.ESTIMATE else 1.0
 
     def workspace(self, for_cg: bool) -> Workspace:
-        """A `CGWorkspace` or a `Sweep` with this J."""
+        """The vectors for CG or for sweeps with this J, which are kept until the next `update`."""
         if for_cg not in self._workspaces:
             self._workspaces[for_cg] = self._new_workspace(for_cg)
         return self._workspaces[for_cg]
 
     def _new_workspace(self, for_cg: bool) -> Workspace:
         is_wanted = self.is_worth_compiling or self.inputs.options.kernels == "fused"
-        if not (is_wanted and self.inputs.compiled):
-            return self._vecmat_workspace(for_cg)
-        from ..sweeps.fused import UnpackingInverse  # imports Numba
-
-        storage = self.inputs.stored(self.name)
-        return compiled_workspace(storage, UnpackingInverse(storage, self.apply), for_cg)
-
-    def _vecmat_workspace(self, for_cg: bool) -> Workspace:
-        return (VecMatCGWorkspace if for_cg else VecMatSweep)(self.operator, self.apply)
+        if is_wanted and self.inputs.compiled:
+            storage = self.inputs.stored(self.name)
+            return compiled_workspace(storage, self.packed or self.apply, for_cg)
+        return VecMatWorkspace(self.operator, self.apply, for_cg)
 
     def solve(self, r: np.ndarray) -> np.ndarray:
         """J⁻¹r, as a new array. Collective."""
@@ -160,16 +153,16 @@ class Metric(Owner, ABC):
         """J⁻¹ on the compiled kernels' wide vectors, if it has that form."""
         return None
 
-    def unsynchronised_sweep(self) -> Sweep:
-        """A sweep whose `approximate` needs no `start`."""
-        return cast(Sweep, self.workspace(for_cg=False))
+    def unsynchronised_sweep(self) -> Workspace:
+        """A workspace whose `approximate` needs no `start`, and so no reduction for its unit."""
+        return self.workspace(for_cg=False)
 
 
-def compiled_workspace(storage: Storage, inverse: PackedInverse, for_cg: bool) -> Workspace:
-    """The matrix is in double precision, because J⁻¹ may amplify the product's rounding."""
-    from ..sweeps.fused import SplitSweep  # imports Numba
-    from ..sweeps.fused_cg import FusedCGWorkspace, UnslicedMatrix
+def compiled_workspace(storage: Storage, inverse: PackedInverse | Apply, for_cg: bool) -> Workspace:
+    """The workspace for any J. A stays in double precision, since J⁻¹ may amplify its rounding."""
+    from ..sweeps.fused import FusedWorkspace, UnpackingInverse, UnslicedMatrix  # imports Numba
 
+    packed = UnpackingInverse(storage, inverse) if callable(inverse) else inverse
     if for_cg and storage.layout.block > 1:
-        return FusedCGWorkspace(UnslicedMatrix(storage), inverse)
-    return (FusedCGWorkspace if for_cg else SplitSweep)(storage.sliced(DOUBLE), inverse)
+        return FusedWorkspace(UnslicedMatrix(storage), packed, for_cg)
+    return FusedWorkspace(storage.sliced(DOUBLE), packed, for_cg)

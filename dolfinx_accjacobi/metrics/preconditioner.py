@@ -5,9 +5,7 @@ from __future__ import annotations
 from petsc4py import PETSc
 
 from ..errors import InvalidSystemError
-from ..runtime.owner import Owner
-from ..sweeps.sweep import Apply
-from ..system.operator import Operator
+from ..system.operator import Apply, Operator
 from ..system.validation import random_entries
 from ..system.vectors import local_dot
 from .metric import Bound, Metric, MetricInputs
@@ -33,12 +31,10 @@ class PCMetric(Metric):
         return with_signs(inputs.pc.apply, self.operator)
 
     def _is_positive(self, apply: Apply) -> bool:
-        """On the rows that were negative."""
-        operator, scratch = self.operator, Owner()
-        r, z = (scratch.own(operator.new_vector()) for _ in range(2))
-        r.array[:] = random_entries(operator, seed=3) / operator.scale * (operator.signs == -1)
-        apply(r, z)
-        return operator.ranks.sum(local_dot(r.array_r, z.array_r))[0] > 0
+        """Whether the PC is positive on the rows whose signs were changed. Collective."""
+        operator = self.operator
+        r = random_entries(operator, seed=3) / operator.scale * (operator.signs == -1)
+        return operator.ranks.sum(local_dot(r, operator.through_vectors(apply, r)))[0] > 0
 
 
 def with_signs(solve: Apply, operator: Operator) -> Apply:

@@ -8,21 +8,22 @@ import numpy as np
 
 from ..errors import NumericalError
 from ..runtime.owner import Owner
-from ..sweeps.sweep import Apply
-from ..system.operator import Operator
+from ..system.operator import Apply, Operator
 from ..system.validation import random_entries
 from ..system.vectors import EPSILON, local_dot
 
-_MARGIN = 1.05  # over a Ritz value and its error, in case the start missed the top eigenvector
-_UPPER_STEPS, _UPPER_ERROR = (6, 20), 0.02  # a preconditioned spectrum shows its top early
-_BOTH_ENDS_STEPS, _BOTH_ENDS_ERROR = (10, 1000), 0.01  # the optimal weight depends on the bottom
+_RITZ_MARGIN = 1.05  # over a Ritz value and its error, in case the start missed the very top
+_UPPER_STEPS = 6, 20  # the fewest and the most: a preconditioned spectrum shows its top early
+_UPPER_ERROR = 0.02
+_BOTH_ENDS_STEPS = 10, 1000  # the bottom, on which the optimal weight depends, shows late
+_BOTH_ENDS_ERROR = 0.01
 
 
 def upper_estimate(operator: Operator, solve: Apply) -> float:
     """A number a little above the largest eigenvalue, from a few steps."""
     estimate = 0.0
     for values, errors in _ritz_values(operator, solve, *_UPPER_STEPS):
-        estimate = _MARGIN * (values[-1] + errors[-1])
+        estimate = _RITZ_MARGIN * (values[-1] + errors[-1])
         if errors[-1] < _UPPER_ERROR * values[-1]:
             break
     return estimate if estimate > 0 else 1.0

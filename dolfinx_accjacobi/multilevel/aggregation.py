@@ -19,7 +19,7 @@ OUTSIDE = -1  # a node in no aggregate
 
 
 class Graph(NamedTuple):
-    """A coupling is strong if it exceeds the product of its nodes' `bars`."""
+    """The couplings between nodes. One is strong if it exceeds the product of its nodes' `bars`."""
 
     indptr: np.ndarray
     neighbours: np.ndarray
@@ -27,40 +27,40 @@ class Graph(NamedTuple):
     bars: np.ndarray  # of owned and ghost nodes
 
 
-class Aggregates:
-    """`of_node` holds their indices in `numbering`, for owned and ghost nodes. Collective.
+def find_aggregates(
+    level: Level, tuning: Coarsening, width: int
+) -> tuple[Graph, Numbering, np.ndarray]:
+    """The couplings, the aggregates, and the aggregate of each owned and ghost node. Collective.
 
     A coupling is scaled by both diagonals, so it is weak across a jump, and compared with the
     strongest of both nodes, so it is weak across an anisotropy. Positive couplings are weak.
     """
+    nodes, ranks = level.nodes, level.nodes.ranks
+    graph = _graph_of(level, tuning.threshold)
+    halo = nodes.in_place()
+    coupled = level.coupled.reshape(-1, level.rows.size).any(axis=1)
 
-    def __init__(self, level: Level, tuning: Coarsening, width: int) -> None:
-        nodes, ranks = level.nodes, level.nodes.ranks
-        self.graph = graph = _graph_of(level, tuning.threshold)
-        halo, owned = nodes.in_place(), nodes.owned
-        coupled = level.coupled.reshape(-1, level.rows.size).any(axis=1)
+    first = Numbering(ranks, 0).first_key  # until all are counted, they go by their keys
+    of_node = np.full(nodes.known, OUTSIDE, np.int64)
+    end = _seed(graph, nodes.owned, tuning.wide, of_node, first)
+    if ranks.size > 1:
+        halo.fill(of_node)
+        _join(graph, coupled, of_node.copy(), of_node, OUTSIDE)
+        halo.fill(of_node)
+        # Where free nodes are tied only to each other across ranks, the lower rank seeds.
+        of_node[nodes.owned :][nodes.ghosts < first] = 0
+        end = _seed(graph, nodes.known, False, of_node, end)
+        halo.fill(of_node)
+    end = _join(graph, coupled, of_node.copy(), of_node, end)
 
-        first = Numbering(ranks, 0).first_key  # until all are counted, they go by their keys
-        of_node = np.full(nodes.known, OUTSIDE, np.int64)
-        end = _seed(graph, owned, tuning.wide, of_node, first)
-        if ranks.size > 1:
-            halo.fill(of_node)
-            _join(graph, coupled, of_node.copy(), of_node, OUTSIDE)
-            halo.fill(of_node)
-            # Of nodes that are tied only to free ones on other ranks, the first rank's seed.
-            of_node[owned:][nodes.ghosts < first] = 0
-            end = _seed(graph, nodes.known, False, of_node, end)
-            halo.fill(of_node)
-        end = _join(graph, coupled, of_node.copy(), of_node, end)
-
-        self.numbering = Numbering(ranks, end - first)
-        if ranks.size > 1:
-            halo.fill(of_node)
-            inside = of_node != OUTSIDE
-            founded, indices = self.numbering.including(of_node[inside])
-            self.numbering, moved = founded.pooled(width)
-            of_node[inside] = moved[indices]
-        self.of_node = of_node.astype(PETSc.IntType)
+    numbering = Numbering(ranks, end - first)
+    if ranks.size > 1:
+        halo.fill(of_node)
+        inside = of_node != OUTSIDE
+        founded, indices = numbering.including(of_node[inside])
+        numbering, moved = founded.pooled(width)
+        of_node[inside] = moved[indices]
+    return graph, numbering, of_node.astype(PETSc.IntType)
 
 
 def _graph_of(level: Level, threshold: float) -> Graph:
@@ -90,7 +90,7 @@ def _couple(
     threshold: float,
     graph: Graph,
 ) -> None:
-    """A coupling is minus the scaled entry, or the Frobenius norm of the scaled block."""
+    """Fill the graph. A coupling is minus the scaled entry, or a scaled block's Frobenius norm."""
     size, end = len(shape), uint64(0)
     for node in range(len(graph.indptr) - 1):
         strongest, tolerance, left = 0.0, drop_tolerances[node], -scale[node]

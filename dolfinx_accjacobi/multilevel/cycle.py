@@ -12,38 +12,43 @@ from petsc4py import PETSc
 
 from ..choice.costs import exchange_work
 from ..runtime.owner import Owner
-from ..sweeps.fused import RESIDUAL, Product, largest_product, unit_for
-from ..sweeps.kernels import Mix
+from ..sweeps.fused import RESIDUAL, Product, unit_for
+from ..sweeps.kernels import Mix, largest_product
 from ..sweeps.layout import LANES, WIDE, aligned_arrays
-from ..sweeps.sliced import FIXED_POINT, FIXED_POINT_ONE, SlicedMatrix, Slicing, layout_for
-from ..sweeps.storage import Storage
+from ..sweeps.storage import (
+    FIXED_POINT,
+    FIXED_POINT_ONE,
+    SlicedMatrix,
+    Slicing,
+    Storage,
+    layout_for,
+)
 from ..sweeps.sweep import DOUBLE, SINGLE
 from ..system.pattern import extents_of, sweepable
-from ..system.rows import spread
-from .export import coarse_matrix, prolongator_matrix
+from ..system.rows import unknowns_of
 from .hierarchy import Hierarchy
 from .level import Level
 from .transfer import Transfer
 
-_CALL_WORK = 10_000  # Python's share of a sweep on a coarse level, in matrix entries
+_COARSE_CALL_WORK = 10_000  # Python's share of a sweep on a coarse level, in matrix entries
 # Aggregation loses accuracy with every level. A second visit wins it back, and pays while it
 # costs less than this many sweeps on the level above.
 _SECOND_VISIT_WORK = 1.5
-_LARGE_LEVEL = 0.4  # of the finest's entries: where that bound falls for the next, on one rank
+_LARGE_LEVEL = 0.4  # level 1 meets that bound on one rank up to this share of the finest's entries
 _EASY = 0.05  # of a coarse row's sum: with a mass term above it, the smoother does nearly all
-_ROUNDING_MARGIN = 2  # `_overshoot` without it matches the worst that the benchmark shows
+_OVERSHOOT_SAFETY = 2  # `_overshoot` without it matches the worst that the benchmark shows
 _TRANSFER_WORK = 1  # of a restriction and a prolongation together, in sweeps
 _PRODUCT_WORK = 3  # of the iteration's own product and updates in double precision, in sweeps
 
 
 def _sweep_work(level: Level) -> list[float]:
-    """That of the busiest rank, and the longest wait for the halo. Collective."""
+    """The busiest rank's work in a sweep, and the longest wait for the halo. Collective."""
     neighbours, entries = level.nodes.halo.neighbours, len(level.rows.parts[0].values)
-    return level.nodes.ranks.max(entries + _CALL_WORK, exchange_work(neighbours))
+    return level.nodes.ranks.max(entries + _COARSE_CALL_WORK, exchange_work(neighbours))
 
 
 def _mean_row_sum(level: Level) -> float:
-    """Coarse matrices have the unit of the scaled fine one. Collective."""
+    """The mean sum of a coarse level's coupled rows, in the scaled matrix's unit. Collective."""
     total, count = level.nodes.ranks.sum(level.row_sums[level.coupled].sum(), level.coupled.sum())
     return total / max(count, 1)
 
@@ -56,8 +61,10 @@ class Cycle(Owner, ABC):
 
     def __init__(self, hierarchy: Hierarchy, is_light: bool) -> None:
         assert hierarchy.operator is not None
-        self._hierarchy, self._fine = hierarchy, (fine := hierarchy.operator)
-        options, self._weights = hierarchy.options, []
+        self._hierarchy = hierarchy
+        self._fine = fine = hierarchy.operator
+        self._weights = []  # of the smoother's steps, on each level that is smoothed
+        options = hierarchy.options
         works, waits = np.transpose([_sweep_work(level) for level in hierarchy.levels]).tolist()
         works[0] = fine.work
         is_easy = [False] + [
@@ -67,7 +74,8 @@ class Cycle(Owner, ABC):
             if options.smoothing_sweeps == "auto" and (is_light or easy):
                 smoothing = smoothing._replace(sweeps=1 if is_light else 2)
             self._weights.append(smoothing.weights())
-        self._visits, work = [1] * len(self._weights), 0.0
+        self._visits = [1] * len(self._weights)
+        work = 0.0
         for depth in reversed(range(len(self._weights))):
             sweeps, sweep = len(self._weights[depth]), works[depth] + waits[depth]
             visit = (sweeps + 1 + _TRANSFER_WORK) * sweep + work
@@ -118,8 +126,11 @@ class Cycle(Owner, ABC):
 
 
 class _VecStage(Owner):
+    """A level's matrix and vectors in a `VecMatCycle`."""
+
     def __init__(self, matrix: PETSc.Mat, level: Level) -> None:
-        self.matrix, self.row_sums = matrix, level.row_sums
+        self.matrix = matrix
+        self.row_sums = level.row_sums
         self.rhs, self.y, self._spare = (self.own(matrix.createVecLeft()) for _ in range(3))
 
     def residual(self) -> PETSc.Vec:
@@ -134,12 +145,14 @@ class _VecStage(Owner):
 
 
 class VecMatCycle(Cycle):
+    """The cycle on Vec and Mat operations, for every scalar type."""
+
     def __init__(self, hierarchy: Hierarchy, is_light: bool) -> None:
         super().__init__(hierarchy, is_light)
         finest, *coarse = hierarchy.levels
         self._stages = [_VecStage(self._fine.matrix, finest)]
-        self._stages += [_VecStage(self.own(coarse_matrix(level)), level) for level in coarse]
-        self._prolongators = [self.own(prolongator_matrix(p)) for p in hierarchy.prolongators]
+        self._stages += [_VecStage(self.own(level.to_petsc()), level) for level in coarse]
+        self._prolongators = [self.own(p.to_petsc()) for p in hierarchy.prolongators]
 
     def apply(self, r: PETSc.Vec, z: PETSc.Vec) -> None:
         self._stages[0].rhs.array[:] = r.array_r
@@ -158,7 +171,8 @@ class VecMatCycle(Cycle):
             stage.step(weight, stage.residual())
 
     def _correct(self, depth: int) -> None:
-        (fine, coarse), direct = self._stages[depth : depth + 2], self._hierarchy.direct
+        fine, coarse = self._stages[depth : depth + 2]
+        direct = self._hierarchy.direct
         self._prolongators[depth].multHermitian(fine.residual(), coarse.rhs)
         if direct and depth + 2 == len(self._stages):
             coarse.y.array[:] = direct.solve(coarse.rhs.array_r)
@@ -168,25 +182,25 @@ class VecMatCycle(Cycle):
 
 
 class _PackedStage:
+    """A level's matrix and vectors in a `CompiledCycle`."""
+
     def __init__(self, matrix: SlicedMatrix, width: int = 1) -> None:
-        self.matrix, self.product, self.layout = (
-            matrix,
-            Product(matrix, width),
-            matrix.slicing.layout,
-        )
+        self.matrix = matrix
+        self.product = Product(matrix, width)
+        self.layout = matrix.slicing.layout
         sizes = [matrix.slicing.vector_size * width] * 3
         self.rhs, self.y, self.spare = aligned_arrays(sizes, matrix.dtype)
         self._width = width
 
     @functools.cached_property
     def positions(self) -> np.ndarray:
-        return spread(self.layout.positions.astype(np.intp), self._width)
+        return unknowns_of(self.layout.positions.astype(np.intp), self._width)
 
 
 class CompiledCycle(Cycle):
-    """Also a `PackedInverse`, so that a compiled iteration hands it vectors as they are.
+    """The cycle on compiled kernels, with matrices whose values have the type `dtype`.
 
-    `dtype` is that of the matrices' values.
+    It is a `PackedInverse`, so a compiled iteration hands it vectors as they are.
     """
 
     def __init__(
@@ -194,13 +208,14 @@ class CompiledCycle(Cycle):
     ) -> None:
         super().__init__(hierarchy, is_light)
         levels = hierarchy.levels
+        matrices = [finest.sliced(dtype)]
         # A second visit refines against its level's matrix, and would converge to its rounding.
-        matrices, finer = [finest.sliced(dtype)], SINGLE if dtype == FIXED_POINT else DOUBLE
+        finer = SINGLE if dtype == FIXED_POINT else DOUBLE
         for level, visits in zip(levels[1:], self._visits[1:], strict=False):
             matrices.append(_sliced(level, dtype if visits == 1 else finer))
         self._stages = [_PackedStage(matrix) for matrix in matrices]
         self._transfers = [
-            Transfer(prolongator, matrix.slicing.layout, matrix.left, coarse.scale, matrix.dtype)
+            Transfer(prolongator, matrix.slicing.layout, matrix.scale, coarse.scale, matrix.dtype)
             for prolongator, matrix, coarse in zip(
                 hierarchy.prolongators, matrices, levels[1:], strict=False
             )
@@ -214,7 +229,8 @@ class CompiledCycle(Cycle):
     def wide(self) -> CompiledCycle:
         """The same cycle on wide vectors. It shares the matrices."""
         wide = copy.copy(self)
-        wide._width, wide._stages = LANES, [_PackedStage(s.matrix, LANES) for s in self._stages]
+        wide._width = LANES
+        wide._stages = [_PackedStage(s.matrix, LANES) for s in self._stages]
         wide._transfers = [transfer.widened(WIDE) for transfer in self._transfers]
         wide.rhs = wide._stages[0].rhs[: LANES * len(self.rhs)]
         return wide
@@ -287,7 +303,7 @@ def _overshoot(hierarchy: Hierarchy, dtype: np.dtype) -> float:
     finest = hierarchy.levels[0]
     of_entry = 1 / FIXED_POINT_ONE if dtype == FIXED_POINT else float(np.finfo(dtype).eps)
     of_row = of_entry * math.sqrt(finest.entries / finest.global_count)
-    return min(_ROUNDING_MARGIN * of_row / math.sqrt(hierarchy.least_eigenvalue), 1.0)
+    return min(_OVERSHOOT_SAFETY * of_row / math.sqrt(hierarchy.least_eigenvalue), 1.0)
 
 
 def _sliced(level: Level, dtype: np.dtype) -> SlicedMatrix:

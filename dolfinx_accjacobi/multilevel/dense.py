@@ -17,12 +17,12 @@ from numba.extending import intrinsic
 from petsc4py import PETSc
 
 from ..runtime import jit
+from ..sweeps.lanes import CONTRACT
 from ..system.vectors import EPSILON, IS_COMPLEX
 
 # Unknowns of a node, and modes: scalars, vectors, and rigid body motions in 2D and 3D.
 _COMPILED_SHAPES = {(1, 1), (2, 2), (2, 3), (3, 3), (3, 6), (6, 6)}
-_CONTRACT = ("contract",)
-_DEPENDENT = 500 * EPSILON  # a column that keeps less of its square is rounding
+_LEAST_PIVOT = 500 * EPSILON  # of a column's square: a smaller pivot is only rounding
 
 
 def cholesky(grams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -31,14 +31,14 @@ def cholesky(grams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for k in range(grams.shape[1]):
         above = factors[:, :k]
         row = grams[:, k, k:] - np.einsum("ai,aij->aj", above[:, :, k].conj(), above[:, :, k:])
-        is_new = row[:, 0].real > _DEPENDENT * grams[:, k, k].real
+        is_new = row[:, 0].real > _LEAST_PIVOT * grams[:, k, k].real
         inverse_pivots[is_new, k] = 1 / np.sqrt(row[is_new, 0].real)
         factors[:, k, k:] = row * inverse_pivots[:, k, None]
     return factors, inverse_pivots
 
 
 def inverses(factors: np.ndarray) -> np.ndarray:
-    """Those of such R, with zeros for a dependent column. LAPACK would take a call for each."""
+    """Each R⁻¹, with zeros for a dependent column. LAPACK would take a call for each."""
     result, pivots = np.zeros_like(factors), np.einsum("aii->ai", factors)
     for k in range(factors.shape[1]):
         result[:, :k, k] = -np.einsum("aij,aj->ai", result[:, :k, :k], factors[:, :k, k])
@@ -48,7 +48,7 @@ def inverses(factors: np.ndarray) -> np.ndarray:
 
 
 def shape_of(height: int, width: int) -> tuple[Any, Any]:
-    """Two objects with these lengths."""
+    """Two objects with these lengths, by which a kernel is told the size of its blocks."""
     if (height, width) in _COMPILED_SHAPES and (width == 1 or not IS_COMPLEX):
         return (0,) * height, (0,) * width
     return np.empty(height, np.bool_), np.empty(width, np.bool_)
@@ -90,8 +90,8 @@ def _emitter(adjoint: bool) -> Any:
         sizes, dtype = signature.args[0], signature.args[1][0].dtype
         if isinstance(dtype, types.Float) and all(isinstance(s, types.BaseTuple) for s in sizes):
             pairs = zip(signature.args[1:], args[1:], strict=True)
-            blocks = [_Block(context, builder, *pair) for pair in pairs]
-            _emit_unrolled(builder, [len(size) for size in sizes], blocks, adjoint)
+            blocks = [_addresses(context, builder, *pair) for pair in pairs]
+            _emit_unrolled(builder, context.get_value_type(dtype), sizes, blocks, adjoint)
         else:
             context.compile_internal(builder, _in_loops(adjoint), signature, args)
         return context.get_dummy_value()
@@ -99,31 +99,32 @@ def _emitter(adjoint: bool) -> Any:
     return emit
 
 
-class _Block:
-    def __init__(self, context: Any, builder: Any, kind: Any, triple: Any) -> None:
-        array, start, stride = cgutils.unpack_tuple(builder, triple, 3)
-        data = context.make_array(kind[0])(context, builder, array).data
-        self.element = context.get_value_type(kind[0].dtype)
-        self._first = builder.gep(data, [context.cast(builder, start, kind[1], types.intp)])
-        self._builder, self._stride = builder, context.cast(builder, stride, kind[2], types.intp)
+def _addresses(context: Any, builder: Any, kind: Any, block: Any) -> Any:
+    """A function that gives a pointer, of any type, to a row and column of this block."""
+    array, start, stride = cgutils.unpack_tuple(builder, block, 3)
+    data = context.make_array(kind[0])(context, builder, array).data
+    first = builder.gep(data, [context.cast(builder, start, kind[1], types.intp)])
+    stride = context.cast(builder, stride, kind[2], types.intp)
 
-    def address(self, row: int, column: int, kind: Any) -> Any:
-        builder, word = self._builder, self._stride.type
-        offset = builder.add(builder.mul(self._stride, word(row)), word(column))
-        return builder.bitcast(builder.gep(self._first, [offset]), kind.as_pointer())
+    def address(row: int, column: int, pointee: Any) -> Any:
+        offset = builder.add(builder.mul(stride, stride.type(row)), stride.type(column))
+        return builder.bitcast(builder.gep(first, [offset]), pointee.as_pointer())
+
+    return address
 
 
-def _emit_unrolled(builder: Any, sizes: list[int], blocks: list[_Block], adjoint: bool) -> None:
-    (height, inner, width), (out, left, right) = sizes, blocks
-    vector, word = ir.VectorType(out.element, width), ir.IntType(32)
+def _emit_unrolled(builder: Any, element: Any, sizes: Any, blocks: Any, adjoint: bool) -> None:
+    height, inner, width = map(len, sizes)
+    out, left, right = blocks
+    vector, word = ir.VectorType(element, width), ir.IntType(32)
     nothing, everywhere = vector(ir.Undefined), ir.VectorType(word, width)([0] * width)
-    rows = [builder.load(right.address(k, 0, vector), align=4) for k in range(inner)]
+    rows = [builder.load(right(k, 0, vector), align=4) for k in range(inner)]
     for i in range(height):
-        total = builder.load(target := out.address(i, 0, vector), align=4)
+        total = builder.load(target := out(i, 0, vector), align=4)
         for k, row in enumerate(rows):
-            factor = builder.load(left.address(*((k, i) if adjoint else (i, k)), out.element))
+            factor = builder.load(left(*((k, i) if adjoint else (i, k)), element))
             first_lane = builder.insert_element(nothing, factor, word(0))
             factors = builder.shuffle_vector(first_lane, nothing, everywhere)
-            term = builder.fmul(factors, row, flags=_CONTRACT)
-            total = builder.fadd(total, term, flags=_CONTRACT)
+            term = builder.fmul(factors, row, flags=CONTRACT)
+            total = builder.fadd(total, term, flags=CONTRACT)
         builder.store(total, target, align=4)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -23,7 +22,7 @@ from .tuning import Smoothing, tuning_for
 _SLOWEST_COARSENING = 0.9  # a level that keeps more of the unknowns is not worth having
 _MOST_FILL = 2  # times the entries of the level above; beyond it, aggregates must not overlap
 _STALE_SPREAD = 4  # rows that change this unevenly call for new prolongators
-_SAMPLES = 1000  # of the columns and of each mode, which tell whether the mesh is the same
+_OUTLINE_SAMPLES = 1000  # of the columns and of each mode: they tell if the mesh is the same
 
 
 class PseudoInverse:
@@ -44,16 +43,6 @@ class PseudoInverse:
         return np.einsum("ik,k...->i...", self._root, parts)
 
 
-class _Origin(NamedTuple):
-    """What the prolongators were made from."""
-
-    row_sums: np.ndarray
-    coupled: np.ndarray
-    outline: list[object]  # the layout, and samples of the pattern and the modes
-    coarse_spaces: Callable[[], list[CoarseSpace]] | None
-    is_scaled: bool
-
-
 class Hierarchy:
     """`prolongators[k]` leads from `levels[k + 1]` to `levels[k]`. All calls are collective.
 
@@ -61,7 +50,10 @@ class Hierarchy:
     """
 
     operator: AssembledOperator | None = None
-    _origin: _Origin
+    # What the prolongators were made from.
+    _old_sums: np.ndarray
+    _old_coupled: np.ndarray
+    _old_outline: list[object] | None
 
     def __init__(self, options: Options) -> None:
         self.options = options
@@ -70,22 +62,26 @@ class Hierarchy:
 
     def update(self, fine: AssembledOperator, near_nullspace: PETSc.NullSpace | None) -> None:
         """Form the Galerkin products. The prolongators stay while the matrix changes little."""
-        self.operator, self.levels = fine, [finest_level(fine)]
+        self.operator = fine
+        self.levels = [finest_level(fine)]
         modes = [] if near_nullspace is None else basis_arrays(near_nullspace, fine.count)
         # A nest, or a matrix without its block size, has other nodes than the space.
         fits = fine.space.node_size == fine.node_size
         if fine.space.field_count > 1 and near_nullspace is not None:
             fits = fits and near_nullspace.getAttr(OUR_MODES)  # the user's may tie the fields
         coarse_spaces = fine.space.coarse_spaces if fits else None
+        # New nodal factors turn the modes, which the old prolongators would no longer hold.
         is_scaled = isinstance(fine, ScaledOperator)
-        origin = _Origin(
-            fine.row_sums, self.levels[0].coupled, _outline(fine, modes), coarse_spaces, is_scaled
-        )
-        if unit := self._growth(fine, origin):
+        outline = None if is_scaled else [*_outline(fine, modes), coarse_spaces]
+        if unit := self._growth(outline):
             for prolongator in self.prolongators:
                 self.levels.append(galerkin_product(self.levels[-1], prolongator, unit))
         else:
-            self._origin, self.prolongators, self.smoothings, unit = origin, [], [], 1.0
+            unit = 1.0
+            self._old_sums = fine.row_sums
+            self._old_coupled = self.levels[0].coupled
+            self._old_outline = outline
+            self.prolongators, self.smoothings = [], []
             self._coarsen(fine, modes, coarse_spaces)
         is_solved = len(self.smoothings) < len(self.levels)
         self.direct = PseudoInverse(self.levels[-1], unit) if is_solved else None
@@ -97,7 +93,7 @@ class Hierarchy:
         return any(prolongator.subspaces for prolongator in self.prolongators)
 
     def _least_eigenvalue(self, unit: float) -> float:
-        """Roughly the scaled matrix's least outside its null space; 0 if unknown. Collective."""
+        """Roughly the scaled matrix's least eigenvalue outside its null space, or 0 if unknown."""
         if self.direct is None:
             return 0.0
         least = self.direct.least_eigenvalue
@@ -114,7 +110,7 @@ class Hierarchy:
     ) -> None:
         if coarse_spaces:
             prolongator, modes = mesh_interpolation(fine, self.levels[0].coupled, coarse_spaces())
-            self._descend(prolongator)
+            self._add_level(prolongator)
         from_mesh = bool(self.prolongators)
         modes = modes if from_mesh else _as_table(columns, fine)
         tuning = tuning_for(self.levels[-1], modes.shape[1]).with_options(self.options)
@@ -131,11 +127,11 @@ class Hierarchy:
             prolongator, coarse_modes = smoothed_aggregation(level, modes, weights, coarsening)
             if not self._is_worth_having(prolongator):
                 return
-            self._descend(prolongator, most := _MOST_FILL * level.entries)
+            self._add_level(prolongator, most := _MOST_FILL * level.entries)
             if self.levels[-1].entries > most:  # as in a random graph
                 del self.levels[-1], self.prolongators[-1]
                 plain = coarsening._replace(least_share=1.0)
-                self._descend(smoothed_aggregation(level, modes, weights, plain)[0])
+                self._add_level(smoothed_aggregation(level, modes, weights, plain)[0])
                 tuning = tuning._replace(later=plain)
             modes = coarse_modes
             coarsening, smoothing = tuning.later, tuning.coarse
@@ -145,28 +141,32 @@ class Hierarchy:
         coarser = _SLOWEST_COARSENING * self.levels[-1].global_count
         return 0 < size <= max(coarser, self.options.coarsest_size)
 
-    def _descend(self, prolongator: Prolongator, most: float = math.inf) -> None:
+    def _add_level(self, prolongator: Prolongator, most: float = math.inf) -> None:
         self.prolongators.append(prolongator)
         self.levels.append(galerkin_product(self.levels[-1], prolongator, 1.0, most))
 
-    def _growth(self, fine: AssembledOperator, origin: _Origin) -> float | None:
-        """The most that a row has grown by, if the prolongators still suit `fine`."""
-        # New nodal factors turn the modes, which the old prolongators would no longer hold.
-        if not self.prolongators or origin.is_scaled or self._origin.is_scaled:
+    def _growth(self, outline: list[object] | None) -> float | None:
+        """The most that a row has grown by, if the prolongators still suit the finest level."""
+        if not (self.prolongators and outline and self._old_outline):
             return None
-        old = self._origin
-        differs = origin.outline != old.outline or origin.coarse_spaces != old.coarse_spaces
-        if fine.ranks.any(differs or not np.array_equal(origin.coupled, old.coupled)):
+        level, coupled = self.levels[0], self._old_coupled
+        ranks = level.nodes.ranks
+        if ranks.any(outline != self._old_outline or not np.array_equal(level.coupled, coupled)):
             return None
-        ratios = (origin.row_sums / old.row_sums)[old.coupled]
-        largest, negated = fine.ranks.max(ratios.max(initial=0), -ratios.min(initial=np.inf))
+        ratios = (level.row_sums / self._old_sums)[coupled]
+        largest, negated = ranks.max(ratios.max(initial=0), -ratios.min(initial=np.inf))
         return largest if largest < _STALE_SPREAD * -negated else None
 
 
 def _outline(operator: AssembledOperator, modes: list[np.ndarray]) -> list[object]:
-    """Entries that cancel on a uniform mesh may come and go: P does not depend on them."""
+    """The layout, and samples of the pattern and the modes, which are equal on the same mesh.
+
+    The pattern is that of the stored entries: those that cancel may come and go without harm.
+    """
     rows = operator.rows
-    samples = [array[:: len(array) // _SAMPLES + 1] for array in (rows.owned.indices, *modes)]
+    samples = [
+        array[:: len(array) // _OUTLINE_SAMPLES + 1] for array in (rows.owned.indices, *modes)
+    ]
     sizes = rows.stored, operator.node_size, operator.unknowns.first
     return [*sizes, *(array.tobytes() for array in (rows.ghosts, *samples))]
 

@@ -2,36 +2,53 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.jit import kernel
 from ..system.fields import CoarseSpace
-from ..system.numbering import Numbering
+from ..system.numbering import Numbering, joined
 from ..system.operator import AssembledOperator
-from ..system.rows import CSR
+from ..system.rows import CSR, merged
 from ..system.vectors import uint64
 from .dense import cholesky, inverses
 from .prolongator import Prolongator
 from .scaling import ScaledOperator
-from .subspaces import side_by_side
 
 
 def mesh_interpolation(
     operator: AssembledOperator, coupled: np.ndarray, spaces: list[CoarseSpace]
 ) -> tuple[Prolongator, np.ndarray]:
-    """P, and the coarse modes. Collective."""
-    prolongators, modes = zip(*(_from(space, operator, coupled) for space in spaces), strict=True)
+    """The prolongator from these spaces, and their modes. Collective."""
+    pairs = (_interpolation_from(space, operator, coupled) for space in spaces)
+    prolongators, modes = zip(*pairs, strict=True)
     if len(spaces) == 1:
         return prolongators[0], modes[0]
-    return side_by_side(prolongators), np.concatenate(modes)
+    return _side_by_side(prolongators), np.concatenate(modes)
 
 
-def _from(
+def _side_by_side(subspaces: Sequence[Prolongator]) -> Prolongator:
+    """One prolongator from the scalar nodes of several spaces. Collective."""
+    columns, places = joined([each.columns for each in subspaces])
+    pieces = [
+        (slice(None), each.blocks._replace(indices=place[each.blocks.indices]))
+        for each, place in zip(subspaces, places, strict=True)
+    ]
+    whole = merged(len(subspaces[0].blocks.indptr) - 1, pieces)
+    return Prolongator(whole, 1, 1, columns, tuple(subspaces))
+
+
+def _interpolation_from(
     space: CoarseSpace, operator: AssembledOperator, coupled: np.ndarray
 ) -> tuple[Prolongator, np.ndarray]:
-    """A column that touches a Dirichlet row is zero. The others have length 1 in the row sums."""
-    (scalar, keys, first, modes, width, components), height = space, operator.node_size
+    """P for one space, and its modes.
+
+    A column that touches a Dirichlet row is zero. The others have length 1 in the row sums.
+    """
+    scalar, keys, first, modes, width, components = space
+    height = operator.node_size
     unpooled, indices = Numbering(operator.ranks, len(modes) // width, first=first).including(keys)
     columns, moved = unpooled.pooled(width)
     nodes = moved[indices][scalar.indices]
@@ -40,13 +57,12 @@ def _from(
         by_node[moved[: unpooled.owned]] = modes.reshape(-1, *by_node.shape[1:])
         columns.in_place(width * modes.shape[1]).add_to_owners(by_node.ravel())
         modes = by_node[: columns.owned].reshape(-1, modes.shape[1])
-    weights, halo = scalar._replace(indices=nodes), columns.in_place(width)
+    weights = scalar._replace(indices=nodes)
 
     def column_lengths(row_weights: np.ndarray) -> np.ndarray:
         squares = np.zeros(columns.known * width, PETSc.RealType)
-        _add_squares(weights, height, width, components, row_weights, squares)
-        halo.add_to_owners(squares)
-        halo.fill(squares)
+        _add_column_squares(weights, height, width, components, row_weights, squares)
+        columns.sum_over_ranks(squares, width)
         return np.sqrt(squares)
 
     is_free = column_lengths(operator.row_sums * (~coupled & ~operator.empty)) == 0
@@ -77,8 +93,7 @@ def _between_scaled(
     grams = np.zeros((columns.known, size, size), blocks.dtype)
     sums = operator.row_sums.reshape(-1, size)[nodes]
     np.add.at(grams, vertices, np.einsum("kij,ki,kil->kjl", blocks.conj(), sums, blocks))
-    columns.in_place(size**2).add_to_owners(grams.ravel())
-    columns.in_place(size**2).fill(grams.ravel())
+    columns.sum_over_ranks(grams.ravel(), size**2)
     factors, _ = cholesky(grams)
     values = np.einsum("kij,kjl->kil", blocks, inverses(factors)[vertices]).ravel()
     coarse = np.einsum(
@@ -89,7 +104,7 @@ def _between_scaled(
 
 
 @kernel
-def _add_squares(
+def _add_column_squares(
     weights: CSR,
     height: int,
     width: int,
@@ -115,7 +130,7 @@ def _fill_blocks(
     right: np.ndarray,
     values: np.ndarray,
 ) -> None:
-    """Those of the interpolation, between diag(left) and diag(right)."""
+    """Write the blocks of diag(left)·interpolation·diag(right) into `values`."""
     for node in range(len(weights.indptr) - 1):
         for i in range(height):
             if left[node * height + i]:

@@ -11,18 +11,19 @@ from petsc4py import PETSc
 from ..runtime.jit import kernel
 from ..system.numbering import Numbering
 from ..system.operator import AssembledOperator
-from ..system.rows import CSR, BlockRows, are_dense, empty_part
+from ..system.pattern import BlockRows
+from ..system.rows import CSR, aij_from_entries, are_dense, empty_part
 from ..system.vectors import EPSILON, uint64
 
 # The tentative prolongators are orthonormal, so coarse eigenvalues are Rayleigh quotients of the
 # scaled fine matrix whatever the units, and one threshold tells the null space from the rest.
 NEGLIGIBLE = 200 * EPSILON
-_ROUNDING = 2 * EPSILON  # of a row's sum: what entries that cancel in a product leave behind
+_PRODUCT_NOISE = 2 * EPSILON  # of a row's sum: what entries that cancel in PᴴAP leave behind
 
 
 @dataclass(eq=False)
 class Level:
-    """`row_sums` are positive. A row is `coupled` unless the smoother solves it by itself."""
+    """A matrix with positive `row_sums`. A row is `coupled` unless the smoother alone solves it."""
 
     rows: BlockRows
     diagonal: np.ndarray
@@ -51,6 +52,13 @@ class Level:
         is_dense = are_dense(lengths, self.entries, self.global_count)
         return self.coupled & ~np.repeat(is_dense, self.rows.size)
 
+    def to_petsc(self) -> PETSc.Mat:
+        """The matrix of a coarse level, as a new Mat. Collective."""
+        rows = self.rows.split(1)
+        part = rows.parts[0]
+        entries = part.row_numbers(), rows.nodes.global_numbers()[part.indices], part.values
+        return aij_from_entries(self.nodes.ranks.petsc, (self.count, self.count), *entries)
+
 
 def finest_level(operator: AssembledOperator) -> Level:
     rows, entries = operator.pattern.nodes(), operator.pattern.entries
@@ -64,7 +72,7 @@ def finest_level(operator: AssembledOperator) -> Level:
 
 
 def coarse_level(part: CSR, size: int, nodes: Numbering, unit: float) -> Level:
-    """`unit` is the Rayleigh quotient that stands for 1. Collective."""
+    """The level of a Galerkin product. `unit` is the Rayleigh quotient taken for 1. Collective."""
     diagonal = np.einsum("nii->ni", diagonal_blocks(part, size)).real.ravel()
     sums = np.zeros_like(diagonal)
     noise = diagonal <= NEGLIGIBLE * unit  # which a smoother must not invert
@@ -72,8 +80,8 @@ def coarse_level(part: CSR, size: int, nodes: Numbering, unit: float) -> Level:
     _sum_rows(part, size, nodes.extended(1 / roots, size), sums)
     sums *= roots
     parts = part, empty_part(nodes.owned)
-    rows = BlockRows(size, parts, _ROUNDING * sums, nodes)
-    coupled = (sums > (1 + _ROUNDING) * diagonal) & ~noise
+    rows = BlockRows(size, parts, _PRODUCT_NOISE * sums, nodes)
+    coupled = (sums > (1 + _PRODUCT_NOISE) * diagonal) & ~noise
     sums = np.where(noise, np.maximum(sums, unit), sums)
     entries, count = nodes.ranks.sum(len(part.values), len(sums))
     return Level(rows, diagonal, sums, coupled, entries, int(count))

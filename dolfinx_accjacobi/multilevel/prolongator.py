@@ -9,16 +9,16 @@ from petsc4py import PETSc
 
 from ..runtime.jit import kernel
 from ..system.numbering import Numbering
-from ..system.rows import CSR
+from ..system.rows import CSR, aij_from_entries, unknowns_of
 from ..system.vectors import uint64
-from .aggregation import OUTSIDE, Aggregates, Graph
+from .aggregation import OUTSIDE, Graph, find_aggregates
 from .dense import add_product, cholesky, shape_of
 from .level import Level
 from .tuning import Coarsening
 
 
 class Prolongator(NamedTuple):
-    """`blocks` has a row for each owned node. Its blocks of height × width follow one another."""
+    """P, with a row of `blocks` for each owned node. Each has height × width values in a run."""
 
     blocks: CSR
     height: int
@@ -26,19 +26,13 @@ class Prolongator(NamedTuple):
     columns: Numbering
     subspaces: tuple[Prolongator, ...] = ()  # its groups of columns, if each is solved by itself
 
-
-class _Pattern(NamedTuple):
-    indptr: np.ndarray
-    indices: np.ndarray
-
-
-class _Tentative(NamedTuple):
-    """T = modes·R⁻¹, with an upper triangular factor R for each aggregate."""
-
-    of_node: np.ndarray
-    modes: np.ndarray
-    factors: np.ndarray
-    inverse_pivots: np.ndarray  # 0 for a mode that depends on the earlier ones
+    def to_petsc(self) -> PETSc.Mat:
+        """P as a new Mat. Collective."""
+        blocks, height, width, numbering, _ = self
+        rows = unknowns_of(blocks.row_numbers(), height).repeat(width)
+        columns = unknowns_of(numbering.global_numbers()[blocks.indices].repeat(height), width)
+        sizes = (len(blocks.indptr) - 1) * height, numbering.owned * width
+        return aij_from_entries(numbering.ranks.petsc, sizes, rows, columns, blocks.values)
 
 
 def smoothed_aggregation(
@@ -50,37 +44,30 @@ def smoothed_aggregation(
     """
     nodes, height, width = level.nodes, level.rows.size, modes.shape[1]
     modes[np.flatnonzero(~level.coupled)] = 0
-    aggregates = Aggregates(level, tuning, width)
-    columns, of_node = aggregates.numbering, aggregates.of_node
+    graph, columns, of_node = find_aggregates(level, tuning, width)
 
     grams = np.zeros((columns.known, width, width), modes.dtype)
     _add_grams(of_node, height, modes, weights, grams)
-    columns.in_place(width * width).add_to_owners(grams.ravel())
-    columns.in_place(width * width).fill(grams.ravel())
+    columns.sum_over_ranks(grams.ravel(), width * width)
     factors, inverse_pivots = cholesky(grams)
 
     # An aggregate that lacks a mode cannot stand in for its neighbours, so it leaves none out.
     least_shares = tuning.least_share * inverse_pivots.all(axis=1)
-    indptr, indices = _pattern(aggregates.graph, of_node, _heft(level, modes), least_shares)
-    del aggregates  # the graph is as large as the matrix
+    indptr = np.zeros_like(graph.indptr)
+    indices = np.empty(graph.indptr[-1] + len(indptr), PETSc.IntType)
+    pull = np.zeros(columns.known + 1, np.float32)
+    _find_pattern(graph, of_node, _heft(level, modes), least_shares, pull, indptr, indices)
+    del graph  # which is as large as the matrix
 
     known_modes = nodes.extended(modes.ravel(), height * width)
-    tentative = _Tentative(of_node, known_modes, factors.ravel(), inverse_pivots.ravel())
-    blocks = CSR(indptr, indices, np.empty(len(indices) * height * width, modes.dtype))
+    tentative = of_node, known_modes, factors.ravel(), inverse_pivots.ravel()
+    blocks = CSR(
+        indptr, indices[: indptr[-1]], np.empty(int(indptr[-1]) * height * width, modes.dtype)
+    )
     damping = tuning.damping * level.aggregated / level.row_sums
     slots = np.full(columns.known + 1, -1)
     _smooth(shape_of(height, width), level.rows.parts, tentative, damping, slots, blocks)
     return Prolongator(blocks, height, width, columns), factors[: columns.owned].reshape(-1, width)
-
-
-def _pattern(
-    graph: Graph, of_node: np.ndarray, heft: np.ndarray, least_shares: np.ndarray
-) -> _Pattern:
-    indptr = np.zeros_like(graph.indptr)
-    indices = np.empty(graph.indptr[-1] + len(indptr), PETSc.IntType)
-    pull = np.zeros(len(least_shares) + 1, np.float32)
-    _find_pattern(graph, of_node, heft, least_shares, pull, _Pattern(indptr, indices))
-    return _Pattern(indptr, indices[: indptr[-1]])
 
 
 def _heft(level: Level, modes: np.ndarray) -> np.ndarray:
@@ -88,13 +75,17 @@ def _heft(level: Level, modes: np.ndarray) -> np.ndarray:
 
     A stiff node's scaled coupling to a soft neighbour is weak, and yet it drags that one along.
     """
-    _add_squares(level.rows.size, modes, level.diagonal, squares := np.zeros(level.nodes.owned))
+    _add_node_squares(
+        level.rows.size, modes, level.diagonal, squares := np.zeros(level.nodes.owned)
+    )
     (largest,) = level.nodes.ranks.max(squares.max(initial=0))
     return level.nodes.extended(np.sqrt(squares / (largest or 1)).astype(np.float32))
 
 
 @kernel
-def _add_squares(size: int, modes: np.ndarray, diagonal: np.ndarray, squares: np.ndarray) -> None:
+def _add_node_squares(
+    size: int, modes: np.ndarray, diagonal: np.ndarray, squares: np.ndarray
+) -> None:
     for node in range(len(squares)):
         for row in range(node * size, (node + 1) * size):
             for k in range(modes.shape[1]):
@@ -108,13 +99,14 @@ def _find_pattern(
     heft: np.ndarray,
     least_shares: np.ndarray,
     pull: np.ndarray,
-    pattern: _Pattern,
+    indptr: np.ndarray,
+    indices: np.ndarray,
 ) -> None:
     """The aggregates of each node: first its own, then those that pull it enough.
 
     `pull` is shifted by one, to have a place for OUTSIDE.
     """
-    (indptr, indices), end = pattern, uint64(0)
+    end = uint64(0)
     for node in range(len(indptr) - 1):
         home, first, last = of_node[node], graph.indptr[node], graph.indptr[node + 1]
         if home != OUTSIDE:
@@ -138,7 +130,7 @@ def _find_pattern(
 def _add_grams(
     of_node: np.ndarray, size: int, modes: np.ndarray, weights: np.ndarray, grams: np.ndarray
 ) -> None:
-    """The upper triangles only."""
+    """Add up the upper triangle of each aggregate's Gram matrix of the modes."""
     for node in range(len(weights) // size):
         if of_node[node] != OUTSIDE:
             aggregate = uint64(of_node[node])
@@ -153,13 +145,14 @@ def _add_grams(
 def _smooth(
     shape: Any,
     parts: tuple[CSR, CSR],
-    tentative: _Tentative,
+    tentative: tuple[np.ndarray, ...],
     damping: np.ndarray,
     slots: np.ndarray,
     blocks: CSR,
 ) -> None:
     """Fill in the values of P. `slots` is shifted by one, to have a place for OUTSIDE.
 
+    T = modes·R⁻¹, with a triangular factor R for each aggregate, as `cholesky` gives it.
     A neighbour whose aggregate the pattern leaves out counts for the node's own, so that P still
     reproduces the modes. That is why the factors are divided out last.
     """

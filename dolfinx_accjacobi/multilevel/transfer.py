@@ -20,21 +20,15 @@ from .prolongator import Prolongator
 
 
 class _Blocks(NamedTuple):
-    """As high as the blocks of the fine layout."""
+    """P as a list of blocks, which are as high as those of the fine layout."""
 
     rows: np.ndarray  # the position of each one's first row in a fine vector
     columns: np.ndarray  # its first column, among the owned and ghost coarse unknowns
     values: np.ndarray
 
 
-class _Scaling(NamedTuple):
-    positions: np.ndarray  # of the fine unknowns
-    fine: np.ndarray
-    coarse: np.ndarray
-
-
 class Transfer:
-    """Between the scaled vectors of two levels. The coarse ones are in their natural order."""
+    """P and Pᵀ between the scaled vectors of two levels. `coarse` is in its natural order."""
 
     def __init__(
         self,
@@ -45,23 +39,25 @@ class Transfer:
         dtype: np.dtype,
     ) -> None:
         blocks, height, width, columns, _ = prolongator
-        self._shape, self._halo = shape_of(layout.block, width), columns.in_place(width)
+        self._shape = shape_of(layout.block, width)
+        self._halo = columns.in_place(width)
         count = len(blocks.indices) * (height // layout.block)
         rows, first_columns = np.empty((2, count), np.uint32)
         self._blocks = _Blocks(rows, first_columns, np.empty(len(blocks.values), dtype))
-        scaling = _Scaling(layout.positions, fine_scale, columns.extended(coarse_scale, width))
-        _list_blocks(self._shape, blocks, height, scaling, self._blocks)
+        scales = fine_scale, columns.extended(coarse_scale, width)
+        _list_blocks(self._shape, blocks, height, layout.positions, scales, self._blocks)
         self._unknowns = columns.owned * width, columns.known * width
         self._take_width(NARROW)
 
     def _take_width(self, width: tuple[int, ...]) -> None:
         owned, known = (count * len(width) for count in self._unknowns)
-        self._width, self._halo = width, self._halo.widened(len(width))
+        self._width = width
+        self._halo = self._halo.widened(len(width))
         self._known = np.zeros(known, self._blocks.values.dtype)
         self.coarse = self._known[:owned]
 
     def widened(self, width: tuple[int, ...]) -> Transfer:
-        """The same for wide vectors."""
+        """The transfer for wide vectors, which shares the blocks."""
         (wide := copy.copy(self))._take_width(width)
         return wide
 
@@ -78,21 +74,23 @@ class Transfer:
 
 
 @kernel
-def _list_blocks(shape: Any, source: CSR, node_size: int, scaling: _Scaling, out: _Blocks) -> None:
-    height, width, block = len(shape[0]), len(shape[1]), uint64(0)
+def _list_blocks(
+    shape: Any, source: CSR, node_size: int, positions: np.ndarray, scales: Any, out: _Blocks
+) -> None:
+    height, width = len(shape[0]), len(shape[1])
+    fine_scale, coarse_scale = scales
+    block = uint64(0)
     for node in range(len(source.indptr) - 1):
         for entry in range(uint64(source.indptr[node]), uint64(source.indptr[node + 1])):
             column = source.indices[entry] * width
             for piece in range(node_size // height):
                 row = node * node_size + piece * height
-                out.rows[block], out.columns[block] = scaling.positions[uint64(row)], column
+                out.rows[block], out.columns[block] = positions[uint64(row)], column
                 for i in range(height):
-                    left = 1 / scaling.fine[uint64(row + i)]
+                    left = 1 / fine_scale[uint64(row + i)]
                     for j in range(width):
                         at = block * uint64(height * width) + uint64(i * width + j)
-                        out.values[at] = (
-                            source.values[at] * left * scaling.coarse[uint64(column + j)]
-                        )
+                        out.values[at] = source.values[at] * left * coarse_scale[uint64(column + j)]
                 block += uint64(1)
 
 

@@ -33,7 +33,7 @@ class Smoothing(NamedTuple):
 
 
 class Tuning(NamedTuple):
-    """The first Galerkin product is most of the set-up, so its prolongator is kept sparse."""
+    """The parameters of all levels. The first P is sparse, as its product is most of the set-up."""
 
     first: Coarsening
     later: Coarsening
@@ -42,7 +42,7 @@ class Tuning(NamedTuple):
     coarse: Smoothing
 
     def with_options(self, options: Options) -> Tuning:
-        """What the user sets holds on every level."""
+        """These parameters with the user's choices, which hold on every level."""
         coarsenings = [self.first, self.later]
         smoothings = [self.above_vertices, self.fine, self.coarse]
         if not isinstance(threshold := options.strength_threshold, str):
@@ -86,7 +86,7 @@ _ELASTIC_3D = Tuning(
 
 
 def tuning_for(first_order: Level, mode_count: int) -> Tuning:
-    """For the level of the vertices, or else the finest. Collective."""
+    """The parameters that suit the level of the vertices, or else the finest. Collective."""
     rows, nodes = first_order.rows, first_order.nodes
     (blocks,) = nodes.ranks.sum(sum(len(part.indices) for part in rows.parts))
     is_flat = blocks <= _MOST_FLAT_NEIGHBOURS * first_order.global_count / rows.size

@@ -1,1 +1,1 @@
-"""One step of the iteration: on Vec/Mat operations, or compiled, with its storage and halo."""
+"""The vector work of an iteration: on Vec and Mat operations, on the interface, or compiled."""

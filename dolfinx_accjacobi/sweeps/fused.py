@@ -1,33 +1,32 @@
-"""Compiled steps, on the matrix scaled to S = s·A·s.
+"""The workspace on compiled kernels, with the matrix scaled to S = s·A·s.
 
-The sweeps' vectors are s·r/unit and y/(s·unit). The scaling takes the problem's units out of
-the matrix, and `unit` takes them out of the vectors, so that single precision can hold both.
+Its vectors are s·r/unit and y/(s·unit). The scaling takes the problem's units out of the matrix,
+and `unit` takes them out of the vectors, so that single precision can hold both.
 """
 
 from __future__ import annotations
 
 import functools
 import math
-from typing import Protocol
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..runtime import events
-from ..runtime.jit import kernel
 from ..runtime.owner import Owner
+from ..system.operator import Apply
 from . import kernels
-from .kernels import Mix, Share, Vectors
-from .layout import LANES, aligned_zeros
-from .sliced import SlicedMatrix
-from .storage import Storage
-from .sweep import SINGLE, Apply, Step, Sums, Sweep
+from .kernels import Mix, Share
+from .layout import LANES, NARROW, WIDE, aligned_arrays, aligned_zeros
+from .storage import SlicedMatrix, Storage
+from .sweep import DOUBLE, SINGLE, PackedInverse, Products, Step, Sums, Workspace
 
 RESIDUAL = Mix(product=-1.0, addend=1.0)
-_NO_WEIGHTS = np.zeros(0, PETSc.RealType)
+_PRODUCT = Mix(product=1.0)
+_NO_WEIGHTS = np.zeros(0, DOUBLE)
 _HEADROOM = 24  # bits: a residual starts above the middle of single precision's range, and falls
 _LEAST_EXPONENT = -1000  # of a unit whose inverse is still finite
-_DWARFING = 2.0**32  # ghost values that are this much larger could overflow in this rank's unit
+_MOST_GHOST_RATIO = 2.0**32  # ghost values that are this much larger could overflow in our unit
 
 
 def unit_for(magnitude: float) -> float:
@@ -36,18 +35,16 @@ def unit_for(magnitude: float) -> float:
     return math.ldexp(1.0, max(exponent, _LEAST_EXPONENT))
 
 
-def precision_of(dtype: np.dtype) -> str:
-    return "mixed" if dtype == SINGLE else "double"
-
-
 class Product:
     """out = a `Mix` of matrix·x, b and x, with the halo in flight during the interior slices."""
 
     def __init__(self, matrix: SlicedMatrix, width: int = 1) -> None:
-        slicing, self._multiply = matrix.slicing, kernels.multiply
-        self.shape, self.halo = slicing.shape, slicing.halo.widened(width)
+        slicing = matrix.slicing
+        self.shape = slicing.shape
+        self.halo = slicing.halo.widened(width)
         self.interior = Share(matrix.arrays, slicing.interior, slicing.reach)
         self.interface = Share(matrix.arrays, slicing.interface, slicing.reach)
+        self._multiply = kernels.multiply
         if width > 1:
             longest = slicing.layout.widths.max(initial=0) * LANES * len(self.shape) ** 2
             room = aligned_zeros(longest, matrix.dtype)
@@ -61,168 +58,245 @@ class Product:
             self._multiply(self.shape, self.interface, mix, x, b, out)
 
 
-class _CompiledSweep(Sweep):
-    """The vectors that both compiled sweeps keep."""
+class UnslicedMatrix:
+    """The scaled matrix, read from PETSc's own values, which must not change meanwhile.
+
+    With blocks the product is as fast as a sliced one, and spares the largest of all copies.
+    """
+
+    dtype = DOUBLE
+
+    def __init__(self, storage: Storage) -> None:
+        self.slicing = storage.slicing
+        self.scale = storage.operator.scale
+        self._rows = rows = storage.operator.pattern.blocks
+        self._halo = self.slicing.nodes.in_place(rows.size)
+        self._natural = np.empty(self.slicing.nodes.known * rows.size, DOUBLE)
+
+    def multiply(self, x: np.ndarray, out: np.ndarray) -> None:
+        layout = self.slicing.layout
+        self._natural.fill(0)
+        layout.add(x, self.scale, 1.0, self._natural)
+        self._halo.fill(self._natural)
+        kernels.multiply_panels(
+            self.slicing.shape, self._rows.parts, self._natural, self.scale, layout.positions, out
+        )
+
+
+class UnpackingInverse(Owner):
+    """A `PackedInverse` made from a J⁻¹ on Vecs."""
+
+    def __init__(self, storage: Storage, apply: Apply) -> None:
+        self._apply = apply
+        self._layout = storage.layout
+        self._unscale = 1 / storage.operator.scale
+        self._r, self._z = (self.own(storage.operator.new_vector()) for _ in range(2))
+        self.rhs, self._solved = (aligned_zeros(self._layout.size, DOUBLE) for _ in range(2))
+
+    def solve(self) -> np.ndarray:
+        self._r.zeroEntries()
+        self._layout.add(self.rhs, self._unscale, 1.0, self._r.array)
+        self._apply(self._r, self._z)
+        self._layout.pack(self._z.array_r, self._unscale, 1.0, self._solved)
+        return self._solved
+
+
+class FusedWorkspace(Workspace):
+    """Without an `inverse`, J is the diagonal 1/s², and a sweep is one pass over the rows.
+
+    Sweeps keep the right-hand side in `_r`, and propose the next correction in `_z`. CG needs the
+    matrix in double precision, because its recursion would keep the product's errors.
+    """
 
     kernels = "fused"
 
-    def __init__(self, matrix: SlicedMatrix) -> None:
-        self._product, self.dtype = Product(matrix), matrix.dtype
-        self.precision = precision_of(matrix.dtype)
-        self.layout, self.scale = matrix.slicing.layout, matrix.left
-        self.rhs, self._velocity = (aligned_zeros(self.layout.size, self.dtype) for _ in range(2))
-        size = matrix.slicing.vector_size
-        self.correction, self._proposal = (aligned_zeros(size, self.dtype) for _ in range(2))
+    def __init__(
+        self,
+        matrix: SlicedMatrix | UnslicedMatrix,
+        inverse: PackedInverse | None,
+        for_cg: bool,
+        width: tuple[int, ...] = NARROW,
+    ) -> None:
+        self.is_recursive = for_cg
+        self.dtype = matrix.dtype
+        self._matrix = matrix
+        self._layout = matrix.slicing.layout
+        self._width = width
+        if isinstance(matrix, SlicedMatrix):
+            self._product = Product(matrix, len(width))
+        owned, known = self._layout.size * len(width), matrix.slicing.vector_size * len(width)
+        cg_only = owned if for_cg else 0
+        self._r, self._z, self._az, self._v, self._av, self._y = aligned_arrays(
+            [owned, known, cg_only, owned, cg_only, known], self.dtype
+        )
+        self._inverse = inverse
+        self._inverse_rhs = inverse.rhs if inverse else aligned_zeros(cg_only, self.dtype)
+        self.precision = "mixed" if self._inverse_rhs.dtype == SINGLE else "double"
         self._unit = 1.0
-        self._sums = np.zeros(4)
-        self._weights = _NO_WEIGHTS
+        self._weights = self._packed_weights = _NO_WEIGHTS
+        self._sweep_sums = np.zeros(4)
+        # CG has its β and α, and its `Products`, lane by lane: a wide vector's lanes are columns.
+        self._coefficients = np.zeros((2, LANES))
+        self._lane_sums = np.zeros((len(Products._fields), LANES))
 
     def start(self, residual: PETSc.Vec, weights: np.ndarray, magnitude: float) -> None:
         self._unit = unit_for(magnitude)
-        if len(self._weights) == 0:
-            self._weights = aligned_zeros(self.layout.size, _NO_WEIGHTS.dtype)
-            self.layout.pack(weights, 1 / self.scale, 1.0, self._weights)
+        self._take_weights(weights)
+        if self.is_recursive:
+            self._v.fill(0)
+            self._av.fill(0)
         self.load(residual)
 
+    def _take_weights(self, weights: np.ndarray) -> None:
+        if weights is not self._weights:
+            self._weights = weights
+            self._packed_weights = aligned_zeros(self._layout.size, DOUBLE)
+            self._layout.pack(weights, 1 / self._matrix.scale, 1.0, self._packed_weights)
+
     def load(self, residual: PETSc.Vec) -> None:
-        self.layout.pack(residual.array_r, self.scale, 1 / self._unit, self.rhs)
-        self.clear()
+        self._layout.pack(residual.array_r, self._matrix.scale, 1 / self._unit, self._r)
+        self._from_zero = True  # a sweep then ignores what `_y` holds
+        if self.is_recursive:
+            for vector in (self._y, self._z, self._az):
+                vector.fill(0)
+            self.advance(0.0, 1.0)  # moves nothing, but takes the norms and fills J's input
 
     def propose(self, step: Step, measure: bool) -> Sums | None:
-        self._sums.fill(0)
-        self._alpha = step.alpha
-        vectors = self.rhs, self.correction, self._velocity, self._proposal
-        self._step(step, Vectors(*vectors, self._weights if measure else _NO_WEIGHTS, self._sums))
-        if not measure:
-            return None
-        return Sums(*(term * self._unit * self._unit for term in self._sums.tolist()))
+        self._proposed_alpha = step.alpha
+        self._sweep_sums.fill(0)
+        weights = self._packed_weights if measure else _NO_WEIGHTS
+        vectors = self._r, self._y, self._v, self._z, weights, self._sweep_sums
+        if self._inverse is None:
+            with events.PRODUCT:
+                self._sweep_in_one_pass(step, vectors)
+        else:
+            if self._from_zero:
+                self._inverse_rhs[:] = self._r
+            else:
+                with events.PRODUCT:
+                    self._product(RESIDUAL, self._y, self._r, self._inverse_rhs)
+            with events.SOLVE_J:
+                solved = self._inverse.solve()
+            kernels.update(step, self._from_zero, self._inverse_rhs, solved, vectors)
+        return Sums(*self._unscaled(self._sweep_sums)) if measure else None
 
-    def _step(self, step: Step, vectors: Vectors) -> None:
-        raise NotImplementedError
+    def _sweep_in_one_pass(self, step: Step, vectors: tuple[np.ndarray, ...]) -> None:
+        product = self._product
+        if not self._from_zero:
+            self._begin_halo()
+        kernels.sweep(product.shape, product.interior, step, self._from_zero, vectors)
+        if not self._from_zero:
+            self._end_halo()
+        if len(product.interface.slices):
+            kernels.sweep(product.shape, product.interface, step, self._from_zero, vectors)
+
+    def _begin_halo(self) -> None:
+        self._product.halo.begin(self._y)
+
+    def _end_halo(self) -> None:
+        self._product.halo.end(self._y)
 
     def accept(self, step: Step) -> None:
-        if step.alpha != self._alpha:
-            _subtract(self.layout.size, self._alpha - step.alpha, self._velocity, self._proposal)
-        self.correction, self._proposal = self._proposal, self.correction
+        if step.alpha != self._proposed_alpha:
+            kernels.subtract(len(self._v), self._proposed_alpha - step.alpha, self._v, self._z)
+        self._y, self._z = self._z, self._y
         self._from_zero = False
+
+    def precondition(self) -> Products:
+        with events.SOLVE_J:
+            solved = self._inverse.solve() if self._inverse else self._inverse_rhs
+            self._z[: len(self._r)] = solved[: len(self._r)]
+        with events.PRODUCT:
+            if isinstance(self._matrix, UnslicedMatrix):
+                self._matrix.multiply(self._z, self._az)
+            else:
+                self._product(_PRODUCT, self._z, self._z, self._az)
+        kernels.inner_products(self._cg_vectors(), self._lane_sums.ravel())
+        return Products(*self._unscaled(self._lane_sums.sum(axis=1)))
+
+    def advance(self, alpha: float | np.ndarray, beta: float | np.ndarray) -> None:
+        self._coefficients[0] = beta
+        self._coefficients[1] = alpha
+        coefficients, sums = self._coefficients.ravel(), self._lane_sums.ravel()
+        kernels.advance(self._width, self._cg_vectors(), coefficients, self._inverse_rhs, sums)
+        self._from_zero = False
+
+    def _cg_vectors(self) -> tuple[np.ndarray, ...]:
+        return self._r, self._z, self._az, self._v, self._av, self._y, self._packed_weights
+
+    def _unscaled(self, sums: np.ndarray) -> list[float]:
+        return [term * self._unit * self._unit for term in sums.tolist()]
+
+    def known_residual(self) -> float:
+        return float(self._lane_sums[0].sum()) * self._unit * self._unit
 
     def add_to(self, x: PETSc.Vec, lag: float = 0.0) -> None:
         if not self._from_zero:
-            self.layout.add(self.correction, self.scale, self._unit, x.array)
+            self._layout.add(self._y, self._matrix.scale, self._unit, x.array)
         if lag:
             self.add_direction(x, -lag)
 
     def add_direction(self, x: PETSc.Vec, factor: float) -> None:
-        self.layout.add(self._velocity, self.scale, factor * self._unit, x.array)
+        self._layout.add(self._v, self._matrix.scale, factor * self._unit, x.array)
 
 
-class FusedSweep(_CompiledSweep):
-    """A step in one pass over the rows, for the diagonal J = 1/s²."""
-
-    def _step(self, step: Step, vectors: Vectors) -> None:
-        product, arguments = self._product, (step, self._from_zero, vectors)
-        with events.PRODUCT:
-            if not self._from_zero:
-                self._begin_halo()
-            kernels.sweep(product.shape, product.interior, *arguments)
-            if not self._from_zero:
-                self._end_halo()
-            if len(product.interface.slices):
-                kernels.sweep(product.shape, product.interface, *arguments)
-
-    def _begin_halo(self) -> None:
-        self._product.halo.begin(self.correction)
-
-    def _end_halo(self) -> None:
-        self._product.halo.end(self.correction)
-
-
-class UnsynchronisedSweep(FusedSweep):
-    """A FusedSweep whose ranks each choose their own unit, and so need no reduction at all.
+class UnsynchronisedSweeps(FusedWorkspace):
+    """Sweeps with a diagonal J whose ranks each choose their own unit, and so need no reduction.
 
     Ghost values travel in double precision without a unit.
     """
 
     def __init__(self, matrix: SlicedMatrix) -> None:
-        super().__init__(matrix)
+        super().__init__(matrix, None, for_cg=False)
         self._halo = matrix.slicing.halo
-        self._sources = self._halo.sources
-        self._exchanged = np.zeros(len(self.correction))
+        self._exchanged = np.zeros(len(self._y))
 
     def load(self, residual: PETSc.Vec) -> None:
-        self._unit = unit_for(largest_product(residual.array_r, self.scale))
+        self._unit = unit_for(kernels.largest_product(residual.array_r, self._matrix.scale))
         super().load(residual)
 
     def _begin_halo(self) -> None:
-        self._exchanged[self._sources] = self.correction[self._sources].astype(float) * self._unit
+        sources = self._halo.sources
+        self._exchanged[sources] = self._y[sources].astype(float) * self._unit
         self._halo.begin(self._exchanged)
 
     def _end_halo(self) -> None:
         self._halo.end(self._exchanged)
         ghosts = self._exchanged[self._halo.targets]
         needed = unit_for(np.abs(ghosts).max(initial=0.0))
-        if needed > _DWARFING * self._unit:
-            for vector in (self.rhs, self.correction, self._velocity, self._proposal):
+        if needed > _MOST_GHOST_RATIO * self._unit:
+            for vector in (self._r, self._y, self._v, self._z):
                 vector *= self._unit / needed
             self._unit = needed
-        self.correction[self._halo.targets] = ghosts / self._unit
+        self._y[self._halo.targets] = ghosts / self._unit
 
 
-class PackedInverse(Protocol):
-    """J⁻¹ on the sweeps' scaled and sorted vectors."""
+class WideCGWorkspace:
+    """CG from zero for up to LANES residuals, which are the rows of a table.
 
-    rhs: np.ndarray
+    `alphas`, `betas` and the `sums` of `Products` have a column for each, in its own unit.
+    """
 
-    def solve(self) -> np.ndarray: ...
+    def __init__(
+        self,
+        matrix: SlicedMatrix,
+        inverse: PackedInverse,
+        residuals: np.ndarray,
+        weights: np.ndarray,
+        magnitudes: list[float],
+    ) -> None:
+        self._work = work = FusedWorkspace(matrix, inverse, for_cg=True, width=WIDE)
+        self.precondition = work.precondition
+        self.sums = work._lane_sums
+        self.alphas, self.betas = np.zeros((2, LANES))
+        self.units = np.array(list(map(unit_for, magnitudes)))
+        work._take_weights(weights)
+        work._layout.pack_wide(residuals, matrix.scale, 1 / self.units, work._r)
+        self.advance()
 
+    def advance(self) -> None:
+        self._work.advance(self.alphas, self.betas)
 
-class UnpackingInverse(Owner):
-    """A PackedInverse made from `solve(r, z)` on Vecs."""
-
-    def __init__(self, storage: Storage, solve: Apply) -> None:
-        operator = storage.operator
-        self._layout, self._unscale, self._solve = storage.layout, 1 / operator.scale, solve
-        self._r, self._z = (self.own(operator.new_vector()) for _ in range(2))
-        dtype = np.dtype(PETSc.RealType)
-        self.rhs, self._solved = (aligned_zeros(self._layout.size, dtype) for _ in range(2))
-
-    def solve(self) -> np.ndarray:
-        self._r.zeroEntries()
-        self._layout.add(self.rhs, self._unscale, 1.0, self._r.array)
-        self._solve(self._r, self._z)
-        self._layout.pack(self._z.array_r, self._unscale, 1.0, self._solved)
-        return self._solved
-
-
-class SplitSweep(_CompiledSweep):
-    """A compiled product, then a solve with any J, then a compiled update with the sums."""
-
-    def __init__(self, matrix: SlicedMatrix, inverse: PackedInverse) -> None:
-        super().__init__(matrix)
-        self._inverse, self.precision = inverse, precision_of(inverse.rhs.dtype)
-
-    def _step(self, step: Step, vectors: Vectors) -> None:
-        residual = self._inverse.rhs
-        if self._from_zero:
-            residual[:] = self.rhs
-        else:
-            with events.PRODUCT:
-                self._product(RESIDUAL, self.correction, self.rhs, residual)
-        with events.SOLVE_J:
-            solved = self._inverse.solve()
-        kernels.update(step, self._from_zero, residual, solved, vectors)
-
-
-@kernel
-def _subtract(size: int, amount: float, x: np.ndarray, y: np.ndarray) -> None:
-    for i in range(size):
-        y[i] -= amount * x[i]
-
-
-@kernel
-def largest_product(left: np.ndarray, right: np.ndarray) -> float:
-    largest = 0.0
-    for i in range(len(left)):
-        size = abs(left[i] * right[i])
-        largest = size if size > largest else largest
-    return largest
+    def add_to(self, solutions: np.ndarray) -> None:
+        work = self._work
+        work._layout.add_wide(work._y, work._matrix.scale, self.units, solutions)

@@ -15,19 +15,20 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..runtime import events
-from ..system.operator import AssembledOperator
+from ..system.operator import Apply, AssembledOperator
+from ..system.rows import aij_from_entries
 from ..system.vectors import local_dot
-from .sweep import DOUBLE, Apply, CGWorkspace, Products, Step, Sums, Sweep
+from .sweep import Products, Step, Sums, Workspace
 
 # The rows of the state. Those that a step replaces come first.
 _R, _V, _AV, _Y, _V_TRACE, _Y_TRACE, _Z_TRACE, _NZ = range(8)
 _WORTH_COMPILING = 200  # rows: a smaller product takes less time than Python does
 
 
-class InterfaceSweep(Sweep, CGWorkspace):
-    """`inverse_on(rows)` gives that part of the inverse of this rank's block of J."""
+class InterfaceSweep(Workspace):
+    """The workspace on Γ. `inverse_on(rows)` gives that part of the inverse of our block of J."""
 
-    dtype = DOUBLE
+    is_recursive = True
     has_direction_at_hand = False
 
     def __init__(
@@ -38,7 +39,9 @@ class InterfaceSweep(Sweep, CGWorkspace):
         inverse_on: Callable[[np.ndarray], np.ndarray],
         may_compile: bool,
     ) -> None:
-        self._operator, self._solve, self._rows = operator, solve, np.flatnonzero(shift)
+        self._operator = operator
+        self._solve = solve
+        self._rows = np.flatnonzero(shift)
         is_large = operator.ranks.any(len(self._rows) > _WORTH_COMPILING)
         self.kernels = "fused" if may_compile and is_large else "petsc"
         self._dense = _dense_product(inverse_on(self._rows), self.kernels)
@@ -146,17 +149,15 @@ class InterfaceSweep(Sweep, CGWorkspace):
 
 def _excess_matrix(operator: AssembledOperator, shift: np.ndarray, rows: np.ndarray) -> PETSc.Mat:
     """N on Γ: the shift, less the couplings between ranks."""
-    ranks, parts, count = operator.ranks, operator.rows, len(rows)
+    ghost = operator.rows.ghost
     numbers = np.full(operator.count, -1)
-    numbers[rows] = ranks.before(count) + np.arange(count)
-    row = np.append(parts.ghost.row_numbers(), rows)
-    column = np.append(operator.unknowns.halo.fetch(numbers)[parts.ghost.indices], numbers[rows])
-    value = np.append(-parts.ghost.values, shift[rows])
-    kept = np.flatnonzero((value != 0) & (column >= 0))
-    kept = kept[np.lexsort((column[kept], row[kept]))]
-    indptr = np.searchsorted(row[kept], np.append(rows, operator.count))
-    csr = indptr.astype(PETSc.IntType), column[kept].astype(PETSc.IntType), value[kept]
-    return PETSc.Mat().createAIJ(((count, None), (count, None)), csr=csr, comm=ranks.petsc)
+    numbers[rows] = operator.ranks.before(len(rows)) + np.arange(len(rows))
+    row = np.append(ghost.row_numbers(), rows)
+    column = np.append(operator.unknowns.halo.fetch(numbers)[ghost.indices], numbers[rows])
+    value = np.append(-ghost.values, shift[rows])
+    kept = (value != 0) & (column >= 0)
+    entries = np.searchsorted(rows, row[kept]), column[kept], value[kept]
+    return aij_from_entries(operator.ranks.petsc, (len(rows), len(rows)), *entries)
 
 
 def _dense_product(

@@ -11,15 +11,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..runtime.jit import helper, kernel
+from ..system.rows import CSR
 from ..system.vectors import uint64
 from .lanes import convert, flush_tiny, gather, load, prefetch, splat, store, total
 from .layout import LANES
-from .sliced import FAR, FIXED_POINT_ONE, Slices
+from .storage import FAR, FIXED_POINT_ONE, Slices
 from .sweep import Step
 
 # The gathers keep the processor too busy to run ahead of memory by itself.
 _MATRIX_AHEAD = 512
 _VECTOR_AHEAD = 128
+_BLOCKS_AHEAD = 64  # the rows of a panel are too short for the processor to prefetch by itself
+
+Arrays = tuple[np.ndarray, ...]
 
 
 class Share(NamedTuple):
@@ -38,21 +42,11 @@ class Mix(NamedTuple):
     own: float = 0.0
 
 
-class Vectors(NamedTuple):
-    """Those of a step. Without `weights`, it leaves the `sums` alone."""
-
-    rhs: np.ndarray
-    y: np.ndarray
-    velocity: np.ndarray
-    y_next: np.ndarray
-    weights: np.ndarray
-    sums: np.ndarray
-
-
 @helper
 def _accumulate(
     shape: Any, values: Any, first: int, count: int, columns: Any, start: int, base: int, x: Any
 ) -> Any:
+    """Sum `count` entries of a slice times x. The compiler makes a copy for each column type."""
     height = width = len(shape)
     row0 = row1 = row2 = splat(x, 0.0)
     for entry in range(count):
@@ -118,7 +112,7 @@ def multiply_wide(
     b: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """`multiply` with a column in each lane, and not a node. `values` has room for a slice's."""
+    """`multiply` on wide vectors. `values` is room for one slice's values, in x's precision."""
     starts, bases, column_starts, near, far, stored = share.matrix
     size, area = len(shape), len(shape) ** 2 * LANES
     unit = splat(x, 1 / FIXED_POINT_ONE if stored.itemsize == 2 else 1.0)
@@ -150,8 +144,40 @@ def multiply_wide(
                 _store_mix(at + 2 * LANES * LANES, row2, mix, x, b, out)
 
 
+@kernel
+def multiply_panels(
+    shape: Any,
+    parts: tuple[CSR, CSR],
+    x: np.ndarray,
+    scale: np.ndarray,
+    positions: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """out = scale·A·x, from A in `BlockRows` and x in its natural order. `out` is packed."""
+    size = len(shape)
+    for node in range(len(positions) // size):
+        row0 = row1 = row2 = 0.0
+        for indptr, indices, values in parts:
+            first, length = indptr[node], indptr[node + 1] - indptr[node]
+            stride = length * size
+            for k in range(first, first + length):
+                at, column = (first * (size - 1) + k) * size, indices[uint64(k)] * size
+                prefetch(values, (k + _BLOCKS_AHEAD) * size * size)
+                term0 = term1 = term2 = 0.0
+                for j in range(size):
+                    entry = x[uint64(column + j)]
+                    term0 += values[uint64(at + j)] * entry
+                    term1 += values[uint64(at + stride + j)] * entry
+                    if size > 2:
+                        term2 += values[uint64(at + 2 * stride + j)] * entry
+                row0, row1, row2 = row0 + term0, row1 + term1, row2 + term2
+        for i in range(size):
+            out[positions[node * size + i]] = scale[node * size + i] * (row0, row1, row2)[i]
+
+
 @helper
-def _advance(at: int, z: Any, step: Any, y: Any, velocity: Any, y_next: Any) -> Any:
+def _move(at: int, z: Any, step: Any, y: Any, velocity: Any, y_next: Any) -> Any:
+    """Take a `Step` in the lanes from `at`, and give their new velocity."""
     beta, plain, alpha = step
     v = z + splat(y_next, beta) * load(velocity, at) if beta != 0 else z
     store(velocity, at, flush_tiny(v))
@@ -173,8 +199,8 @@ def _tally(partial: Any, sums: Any, weight: Any, r: Any, z: Any, v: Any, y: Any)
 
 
 @kernel
-def sweep(shape: Any, share: Share, step: Step, from_zero: bool, vectors: Vectors) -> None:
-    """Product, update and momentum for J = I in one pass."""
+def sweep(shape: Any, share: Share, step: Step, from_zero: bool, vectors: Arrays) -> None:
+    """Product, update and momentum for J = I in one pass. Without `weights` it takes no sums."""
     matrix, slices, reach = share
     rhs, y, velocity, y_next, weights, sums = vectors
     height = len(shape)
@@ -190,7 +216,7 @@ def sweep(shape: Any, share: Share, step: Step, from_zero: bool, vectors: Vector
             prefetch(y_next, at + _VECTOR_AHEAD)
             r = load(rhs, at) - products[i]
             old = zero if from_zero else load(y, at)
-            v = _advance(at, r, step, old, velocity, y_next)
+            v = _move(at, r, step, old, velocity, y_next)
             if len(weights):
                 partial = _tally(partial, sums, load(weights, at), r, r, v, old)
     for k in range(4):
@@ -199,7 +225,7 @@ def sweep(shape: Any, share: Share, step: Step, from_zero: bool, vectors: Vector
 
 @kernel
 def update(
-    step: Step, from_zero: bool, residual: np.ndarray, solved: np.ndarray, vectors: Vectors
+    step: Step, from_zero: bool, residual: np.ndarray, solved: np.ndarray, vectors: Arrays
 ) -> None:
     """The rest of `sweep`, for a J that has turned `residual` into `solved` in between."""
     rhs, y, velocity, y_next, weights, sums = vectors
@@ -207,8 +233,64 @@ def update(
     for at in range(0, len(rhs), LANES):
         z = convert(y, load(solved, at))
         old = splat(y, 0.0) if from_zero else load(y, at)
-        v = _advance(at, z, step, old, velocity, y_next)
+        v = _move(at, z, step, old, velocity, y_next)
         if len(weights):
             partial = _tally(partial, sums, load(weights, at), load(residual, at), z, v, old)
     for k in range(4):
         sums[k] += total(partial[k])
+
+
+@kernel
+def inner_products(vectors: Arrays, sums: np.ndarray) -> None:
+    """CG's products with z and p, into their rows of `sums`, which has the order of `Products`."""
+    residual, solved, az, p, ap, _, _ = vectors
+    energy = r_p = z_az = z_ap = splat(residual, 0.0)
+    for at in range(0, len(residual), LANES):
+        r, z = load(residual, at), load(solved, at)
+        energy = energy + r * z
+        r_p = r_p + r * load(p, at)
+        z_az = z_az + z * load(az, at)
+        z_ap = z_ap + z * load(ap, at)
+    store(sums, LANES, energy)
+    store(sums, 3 * LANES, r_p)
+    store(sums, 4 * LANES, z_az)
+    store(sums, 5 * LANES, z_ap)
+
+
+@kernel
+def advance(
+    width: Any, vectors: Arrays, coefficients: np.ndarray, copy: np.ndarray, sums: np.ndarray
+) -> None:
+    """Take a step of CG, `copy` the new r, and put the weighted squares of r and y into `sums`."""
+    residual, z, az, direction, image, correction, weights = vectors
+    r_square = y_square = splat(residual, 0.0)
+    betas, alphas = load(coefficients, 0), load(coefficients, LANES)
+    for at in range(0, len(residual), LANES):
+        p = load(z, at) + betas * load(direction, at)
+        ap = load(az, at) + betas * load(image, at)
+        y, r = load(correction, at) + alphas * p, load(residual, at) - alphas * ap
+        store(direction, at, p)
+        store(image, at, ap)
+        store(correction, at, y)
+        store(residual, at, r)
+        store(copy, at, flush_tiny(convert(copy, r)))
+        weight = load(weights, at) if len(width) == 1 else splat(weights, weights[at // LANES])
+        r, y = r * weight, y * weight
+        r_square, y_square = r_square + r * r, y_square + y * y
+    store(sums, 0, r_square)
+    store(sums, 2 * LANES, y_square)
+
+
+@kernel
+def subtract(size: int, amount: float, x: np.ndarray, y: np.ndarray) -> None:
+    for i in range(size):
+        y[i] -= amount * x[i]
+
+
+@kernel
+def largest_product(left: np.ndarray, right: np.ndarray) -> float:
+    largest = 0.0
+    for i in range(len(left)):
+        size = abs(left[i] * right[i])
+        largest = size if size > largest else largest
+    return largest

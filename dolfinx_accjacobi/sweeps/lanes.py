@@ -17,7 +17,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from .layout import CACHE_LINE, LANES
 
-_CONTRACT = ("contract",)  # allows fused multiply-add, and no other reordering
+CONTRACT = ("contract",)  # allows fused multiply-add, and no other reordering
 
 
 class Lanes(types.Type):
@@ -175,7 +175,7 @@ def _define(operation: Callable[..., Any], instruction: str) -> None:
 
     @lower_builtin(operation, Lanes, Lanes)
     def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        return getattr(builder, instruction)(*args, flags=_CONTRACT)
+        return getattr(builder, instruction)(*args, flags=CONTRACT)
 
 
 _define(operator.add, "fadd")

@@ -71,6 +71,7 @@ class Layout:
     def add_wide(
         self, packed: np.ndarray, scale: np.ndarray, units: np.ndarray, columns: np.ndarray
     ) -> None:
+        """`add` for the same columns."""
         _add_unpacked(WIDE, self.positions, packed, scale, units, columns)
 
 
@@ -95,7 +96,7 @@ def aligned_zeros(count: int, dtype: np.dtype) -> np.ndarray:
 
 
 def aligned_arrays(counts: list[int], dtype: np.dtype) -> list[np.ndarray]:
-    """Zeros in one allocation, which is the likelier to get huge pages."""
+    """Arrays of zeros that share one allocation, which is the likelier to get huge pages."""
     # A gap of some lines keeps them from sharing a set of the cache.
     starts = np.cumsum([0, *((count // LANES + 9) * LANES for count in counts)])
     whole = aligned_zeros(starts[-1], dtype)

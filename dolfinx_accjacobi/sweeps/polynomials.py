@@ -9,9 +9,10 @@ from collections.abc import Iterator
 from .sweep import Step
 
 TOP = 1.002  # rounding may lift an eigenvalue just above 1, where the polynomials grow
-# The lower ends that minimise the benchmark's times. A few steps are tuned to smooth; many serve
-# CG best on the widest interval that they resolve.
-_FEW_STEPS, _SMOOTHING_END, _RESOLVED_END = 4, 0.22, 0.4
+# The two lower ends of the polynomial's interval minimise the benchmark's times.
+_FEW_STEPS = 4
+_SMOOTHING_END = 0.22  # over the count: a few steps do best if they only smooth
+_RESOLVED_END = 0.4  # over its square: many serve CG best on the widest interval that they resolve
 
 
 def chebyshev_steps(lower: float) -> Iterator[Step]:
@@ -27,7 +28,10 @@ def chebyshev_steps(lower: float) -> Iterator[Step]:
 
 
 def smoothing_steps(count: int, over_cycle: bool = False) -> list[Step]:
-    """Steps that together are a positive definite operator. A cycle leaves a narrow spectrum."""
+    """Steps that together are a positive definite operator.
+
+    With `over_cycle`, J⁻¹ is a multigrid cycle, which leaves a narrow spectrum.
+    """
     few = _SMOOTHING_END / (1 if over_cycle else count)
     lower = few if count <= _FEW_STEPS else _RESOLVED_END / count**2
     return list(itertools.islice(chebyshev_steps(lower), count))

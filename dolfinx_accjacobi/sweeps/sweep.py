@@ -1,17 +1,17 @@
-"""The vector work that a method needs: a sweep for momentum, or a workspace for CG."""
+"""The vector work that a method asks of its workspace: a sweep with momentum, or a step of CG."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.owner import Owner
+from ..system.operator import Apply as Apply
 
-Apply = Callable[[PETSc.Vec, PETSc.Vec], None]  # (r, z) sets z = J⁻¹r
 SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(PETSc.RealType)
 
 
@@ -34,7 +34,7 @@ class Sums(NamedTuple):
     energy: float  # ⟨r, J⁻¹r⟩
     slope: float  # ⟨r, v⟩, with the new v
     correction: float  # ‖diag(row sums)·y‖², in the stopping norm
-    opening_energy: float = 0.0  # `energy` when the momentum's cycle opened
+    opening_energy: float = 0.0  # `energy` when the momentum last started anew
 
 
 class Products(NamedTuple):
@@ -48,17 +48,28 @@ class Products(NamedTuple):
     z_ap: float
 
 
+class PackedInverse(Protocol):
+    """J⁻¹ on the scaled and sorted vectors of the compiled kernels. `solve` applies it to `rhs`."""
+
+    rhs: np.ndarray
+
+    def solve(self) -> np.ndarray: ...
+
+
 class Workspace(Owner, ABC):
     """The vectors for A·y = residual, where y corrects a solution that is kept elsewhere.
 
     Rounding errors then scale with the correction, not with the solution. That is what lets
     sweeps run in single precision, and double precision reach the limit of a direct solve.
+
+    A workspace is made either for sweeps (`propose` and `accept`) or for CG (`precondition` and
+    `advance`). The direction v is the momentum of the first, and the p of the second.
     """
 
     kernels: str
-    dtype: np.dtype  # of the correction
+    dtype = DOUBLE  # of the correction
     precision = "double"  # or "mixed", if any part runs in single precision
-    is_recursive = False  # it updates its residual, and does not compute it anew
+    is_recursive: bool  # it updates its residual, and does not compute it anew
     has_direction_at_hand = True  # `add_direction` costs no solve
 
     @abstractmethod
@@ -67,7 +78,30 @@ class Workspace(Owner, ABC):
 
     @abstractmethod
     def load(self, residual: PETSc.Vec) -> None:
-        """Take a new right-hand side, and zero the correction. The momentum is kept."""
+        """Take a new right-hand side, and zero the correction. The direction is kept."""
+
+    @abstractmethod
+    def propose(self, step: Step, measure: bool) -> Sums | None:
+        """Prepare a sweep without moving y, and give this rank's sums if asked."""
+
+    @abstractmethod
+    def accept(self, step: Step) -> None:
+        """Take the proposed sweep, with the `alpha` given here."""
+
+    @abstractmethod
+    def precondition(self) -> Products:
+        """Form z = J⁻¹r and Az, and give this rank's part of the inner products.
+
+        The product is Az and not Ap, so that one reduction serves a whole step of CG.
+        """
+
+    @abstractmethod
+    def advance(self, alpha: float, beta: float) -> None:
+        """p ← z + βp,  Ap ← Az + βAp,  y ← y + αp,  r ← r − αAp."""
+
+    @abstractmethod
+    def known_residual(self) -> float:
+        """This rank's part of `Sums.residual` for the current y. Valid only if `is_recursive`."""
 
     @abstractmethod
     def add_to(self, x: PETSc.Vec, lag: float = 0.0) -> None:
@@ -75,49 +109,16 @@ class Workspace(Owner, ABC):
 
     @abstractmethod
     def add_direction(self, x: PETSc.Vec, factor: float) -> None:
-        """x += factor·v, where v is the last direction."""
+        """x += factor·v."""
 
-    def known_residual(self) -> float:
-        """This rank's part of `Sums.residual` for the current y, if it is recursive."""
-        raise NotImplementedError
-
-
-class CGWorkspace(Workspace):
-    """The product is Az and not Ap, so that one reduction serves a whole step."""
-
-    is_recursive = True
-
-    @abstractmethod
-    def precondition(self) -> Products:
-        """Form z = J⁻¹r and Az, and give this rank's part of the inner products."""
-
-    @abstractmethod
-    def advance(self, alpha: float, beta: float) -> None:
-        """p ← z + βp,  Ap ← Az + βAp,  y ← y + αp,  r ← r − αAp."""
-
-
-class Sweep(Workspace):
-    _from_zero = True  # the correction is zero, whatever its array holds
-
-    @abstractmethod
-    def propose(self, step: Step, measure: bool) -> Sums | None:
-        """Prepare a step without moving y, and give this rank's sums if asked."""
-
-    @abstractmethod
-    def accept(self, step: Step) -> None:
-        """Take the proposed step, with the `alpha` given here."""
-
-    def clear(self) -> None:
-        """Zero the correction."""
-        self._from_zero = True
-
-    def run(self, steps: Iterable[Step]) -> None:
+    def approximate(self, steps: Iterable[Step], residual: PETSc.Vec, x: PETSc.Vec) -> None:
+        """x += what these sweeps make of A⁻¹·residual."""
+        self.load(residual)
         for step in steps:
             self.propose(step, measure=False)
             self.accept(step)
-
-    def approximate(self, steps: Iterable[Step], residual: PETSc.Vec, x: PETSc.Vec) -> None:
-        """x += what these steps make of A⁻¹·residual."""
-        self.load(residual)
-        self.run(steps)
         self.add_to(x)
+
+
+Sweep = Workspace
+CGWorkspace = Workspace

@@ -11,7 +11,7 @@ from .sweep import DOUBLE
 
 
 class BorderedMatrix:
-    """Keeps the lower triangle, row by row in whole lanes, with half of the diagonal."""
+    """A symmetric matrix, kept as its lower triangle in whole lanes, with half of the diagonal."""
 
     def __init__(self, matrix: np.ndarray) -> None:
         count = len(matrix)
@@ -20,7 +20,7 @@ class BorderedMatrix:
         _pack_triangle(np.ascontiguousarray(matrix), self._triangle)
 
     def multiply(self, border: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
-        """With `border` as a first row and column."""
+        """out = the product with `vector`, once `border` is added as a first row and column."""
         _bordered_product(self._triangle, border, vector, out, self._x, self._y)
 
 

@@ -1,4 +1,4 @@
-"""A step on Vec and Mat operations, for every matrix and scalar type."""
+"""The workspace on Vec and Mat operations, for every matrix and scalar type."""
 
 from __future__ import annotations
 
@@ -6,81 +6,102 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..runtime import events
-from ..system.operator import Operator
+from ..system.operator import Apply, Operator
 from ..system.vectors import local_dot
-from .sweep import DOUBLE, Apply, Step, Sums, Sweep
+from .sweep import Products, Step, Sums, Workspace
 
 
-def division_by(diagonal: np.ndarray) -> Apply:
-    def solve(r: PETSc.Vec, z: PETSc.Vec) -> None:
-        with np.errstate(all="ignore"):  # the iteration deals with an overflow
-            np.divide(r.array_r, diagonal, out=z.array)
+class VecMatWorkspace(Workspace):
+    """Sweeps keep the right-hand side in `_r`, and propose the next correction in `_z`."""
 
-    return solve
-
-
-class VecMatSweep(Sweep):
     kernels = "petsc"
-    dtype = DOUBLE
 
-    def __init__(self, operator: Operator, solve: Apply) -> None:
-        self._operator, self._solve = operator, solve
-        self.rhs, self.correction, self._proposal, self._velocity, self._residual = (
+    def __init__(self, operator: Operator, solve: Apply, for_cg: bool) -> None:
+        self._operator = operator
+        self._solve = solve
+        self.is_recursive = for_cg
+        self._r, self._z, self._image, self._v, self._y = (
             self.own(operator.new_vector()) for _ in range(5)
         )
+        if for_cg:
+            self._av = self.own(operator.new_vector())
 
     def start(self, residual: PETSc.Vec, weights: np.ndarray, magnitude: float) -> None:
         self._weights = weights
+        if self.is_recursive:
+            self._v.zeroEntries()
+            self._av.zeroEntries()
         self.load(residual)
 
     def load(self, residual: PETSc.Vec) -> None:
-        residual.copy(self.rhs)
-        self.clear()
-
-    def residual(self) -> PETSc.Vec:
-        if self._from_zero:
-            return self.rhs
-        with events.PRODUCT:
-            self._operator.matrix.mult(self.correction, self._residual)
-        self._residual.aypx(-1.0, self.rhs)
-        return self._residual
+        residual.copy(self._r)
+        self._y.zeroEntries()
+        self._from_zero = True
 
     def propose(self, step: Step, measure: bool) -> Sums | None:
-        if self._from_zero:
-            self.correction.zeroEntries()
-        r, z, v = self.residual(), self._proposal, self._velocity
+        r, z, v = self._r, self._z, self._v
+        if not self._from_zero:
+            with events.PRODUCT:
+                self._operator.matrix.mult(self._y, self._image)
+            self._image.aypx(-1.0, r)
+            r = self._image
         with events.SOLVE_J:
             self._solve(r, z)
         if step.beta:
             v.aypx(step.beta, z)
         else:
             z.copy(v)
-        sums = self._measure(r.array_r, z.array_r) if measure else None
-        z.aypx(step.plain, self.correction)
+        sums = self._sums(r.array_r) if measure else None
+        z.aypx(step.plain, self._y)
         z.axpy(step.alpha, v)
-        self._alpha = step.alpha
+        self._proposed_alpha = step.alpha
         return sums
 
-    def _measure(self, r: np.ndarray, z: np.ndarray) -> Sums:
+    def accept(self, step: Step) -> None:
+        if step.alpha != self._proposed_alpha:
+            self._z.axpy(step.alpha - self._proposed_alpha, self._v)
+        self._y, self._z = self._z, self._y
+        self._from_zero = False
+
+    def precondition(self) -> Products:
+        with events.SOLVE_J:
+            self._solve(self._r, self._z)
+        with events.PRODUCT:
+            self._operator.matrix.mult(self._z, self._image)
+        sums = self._sums(self._r.array_r)
+        with np.errstate(all="ignore"):
+            z_az, z_ap = (local_dot(self._z.array_r, w.array_r) for w in (self._image, self._av))
+        return Products(sums.residual, sums.energy, sums.correction, sums.slope, z_az, z_ap)
+
+    def advance(self, alpha: float, beta: float) -> None:
+        self._v.aypx(beta, self._z)
+        self._av.aypx(beta, self._image)
+        self._y.axpy(alpha, self._v)
+        self._r.axpy(-alpha, self._av)
+        self._from_zero = False
+
+    def _sums(self, r: np.ndarray) -> Sums:
         with np.errstate(all="ignore"):  # the iteration deals with an overflow
-            weighted = r * self._weights
-            size = self.correction.array_r * self._operator.row_sums * self._weights
-            slope = local_dot(r, self._velocity.array_r)
             return Sums(
-                local_dot(weighted, weighted), local_dot(r, z), slope, local_dot(size, size)
+                residual=self._weighted_square(r),
+                energy=local_dot(r, self._z.array_r),
+                slope=local_dot(r, self._v.array_r),
+                correction=self._weighted_square(self._y.array_r * self._operator.row_sums),
             )
 
-    def accept(self, step: Step) -> None:
-        if step.alpha != self._alpha:
-            self._proposal.axpy(step.alpha - self._alpha, self._velocity)
-        self.correction, self._proposal = self._proposal, self.correction
-        self._from_zero = False
+    def _weighted_square(self, entries: np.ndarray) -> float:
+        with np.errstate(all="ignore"):
+            weighted = entries * self._weights
+            return local_dot(weighted, weighted)
+
+    def known_residual(self) -> float:
+        return self._weighted_square(self._r.array_r)
 
     def add_to(self, x: PETSc.Vec, lag: float = 0.0) -> None:
         if not self._from_zero:
-            x.axpy(1.0, self.correction)
+            x.axpy(1.0, self._y)
         if lag:
             self.add_direction(x, -lag)
 
     def add_direction(self, x: PETSc.Vec, factor: float) -> None:
-        x.axpy(factor, self._velocity)
+        x.axpy(factor, self._v)

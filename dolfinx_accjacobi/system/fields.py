@@ -28,7 +28,10 @@ class CoarseSpace(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """A field has one unit, and a component is a scalar: a displacement in 3D is 1 and 3."""
+    """The function space of a matrix's rows.
+
+    A field has one unit, and a component is a scalar: a displacement in 3D is 1 field of 3.
+    """
 
     field_of_row: np.ndarray  # for the rows that this rank owns, numbered alike on all ranks
     component_of_row: np.ndarray  # numbered through all fields

@@ -7,10 +7,9 @@ from types import SimpleNamespace
 import numpy as np
 from petsc4py import PETSc
 
-from ..runtime.owner import Owner
 from ..runtime.ranks import Ranks
 from .fields import space_of
-from .operator import AssembledOperator, Operator
+from .operator import AssembledOperator, Operator, diagonal_of
 from .validation import blocks_of, check_entries, random_entries
 from .vectors import local_dot
 
@@ -20,34 +19,35 @@ _ASSUMED_ROW_LENGTH = 30  # of a matrix-free operator
 
 
 def has_entries(matrix: PETSc.Mat) -> bool:
-    """Decided by type: asking a matrix for rows that it lacks can crash or spoil it."""
+    """Whether the matrix is stored. Its type decides: asking for absent rows can spoil it."""
     types = [block.getType() for block in blocks_of(matrix)]
     return all(name == "is" or any(word in name for word in _WITH_ENTRIES) for name in types)
 
 
 def version_of(matrix: PETSc.Mat) -> tuple[tuple[int, int], ...]:
-    """Changes whenever the matrix does. A nest's own state misses changes of its blocks."""
+    """A value that changes with the matrix. A nest's own state misses changes of its blocks."""
     return tuple((part.handle, part.stateGet()) for part in (matrix, *blocks_of(matrix)))
 
 
 def make_operator(matrix: PETSc.Mat, ranks: Ranks, stand_in: PETSc.Mat | None) -> Operator:
-    """Checks the entries. `stand_in`, a preconditioning matrix, may lend a shell its row sizes."""
+    """The checked operator. `stand_in`, a preconditioning matrix, may lend a shell row sizes."""
     space = space_of(matrix)
     if has_entries(matrix):
-        as_aij = matrix if matrix.getType() in ("seqaij", "mpiaij") else _aij_copy(matrix)
+        is_aij = matrix.getType() in ("seqaij", "mpiaij")
+        as_aij = matrix if is_aij else matrix.convert("aij", PETSc.Mat())  # a copy, not in place
         node_size = 1 if matrix.getType() == "nest" else matrix.getBlockSize()
         assembled = AssembledOperator(as_aij, ranks, space, node_size)
-        if as_aij is not matrix:
+        if not is_aij:
             assembled.own(as_aij)
-        assembled = _Negated(assembled) if _is_negative(assembled) else assembled
+        assembled = _negated(assembled) if _is_negative(assembled) else assembled
         assembled.source = None if assembled.matrix is matrix else matrix
         check_entries(assembled)
         is_lopsided = (assembled.rows.sums > _LOPSIDED * assembled.diagonal).any()
         if space.field_count > 1 or ranks.any(is_lopsided):
             assembled.equilibrate()
         return assembled
-    diagonal = _diagonal_of(matrix)
-    sizes = diagonal if diagonal is not None or stand_in is None else _diagonal_of(stand_in)
+    diagonal = _diagonal_if_any(matrix)
+    sizes = diagonal if diagonal is not None or stand_in is None else _diagonal_if_any(stand_in)
     count = matrix.getLocalSize()[0]
     sizes = np.ones(count, PETSc.RealType) if sizes is None else np.abs(sizes)
     free = Operator(matrix, ranks, space, sizes, _ASSUMED_ROW_LENGTH * count, diagonal)
@@ -74,50 +74,44 @@ def row_scaled(matrix: PETSc.Mat, factors: np.ndarray) -> PETSc.Mat:
 
 def _negative_rows(free: Operator) -> np.ndarray | None:
     """The signs of the rows, if the matrix-free operator is negative but for Dirichlet rows."""
-    ranks, diagonal, scratch = free.ranks, free.diagonal, Owner()
+    ranks, diagonal = free.ranks, free.diagonal
     if diagonal is not None and not ranks.any((diagonal < 0).any()):
         return None
     is_negative = np.ones(free.count, bool) if diagonal is None else diagonal < 0
-    probe, image = (scratch.own(free.new_vector()) for _ in range(2))
-    probe.array[:] = random_entries(free, seed=3) * free.scale * is_negative
-    free.matrix.mult(probe, image)
-    terms = local_dot(probe.array_r, image.array_r), bool(image.array_r[~is_negative].any())
-    energy, couplings = ranks.sum(*terms)
+    probe = random_entries(free, seed=3) * free.scale * is_negative
+    image = free.product(probe)
+    energy, couplings = ranks.sum(local_dot(probe, image), bool(image[~is_negative].any()))
     return np.where(is_negative, -1.0, 1.0) if energy < 0 and not couplings else None
 
 
 def _is_negative(operator: AssembledOperator) -> bool:
-    """Dirichlet rows may be positive all the same."""
+    """Whether the diagonal is negative, but for Dirichlet rows. Collective."""
     diagonal = operator.diagonal
     signs = diagonal.min(initial=0) < 0, diagonal.max(initial=0, where=operator.coupled) > 0
     return operator.ranks.max(*signs) == [True, False]
 
 
-class _Negated(AssembledOperator):
-    """A copy of a negative operator, with the signs of those rows changed."""
-
-    def __init__(self, negative: AssembledOperator) -> None:
-        self.signs = np.where(negative.diagonal < 0, -1.0, 1.0)
-        matrix, factors = self.own(negative.matrix.copy()), self.own(negative.new_vector())
-        factors.array[:] = self.signs
-        matrix.diagonalScale(L=factors)
-        super().__init__(matrix, negative.ranks, negative.space, negative.node_size)
-
-
-def _aij_copy(matrix: PETSc.Mat) -> PETSc.Mat:
-    return matrix.convert("aij", PETSc.Mat())  # without a target it converts in place
+def _negated(negative: AssembledOperator) -> AssembledOperator:
+    """A copy of a negative operator, with the signs of its negative rows changed."""
+    signs = np.where(negative.diagonal < 0, -1.0, 1.0)
+    factors = negative.own(negative.new_vector())
+    factors.array[:] = signs
+    matrix = negative.matrix.copy()
+    matrix.diagonalScale(L=factors)
+    positive = AssembledOperator(matrix, negative.ranks, negative.space, negative.node_size)
+    positive.own(matrix)
+    positive.signs = signs
+    return positive
 
 
-def _diagonal_of(matrix: PETSc.Mat) -> np.ndarray | None:
+def _diagonal_if_any(matrix: PETSc.Mat) -> np.ndarray | None:
+    """The diagonal of a matrix-free operator, if it supplies one."""
     if matrix.getType() == "python" and not hasattr(matrix.getPythonContext(), "getDiagonal"):
         return None
-    vector = matrix.createVecLeft()
     PETSc.Sys.pushErrorHandler("python")  # which prints nothing
     try:
-        matrix.getDiagonal(vector)
-        return vector.array_r.real.copy()
+        return diagonal_of(matrix)
     except PETSc.Error:
         return None
     finally:
         PETSc.Sys.popErrorHandler()
-        vector.destroy()

@@ -15,7 +15,7 @@ from .operator import AssembledOperator, Operator
 from .validation import random_entries
 from .vectors import EPSILON, IS_COMPLEX, local_dot, read_only
 
-_UNEVEN = 100  # rows that differ more than this can hide each other's loads in the scaled norm
+_HIDING_SPREAD = 100  # rows that differ by more can hide each other's loads in the scaled norm
 _LONG_ROW = 100  # entries: the rounding error of a longer sum outgrows ε times its terms
 
 
@@ -25,7 +25,7 @@ class NormAndFloor(NamedTuple):
 
 
 class Norms(NamedTuple):
-    """Those of one residual. The first three cover the fields that are not left out."""
+    """The norms of one residual. The first three cover the fields that are not left out."""
 
     active: float
     floor: float
@@ -45,9 +45,11 @@ class ResidualNorm:
     """
 
     def __init__(self, operator: Operator, norm: str) -> None:
-        self.operator, self.is_scaled, space = operator, norm == "scaled", operator.space
-        self.field_count = space.field_count if self.is_scaled else 1
-        self._field_of_row, self._inverse_sums = space.field_of_row, 1 / operator.row_sums
+        self.operator = operator
+        self.is_scaled = norm == "scaled"
+        self.field_count = operator.space.field_count if self.is_scaled else 1
+        self._field_of_row = operator.space.field_of_row
+        self._inverse_sums = 1 / operator.row_sums
         self._plain_weights = np.zeros(0, PETSc.RealType)  # none, if the rows are alike
         if not self.is_scaled:
             self.weights = np.ones_like(operator.row_sums)
@@ -58,7 +60,7 @@ class ResidualNorm:
             self.weights = operator.units * self._inverse_sums
         elif operator.row_sums is not operator.absolute_sums:
             self.weights = 1 / operator.absolute_sums
-        if operator.spread > _UNEVEN:
+        if operator.spread > _HIDING_SPREAD:
             self._plain_weights = operator.coupled / operator.units
 
     def rows_of(self, fields: np.ndarray) -> np.ndarray:
@@ -75,10 +77,9 @@ class ResidualNorm:
         ).tolist()
 
     def measure(self, r: np.ndarray, x: np.ndarray, left_out: np.ndarray, factor: float) -> Norms:
-        """In one reduction. The vectors are `factor` times the user's."""
-        is_fused = self.field_count == 1 and not IS_COMPLEX and jit.is_running()
+        """All norms of r, in one reduction. The vectors are `factor` times the user's."""
         with np.errstate(all="ignore"):
-            terms = self._fused_squares(r, x) if is_fused else self._squares(r, x)
+            terms = self._squares(r, x)
             roots = np.sqrt(self.operator.ranks.sum(*terms))
             norms, sizes, magnitudes = roots[: 3 * self.field_count].reshape(3, -1)
             norms, floors = norms / factor, EPSILON * sizes / factor
@@ -91,7 +92,13 @@ class ResidualNorm:
         return Norms._make((*active, math.hypot(*norms), norms, floors, magnitudes, *unscaled))
 
     def _squares(self, r: np.ndarray, x: np.ndarray) -> Sequence[float]:
-        """By field: weighted r, its floor and its magnitude. Then r and its floor, in two ways."""
+        """This rank's part of the squares of the `Norms`.
+
+        First come the fields' norms, floors and magnitudes, then the pairs `plain` and `coupled`.
+        """
+        if self.field_count == 1 and not IS_COMPLEX and jit.is_running():
+            weights = self._true_sums, self.weights, self._inverse_sums, self._plain_weights
+            return _sum_squares(read_only(r), read_only(x), *weights)
         sizes = self._row_sizes(x)
         weighted, floors = r * self.weights, sizes * self.weights
         terms = self.dots(weighted, weighted) + self.dots(floors, floors)
@@ -104,21 +111,17 @@ class ResidualNorm:
         r, sizes = r * self._plain_weights, sizes * self._plain_weights
         return [*terms, local_dot(r, r), local_dot(sizes, sizes)]
 
-    def _fused_squares(self, r: np.ndarray, x: np.ndarray) -> Sequence[float]:
-        weights = self._true_sums, self.weights, self._inverse_sums, self._plain_weights
-        return _sum_squares(read_only(r), read_only(x), *weights)
-
     def _row_sizes(self, x: np.ndarray) -> np.ndarray:
         """About |A||x|. Where fields differ in size, a row's own x does not stand for the rest."""
         if self.field_count == 1:
             return x * self._true_sums
         # Under random signs the terms add up as the root of their number, and so lose another.
-        others = np.abs(self._product(x * np.sign(self._noise))) * self._lengths
+        others = np.abs(self.operator.product(x * np.sign(self._noise))) * self._lengths
         return np.abs(x) * self._own_sums + others
 
     @functools.cached_property
     def _lengths(self) -> np.ndarray | float:
-        """Of the rows, in long rows and at least 1."""
+        """The length of each row over `_LONG_ROW`, and at least 1."""
         operator = self.operator
         lengths = operator.rows.lengths() if isinstance(operator, AssembledOperator) else np.ones(1)
         return np.maximum(lengths / _LONG_ROW, 1) if lengths.max(initial=0) > _LONG_ROW else 1.0
@@ -138,9 +141,6 @@ class ResidualNorm:
         diagonal = self.operator.diagonal
         return self._true_sums if diagonal is None else diagonal
 
-    def _product(self, entries: np.ndarray) -> np.ndarray:
-        return self.operator.products(entries[None].astype(PETSc.ScalarType, copy=False))[0]
-
     def idle_rows(self, is_loaded: np.ndarray) -> np.ndarray | None:
         """The rows of the fields that no load reaches, whose solution is exactly zero."""
         if is_loaded.all() or not is_loaded.any():
@@ -153,14 +153,15 @@ class ResidualNorm:
     def _couplings(self) -> np.ndarray:
         terms: list[float] = []
         for field in np.eye(self.field_count, dtype=bool):
-            reached = (self._product(self._noise * self.rows_of(field)) != 0).astype(float)
+            reached = (self.operator.product(self._noise * self.rows_of(field)) != 0).astype(float)
             terms += self.dots(reached, reached)
         return np.reshape(self.operator.ranks.sum(*terms), (self.field_count, -1)) > 0
 
     def rayleigh_quotient(self, x: PETSc.Vec, fields: np.ndarray) -> float:
-        """That of the scaled matrix, at the part of x in the coupled rows of these fields."""
+        """The scaled matrix's Rayleigh quotient, at x in the coupled rows of these fields."""
         part = x.array_r * (self.rows_of(fields) & self.operator.coupled)
-        terms = local_dot(part, self._product(part)), local_dot(part, part, self.operator.row_sums)
+        image = self.operator.product(part)
+        terms = local_dot(part, image), local_dot(part, part, self.operator.row_sums)
         in_a, size = self.operator.ranks.sum(*terms)
         return in_a / size if size > 0 else 1.0
 

@@ -8,7 +8,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import InvalidSystemError
-from ..runtime.owner import Owner
 from ..runtime.warn import warn
 from .operator import Operator
 from .validation import vector_complaint
@@ -70,12 +69,9 @@ def own_copy(
 
 
 def check_nullspace(space: PETSc.NullSpace, operator: Operator) -> None:
-    """Removing vectors that the matrix does not annihilate would solve another problem."""
-    scratch = Owner()
-    image = scratch.own(operator.new_vector())
+    """Refuse vectors that A does not annihilate: removing them would solve another problem."""
     for number, vector in enumerate(space.getVecs()):
-        operator.matrix.mult(vector, image)
-        scaled = image.array_r / operator.absolute_sums
+        scaled = operator.product(vector.array_r) / operator.absolute_sums
         size = operator.ranks.sum(local_dot(scaled, scaled))[0] ** 0.5
         if not size <= _NOT_ANNIHILATED:
             raise InvalidSystemError(

@@ -14,8 +14,8 @@ from ..runtime.ranks import Ranks
 from .fields import Space
 from .numbering import Numbering, keys_of
 from .pattern import Pattern
-from .rows import Rows
-from .statistics import MatrixStatistics, mass_share_of, statistics_of
+from .rows import Rows, are_dense
+from .statistics import MatrixStatistics, mass_share_of, shapes_of
 from .vectors import EPSILON, as_dense, rows_of_dense
 
 Apply = Callable[[PETSc.Vec, PETSc.Vec], None]  # a linear map, from its first Vec to its second
@@ -24,9 +24,11 @@ CALL_WORK = 30_000  # Python's share of a sweep, in matrix entries
 _ROW_WORK = 4  # the vectors' share for each row, likewise
 # On a structured mesh many entries that should cancel leave noise too small to change their
 # row's sum. They count as the zeros that they stand for.
-_ROUNDING = EPSILON / 2
-_RESISTING = 0.7  # of a row's sum; the rotations of a beam or plate reach two thirds
-_LEANING = 0.2  # likewise; a vertex of a quadratic triangle has a third
+_CANCELLED_ENTRY = EPSILON / 2
+# A penalised row answers a constant with more than this share of its sum. The rotations of a beam
+# or plate, which are not penalised, reach two thirds.
+_RESISTING = 0.7
+_LEANING = 0.2  # of a row's sum: a quadratic triangle's vertex has a third in penalised columns
 _PENALTY = 1e4  # rows within this factor of each other hold no penalty that matters
 
 
@@ -51,13 +53,16 @@ class Operator(Owner):
         entries: float,
         diagonal: np.ndarray | None,
     ) -> None:
-        self.matrix, self.ranks, self.space = matrix, ranks, space
+        self.matrix = matrix
+        self.ranks = ranks
+        self.space = space
         self.count = len(sizes)
         self.empty = sizes == 0
         smallest = sizes.min(initial=np.inf, where=~self.empty)
-        negated, self.entries = ranks.max(-smallest)[0], ranks.sum(entries)[0]
+        smallest = -ranks.max(-smallest)[0]
+        self.entries = ranks.sum(entries)[0]
         # The smallest size makes any load on an empty row count in the norm.
-        filler = -negated if np.isfinite(negated) else 1.0
+        filler = smallest if np.isfinite(smallest) else 1.0
         self.absolute_sums = np.where(self.empty, filler, sizes) if self.empty.any() else sizes
         self.row_sums = self.absolute_sums
         self.work = (self.entries + _ROW_WORK * matrix.getSize()[0]) / ranks.size + CALL_WORK
@@ -75,11 +80,9 @@ class Operator(Owner):
 
     @functools.cached_property
     def _template(self) -> PETSc.Vec:
-        """A new layout takes an allgather, which duplicates are spared."""
-        sizes, untouched = (
-            (self.count, self.matrix.getSize()[0]),
-            np.empty(self.count, PETSc.ScalarType),
-        )
+        """The Vec that new ones duplicate, since a new layout would take an allgather."""
+        sizes = self.count, self.matrix.getSize()[0]
+        untouched = np.empty(self.count, PETSc.ScalarType)
         return self.own(PETSc.Vec().createWithArray(untouched, sizes, comm=self.ranks.petsc))
 
     def through_vectors(self, apply: Apply, entries: np.ndarray) -> np.ndarray:
@@ -100,11 +103,11 @@ class Operator(Owner):
 
     @functools.cached_property
     def uncoupled(self) -> np.ndarray:
-        """The numbers of those rows."""
+        """The numbers of the rows that are not `coupled`, such as Dirichlet rows."""
         return np.flatnonzero(~self.coupled)
 
     def on_coupled(self, entries: np.ndarray) -> np.ndarray:
-        """Zeroes the other rows, in place."""
+        """These entries, zeroed in place in the rows that are not `coupled`."""
         entries[self.uncoupled] = 0
         return entries
 
@@ -137,7 +140,7 @@ class Operator(Owner):
 
     @functools.cached_property
     def spread(self) -> float:
-        """That of the row sums, in the common unit. Collective."""
+        """The largest sum of a coupled row over the smallest, in the common unit. Collective."""
         is_mixed = self.space.field_count > 1
         return self.spread_of(self.row_sums / self.units**2 if is_mixed else self.absolute_sums)
 
@@ -150,13 +153,10 @@ class Operator(Owner):
         """The large rows that resist a constant: Dirichlet rows in all but form. Collective."""
         if not self.may_hold_penalty:
             return None
-        scratch, is_large = Owner(), self.coupled & (self.caps < _PENALTY**-0.5)
-        constant, image = (scratch.own(self.new_vector()) for _ in range(2))
+        is_large = self.coupled & (self.caps < _PENALTY**-0.5)
 
         def resistance(rows: np.ndarray | float) -> np.ndarray:
-            constant.array[:] = rows / self.units
-            self.matrix.mult(constant, image)
-            return image.array_r.real * self.units / self.row_sums
+            return self.product(rows / self.units).real * self.units / self.row_sums
 
         rows = is_large & (resistance(1.0) > _RESISTING)
         if not self.ranks.any(rows.any()):
@@ -171,13 +171,14 @@ class Operator(Owner):
         return largest / -negated
 
 
-def _diagonal_of(matrix: PETSc.Mat) -> np.ndarray:
+def diagonal_of(matrix: PETSc.Mat) -> np.ndarray:
     scratch = Owner()
-    return scratch.own(matrix.getDiagonal()).array_r.real.copy()
+    matrix.getDiagonal(diagonal := scratch.own(matrix.createVecLeft()))
+    return diagonal.array_r.real.copy()
 
 
 class AssembledOperator(Operator):
-    """An AIJ matrix."""
+    """An operator whose entries are those of an AIJ matrix."""
 
     diagonal: np.ndarray
     roots: np.ndarray | None = None  # of the diagonal, if `row_sums` has been equilibrated
@@ -185,13 +186,13 @@ class AssembledOperator(Operator):
     def __init__(self, matrix: PETSc.Mat, ranks: Ranks, space: Space, node_size: int) -> None:
         self.node_size = node_size
         # In another field's unit, no entry is too small to matter.
-        self.rows = rows = Rows(matrix, _ROUNDING if space.field_count == 1 else 0.0)
-        diagonal, sums = _diagonal_of(matrix), rows.sums
-        super().__init__(matrix, ranks, space, sums, rows.estimated_nonzeros(), diagonal)
-        self.coupled = sums > np.abs(diagonal)  # unlike a Dirichlet row
+        self.rows = rows = Rows(matrix, _CANCELLED_ENTRY if space.field_count == 1 else 0.0)
+        diagonal = diagonal_of(matrix)
+        super().__init__(matrix, ranks, space, rows.sums, rows.estimated_nonzeros(), diagonal)
+        self.coupled = rows.sums > np.abs(diagonal)  # unlike a Dirichlet row
 
     def products(self, vectors: np.ndarray) -> np.ndarray:
-        """PETSc reads the matrix once for four of them."""
+        """The products as one with a dense Mat, for which PETSc reads A once in four columns."""
         if len(vectors) == 1:
             return self.product(vectors[0])[None]
         scratch = Owner()
@@ -199,8 +200,8 @@ class AssembledOperator(Operator):
         return rows_of_dense(scratch.own(self.matrix.matMult(columns))).copy()
 
     def has_same_diagonal(self) -> bool:
-        """As when this was made, but for rounding. Collective."""
-        gaps = np.abs(_diagonal_of(self.matrix) - self.diagonal)
+        """Whether the matrix still has its `diagonal`, but for rounding. Collective."""
+        gaps = np.abs(diagonal_of(self.matrix) - self.diagonal)
         return not self.ranks.any(not (gaps <= 4 * EPSILON * self.diagonal).all())
 
     def equilibrate(self, roots: np.ndarray | None = None) -> None:
@@ -225,22 +226,31 @@ class AssembledOperator(Operator):
 
     @functools.cached_property
     def unknowns(self) -> Numbering:
-        """Those of this rank's rows and ghost columns."""
+        """The numbering of this rank's rows and ghost columns."""
         ghosts, ranges = self.rows.ghosts, self.matrix.getOwnershipRangesColumn()
         keys = keys_of(np.searchsorted(ranges, ghosts, side="right") - 1, ghosts)
         return Numbering(self.ranks, self.count, keys, ranges[self.ranks.rank])
 
     @functools.cached_property
     def pattern(self) -> Pattern:
-        """Collective, and compiled."""
+        """The matrix in blocks. Collective, and runs compiled kernels."""
         return Pattern(self.rows, self.unknowns, self.node_size)
 
     @functools.cached_property
     def mass_share(self) -> float:
-        """Collective."""
-        return mass_share_of(self)
+        """How much a typical row resists a constant, as a share of its sum. Collective."""
+        constant = self.space.constant() if self.space.constant else 1 / self.units
+        # A global unknown is no value of the field, and its column would pass for a mass term.
+        is_dense = are_dense(self.rows.lengths(), self.entries, self.matrix.getSize()[0])
+        constant = np.where(is_dense, 0, constant)
+        share = mass_share_of(self.rows, self.space, constant, self.row_sums, self.coupled)
+        least = -self.ranks.max(-share)[0]
+        return max(least, 0.0) if least < np.inf else 0.0
 
     @functools.cached_property
     def statistics(self) -> MatrixStatistics:
-        """Collective."""
-        return statistics_of(self)
+        """What the choice of a metric knows of the matrix. Collective."""
+        shapes = shapes_of(self.matrix, self.rows, self.ranks, self.entries, self.space.degree)
+        facts = self.mass_share, self.node_size, self.work, self.space.has_soft_modes
+        spread = min(max(self.spread, 1.0), 1 / EPSILON)
+        return MatrixStatistics._make((*shapes, *facts, spread))

@@ -1,7 +1,8 @@
-"""Where a matrix has its nonzeros, by compiled passes over its rows."""
+"""A matrix as blocks between nodes, and the places of its nonzeros, found by compiled passes."""
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -9,30 +10,63 @@ from petsc4py import PETSc
 
 from ..runtime.jit import kernel
 from .numbering import Numbering, keys_of, parts_of
-from .rows import CSR, BlockRows, Rows, offsets
+from .rows import CSR, Rows, offsets, runs, unknowns_of
 from .vectors import uint64
 
 _ODD_NUMBER = 0x5851F42D4C957F2D  # mixes the bits of a hash
 _SPARSEST_BLOCKS = 1.9  # places for each nonzero, beyond which blocks cost more than they save
 
 
-class Extents(NamedTuple):
-    """Of each row of nodes."""
+class BlockRows(NamedTuple):
+    """A rank's rows as dense blocks between nodes of `size` unknowns.
 
-    lengths: np.ndarray  # its blocks that count
-    lowest: np.ndarray  # its first and last column
+    The index arrays of the two `parts` count blocks and nodes; the owned nodes come first, and
+    then the ghosts. The values of a node's blocks lie side by side, as one dense panel. That is
+    how AIJ holds a matrix with full blocks, so its values serve without a copy.
+    """
+
+    size: int
+    parts: tuple[CSR, CSR]
+    drop_tolerances: np.ndarray  # of each row: a single entry this small counts as zero
+    nodes: Numbering
+
+    @property
+    def node_count(self) -> int:
+        return len(self.parts[0].indptr) - 1
+
+    def split(self, size: int) -> BlockRows:
+        """The same values as smaller blocks. `size` divides the present one. Collective."""
+        pieces = self.size // size
+        if pieces == 1:
+            return self
+        first, second = (_split_part(part, pieces) for part in self.parts)
+        return BlockRows(size, (first, second), self.drop_tolerances, self.nodes.split(pieces))
+
+
+def _split_part(part: CSR, pieces: int) -> CSR:
+    lengths = np.repeat(np.diff(part.indptr) * pieces, pieces)
+    sources = runs(np.repeat(part.indptr[:-1] * pieces, pieces), lengths)
+    return CSR(offsets(lengths), unknowns_of(part.indices, pieces)[sources], part.values)
+
+
+class Extents(NamedTuple):
+    """How long each row of blocks is, and which columns it spans."""
+
+    lengths: np.ndarray  # without the entries that count as zero
+    lowest: np.ndarray
     highest: np.ndarray
 
 
 class Pattern:
-    """`fingerprint` differs between matrices unless they have their nonzeros in the same places.
+    """A matrix in the `blocks` that the sweeps take, with their `extents`. Collective.
 
-    `blocks` is the matrix as the sweeps take it, and `extents` belongs to that. Collective.
+    `fingerprint` differs between matrices unless they have their nonzeros in the same places.
     """
 
     def __init__(self, rows: Rows, unknowns: Numbering, node_size: int) -> None:
-        self._rows, self._unknowns, self._node_size = rows, unknowns, node_size
-        self._nodes, ranks = _viewed_as_blocks(rows, unknowns, node_size), unknowns.ranks
+        ranks = unknowns.ranks
+        self._completed = functools.partial(_completed_to_blocks, rows, unknowns, node_size)
+        self._nodes = _viewed_as_blocks(rows, unknowns, node_size)
         broken, stored, nonzeros = ranks.sum(
             self._nodes is None, rows.stored, rows.estimated_nonzeros()
         )
@@ -55,11 +89,11 @@ class Pattern:
 
     def nodes(self) -> BlockRows:
         """The matrix in blocks of the node size: a view, or a copy if some blocks lack entries."""
-        return self._nodes or _completed_to_blocks(self._rows, self._unknowns, self._node_size)
+        return self._nodes or self._completed()
 
 
 def sweepable(rows: BlockRows) -> BlockRows:
-    """In the largest blocks that the sweeps are compiled for."""
+    """The same matrix in the largest blocks that the sweeps are compiled for."""
     return rows.split(next(size for size in (3, 2, 1) if rows.size % size == 0))
 
 
@@ -75,7 +109,7 @@ def _with_parts(rows: Rows, size: int, owned: CSR, ghost: CSR, nodes: Numbering)
 
 
 def _nodes_of(unknowns: Numbering, size: int) -> tuple[Numbering, np.ndarray]:
-    """And the ghost node of each ghost unknown."""
+    """The numbering of nodes of `size` unknowns, and the ghost node of each ghost unknown."""
     owners, numbers = parts_of(unknowns.ghosts)
     ghosts, places = np.unique(keys_of(owners, numbers // size), return_inverse=True)
     return Numbering(unknowns.ranks, unknowns.owned // size, ghosts, unknowns.first // size), places
@@ -84,7 +118,8 @@ def _nodes_of(unknowns: Numbering, size: int) -> tuple[Numbering, np.ndarray]:
 def _viewed_as_blocks(rows: Rows, unknowns: Numbering, size: int) -> BlockRows | None:
     if size == 1:
         return _with_parts(rows, 1, rows.owned, rows.ghost, unknowns)
-    (nodes, _), parts = _nodes_of(unknowns, size), []
+    nodes, _ = _nodes_of(unknowns, size)
+    parts = []
     if len(nodes.ghosts) * size != len(rows.ghosts):
         return None
     for part in (rows.owned, rows.ghost):
@@ -112,7 +147,7 @@ def _completed_to_blocks(rows: Rows, unknowns: Numbering, size: int) -> BlockRow
 
 @kernel
 def _read_node_columns(part: CSR, size: int, columns: np.ndarray) -> bool:
-    """False unless every block is full. The rows are sorted."""
+    """List the node of each block, from sorted rows. False unless every block is full."""
     indptr, indices, _ = part
     end = 0
     for row in range(0, len(indptr) - 1, size):
@@ -144,10 +179,8 @@ def _find_extents(
         length, lowest, highest, mixed = 0, node, node, np.uint64(0)
         for indptr, indices, values in parts:
             for k in range(uint64(indptr[node]), uint64(indptr[node + 1])):
-                column, counts = (
-                    indices[k],
-                    not drops_zeros or abs(values[k]) > drop_tolerances[node],
-                )
+                column = indices[k]
+                counts = not drops_zeros or abs(values[k]) > drop_tolerances[node]
                 length += counts
                 lowest, highest = min(lowest, column), max(highest, column)
                 term = (np.uint64(k) << np.uint64(32)) + np.uint64(2 * column + counts)

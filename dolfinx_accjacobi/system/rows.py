@@ -1,10 +1,10 @@
-"""A rank's rows of a PETSc matrix as arrays, entry by entry or block by block."""
+"""A rank's rows of a PETSc matrix as arrays, and arithmetic on compressed rows."""
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -12,12 +12,9 @@ from petsc4py import PETSc
 from ..runtime import jit, native
 from .vectors import uint64
 
-if TYPE_CHECKING:
-    from .numbering import Numbering
-
 _ROWS_AT_ONCE = 4096  # so that temporary arrays stay in cache
 _SAMPLING_STRIDE = 211  # a prime, which no row length divides
-_DENSE = 10  # times the mean length and the root of the size, as in minimum degree orderings
+_DENSE = 10  # a dense row is this much longer than both the mean row and the root of the size
 
 
 class CSR(NamedTuple):
@@ -29,14 +26,14 @@ class CSR(NamedTuple):
         return np.repeat(np.arange(len(self.indptr) - 1), np.diff(self.indptr))
 
     def absolute_sums(self, weights: np.ndarray | None = None) -> np.ndarray:
-        """With `weights` for the columns, if given."""
+        """The sum of each row's absolute values, with `weights` for the columns if given."""
         if weights is None and jit.is_running():
             _sum_absolute(self, sums := np.empty(len(self.indptr) - 1, PETSc.RealType))
             return sums
         return self._row_sums(np.abs, weights, PETSc.RealType)
 
     def precise_product(self, x: np.ndarray) -> np.ndarray:
-        """In extended precision."""
+        """The product with x, in extended precision."""
         x = x.astype(np.promote_types(x.dtype, np.longdouble))
         return self._row_sums(lambda values: values.astype(x.dtype), x, x.dtype)
 
@@ -67,11 +64,12 @@ class Rows:
         self.stored = len(self.owned.values) + len(self.ghost.values)
         self._tolerance = tolerance
         self._matrix = matrix  # owns the memory
-        self._type, self._nonzero_state = matrix.getType(), native.nonzero_state(matrix)
+        self._type = matrix.getType()
+        self._nonzero_state = native.nonzero_state(matrix)
 
     @functools.cached_property
     def sums(self) -> np.ndarray:
-        """Of absolute values."""
+        """The sum of each row's absolute values."""
         with np.errstate(all="ignore"):  # the checks name an overflow
             sums = self.owned.absolute_sums()
             return np.add(sums, self.ghost.absolute_sums(), out=sums) if len(self.ghosts) else sums
@@ -104,35 +102,9 @@ class Rows:
         return self.ghost.indptr[1:] != self.ghost.indptr[:-1]
 
 
-class BlockRows(NamedTuple):
-    """A rank's rows as dense blocks between nodes of `size` unknowns.
-
-    The index arrays of the two `parts` count blocks and nodes; the owned nodes come first, and
-    then the ghosts. The values of a node's blocks lie side by side, as one dense panel. That is
-    how AIJ holds a matrix with full blocks, so its values serve without a copy.
-    """
-
-    size: int
-    parts: tuple[CSR, CSR]
-    drop_tolerances: np.ndarray  # of each row: a single entry this small counts as zero
-    nodes: Numbering
-
-    @property
-    def node_count(self) -> int:
-        return len(self.parts[0].indptr) - 1
-
-    def split(self, size: int) -> BlockRows:
-        """The same values as smaller blocks. `size` divides the present one. Collective."""
-        pieces = self.size // size
-        if pieces == 1:
-            return self
-        first, second = (_split_part(part, pieces) for part in self.parts)
-        return BlockRows(size, (first, second), self.drop_tolerances, self.nodes.split(pieces))
-
-
 @jit.kernel
 def _sum_absolute(matrix: CSR, sums: np.ndarray) -> None:
-    """In two chains of additions, which overlap."""
+    """Each row is summed in two chains of additions, which the processor overlaps."""
     indptr, _, values = matrix
     for row in range(len(sums)):
         first, last = indptr[row], indptr[row + 1]
@@ -142,18 +114,12 @@ def _sum_absolute(matrix: CSR, sums: np.ndarray) -> None:
         sums[row] = even + odd
 
 
-def _split_part(part: CSR, pieces: int) -> CSR:
-    lengths = np.repeat(np.diff(part.indptr) * pieces, pieces)
-    sources = runs(np.repeat(part.indptr[:-1] * pieces, pieces), lengths)
-    return CSR(offsets(lengths), spread(part.indices, pieces)[sources], part.values)
-
-
 def are_dense(lengths: np.ndarray, entries: float, size: int) -> np.ndarray:
     """Which rows of these lengths belong to global unknowns, in a matrix of that size."""
     return lengths > _DENSE * max(entries / max(size, 1), size**0.5)
 
 
-def spread(nodes: np.ndarray, size: int) -> np.ndarray:
+def unknowns_of(nodes: np.ndarray, size: int) -> np.ndarray:
     """The numbers of the unknowns of these nodes."""
     if size == 1:
         return nodes
@@ -191,3 +157,17 @@ def merged(count: int, pieces: Sequence[tuple[np.ndarray | slice, CSR]]) -> CSR:
 def empty_part(rows: int) -> CSR:
     indptr = np.zeros(rows + 1, PETSc.IntType)
     return CSR(indptr, np.zeros(0, PETSc.IntType), np.zeros(0, PETSc.ScalarType))
+
+
+def aij_from_entries(
+    comm: PETSc.Comm,
+    sizes: tuple[int, int],
+    rows: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+) -> PETSc.Mat:
+    """A Mat of these local sizes, from local rows and global columns in any order. Collective."""
+    order = np.argsort(rows * (columns.max(initial=0) + 1) + columns, kind="stable")
+    indptr = offsets(np.bincount(rows, minlength=sizes[0]))
+    csr = indptr, columns[order].astype(PETSc.IntType), values[order]
+    return PETSc.Mat().createAIJ([(size, None) for size in sizes], csr=csr, comm=comm)

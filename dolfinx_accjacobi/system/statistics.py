@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.owner import Owner
-from .rows import CSR, are_dense
-from .vectors import EPSILON
-
-if TYPE_CHECKING:
-    from .operator import AssembledOperator
+from ..runtime.ranks import Ranks
+from .fields import Space
+from .rows import CSR, Rows
 
 _SAMPLES, _FRONT_SAMPLES = 400, 20_000  # rows
 _SIDES = 6  # of a rank's part: its interface shows a cut where its own rows hide one
@@ -46,32 +44,32 @@ class MatrixStatistics(NamedTuple):
     spread: float = 1.0  # the largest row over the smallest
 
 
-def statistics_of(operator: AssembledOperator) -> MatrixStatistics:
-    """Collective."""
-    ranks, rows, space = operator.ranks, operator.rows, operator.space
+def shapes_of(
+    matrix: PETSc.Mat, rows: Rows, ranks: Ranks, entries: float, degree: int
+) -> tuple[Shape, Shape, float]:
+    """The `block`, `whole` and `interface` of `MatrixStatistics`. Collective."""
     shared = int(np.count_nonzero(rows.on_interface()))
     # Either side of an interface separates, and a dense row swells only one.
     separator = min(shared, len(rows.ghosts))
-    local = operator.count, _front(operator) / space.degree**_LAYERS, shared, separator
+    local = rows.count, _front(matrix, rows.owned) / degree**_LAYERS, shared, separator
     count, front, interface, cut = ranks.max(*local)
-    size, front = operator.matrix.getSize()[0], max(front, 1.0)
+    size, front = matrix.getSize()[0], max(front, 1.0)
     # A cut grows as a power of the size: 0 in 1D, ½ in 2D, ⅔ in 3D.
     power = min(math.log(front) / math.log(max(count, 2)), 1.0)
-    whole = Shape(size, operator.entries, max(size**power, front, cut / _SIDES))
-    block = Shape(count, operator.entries * count / max(size, 1), front)
-    facts = operator.mass_share, operator.node_size, operator.work, space.has_soft_modes
-    spread = min(max(operator.spread, 1.0), 1 / EPSILON)
-    return MatrixStatistics(block, whole, interface, *facts, spread)
+    whole = Shape(size, entries, max(size**power, front, cut / _SIDES))
+    block = Shape(count, entries * count / max(size, 1), front)
+    return block, whole, interface
 
 
-def mass_share_of(operator: AssembledOperator) -> float:
-    """How much a typical row resists a constant, in the field where that is least. Collective."""
-    owned, space, least = operator.rows.owned, operator.space, math.inf
-    constant = space.constant() if space.constant else 1 / operator.units
-    # A global unknown is no value of the field, and its column would pass for a mass term.
-    is_dense = are_dense(operator.rows.lengths(), operator.entries, operator.matrix.getSize()[0])
-    constant = np.where(is_dense, 0, constant)
-    is_whole = operator.coupled & ~operator.rows.on_interface()  # a part of a row has any sum
+def mass_share_of(
+    rows: Rows, space: Space, constant: np.ndarray, row_sums: np.ndarray, coupled: np.ndarray
+) -> float:
+    """How much a typical row resists the `constant`, in the field where that is least.
+
+    Infinite if this rank has no row that tells.
+    """
+    owned, least = rows.owned, math.inf
+    is_whole = coupled & ~rows.on_interface()  # a part of a row has any sum
     for field in range(space.field_count):
         sample = np.flatnonzero(is_whole & (space.field_of_row == field))
         sample = sample[:: len(sample) // _SAMPLES | 1]
@@ -79,11 +77,10 @@ def mass_share_of(operator: AssembledOperator) -> float:
         if len(sample):
             part = _rows_of(owned, sample)
             sums = np.add.reduceat(part.values.real * constant[part.indices], part.indptr[:-1])
-            shares = np.sort(sums / (constant[sample] * operator.row_sums[sample]))
+            shares = np.sort(sums / (constant[sample] * row_sums[sample]))
             median = shares[len(shares) // 2]  # np.median's imports outlast a small solve
             least = min(least, median)
-    least = -operator.ranks.max(-least)[0]
-    return max(least, 0.0) if least < math.inf else 0.0
+    return least
 
 
 def _rows_of(part: CSR, chosen: np.ndarray) -> CSR:
@@ -93,21 +90,22 @@ def _rows_of(part: CSR, chosen: np.ndarray) -> CSR:
     return CSR(indptr, part.indices[entries], part.values[entries])
 
 
-def _front(operator: AssembledOperator) -> float:
+def _front(matrix: PETSc.Mat, owned: CSR) -> float:
     """The mean number of rows that reach back across a place in their order: the wavefront.
 
     It bounds the cuts of any graph, so a few long links show. DOLFINx numbers front by front.
     """
-    indptr, indices, _ = operator.rows.owned
+    indptr, indices, _ = owned
+    count = len(indptr) - 1
     rows = np.flatnonzero(indptr[1:] > indptr[:-1])
     sample = rows[:: len(rows) // _FRONT_SAMPLES | 1]
     front = np.maximum(sample - indices[indptr[sample]], 0).sum() / max(len(sample), 1)
-    if front > _SCATTERED * operator.count ** (2 / 3):
+    if front > _SCATTERED * count ** (2 / 3):
         scratch = Owner()
-        block = scratch.own(operator.matrix.getDiagonalBlock())
+        block = scratch.own(matrix.getDiagonalBlock())
         order, _ = map(scratch.own, block.getOrdering("rcm"))
-        places = np.empty(operator.count, PETSc.IntType)
-        places[order.getIndices()] = np.arange(operator.count)
+        places = np.empty(count, PETSc.IntType)
+        places[order.getIndices()] = np.arange(count)
         first = np.minimum.reduceat(places[indices], indptr[rows])
         front = np.maximum(places[rows] - first, 0).mean()
     return float(front)

@@ -10,8 +10,8 @@ from ..runtime.ranks import Ranks
 from .operator import AssembledOperator, Operator
 from .vectors import EPSILON, IS_COMPLEX, local_dot, rows_of_dense
 
-# Of the symmetry probe. A matrix-free product may come from finite differences or an inner solve.
-_ASSEMBLED_ASYMMETRY, _MATRIX_FREE_ASYMMETRY = EPSILON**0.6, EPSILON**0.25
+_ASSEMBLED_ASYMMETRY = EPSILON**0.6  # the most that the symmetry probe puts down to rounding
+_MATRIX_FREE_ASYMMETRY = EPSILON**0.25  # such a product may use differences or an inner solve
 _SYMMETRIC = "Hermitian (complex symmetric is not enough)" if IS_COMPLEX else "symmetric"
 NOT_SYMMETRIC = (
     f"The matrix is not {_SYMMETRIC}. Apply Dirichlet conditions to rows and columns alike; "
@@ -112,7 +112,7 @@ def check_entries(operator: Operator) -> None:
 
 
 def has_zero_pivot(operator: Operator) -> bool:
-    """A semidefinite matrix has none but in its empty rows; a saddle point has. Collective."""
+    """Whether a coupled row has no diagonal entry, as in a saddle point problem. Collective."""
     diagonal = operator.diagonal
     return diagonal is not None and operator.ranks.any((operator.coupled & (diagonal == 0)).any())
 
@@ -151,6 +151,6 @@ class Probe:
 
     def repeats(self) -> bool:
         """Whether every row still gives the same product, but for rounding. Collective."""
-        (image,) = self._operator.products(self._noise(1))
+        image = self._operator.product(self._noise(1)[0])
         gaps = np.abs(image * self._operator.scale - self._image)
         return not self._operator.ranks.any(not gaps.max(initial=0) <= EPSILON)

@@ -26,12 +26,12 @@ def as_dense(vectors: np.ndarray, matrix: PETSc.Mat) -> PETSc.Mat:
 
 
 def rows_of_dense(dense: PETSc.Mat, readonly: bool = True) -> np.ndarray:
-    """The reverse: a view of this rank's part of each column."""
+    """A view of a dense Mat as a table, whose rows are this rank's parts of the columns."""
     return dense.getDenseArray(readonly).T
 
 
 def read_only(entries: np.ndarray) -> np.ndarray:
-    """A kernel is compiled anew for each mixture of arrays that may and may not be written to."""
+    """A read-only view, so that a kernel is not compiled again for a writable array."""
     (view := entries.view()).flags.writeable = False
     return view
 

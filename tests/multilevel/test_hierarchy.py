@@ -22,7 +22,6 @@ from algebra import (
     waves,
 )
 from dolfinx_accjacobi.driver.prepared import PreparedSystem
-from dolfinx_accjacobi.multilevel.export import coarse_matrix, prolongator_matrix
 from dolfinx_accjacobi.runtime.ranks import Ranks
 
 
@@ -80,11 +79,11 @@ def assert_galerkin(A, hierarchy):
     assert hierarchy.prolongators
     expected = A
     for prolongator, level in zip(hierarchy.prolongators, hierarchy.levels[1:], strict=True):
-        P = prolongator_matrix(prolongator)
+        P = prolongator.to_petsc()
         adjoint = P.transpose(PETSc.Mat())
         adjoint.conjugate()
         expected = adjoint.matMult(expected.matMult(P))
-        difference = coarse_matrix(level)
+        difference = level.to_petsc()
         difference.axpy(-1.0, expected)
         assert difference.norm() < 1e-12 * expected.norm()
 
@@ -106,7 +105,7 @@ def test_a_network_does_not_fill_its_coarse_levels():
 def test_rigid_motions_reach_the_coarsest_level(domain, motions, degree):
     A, _keep = elastic(domain((24 if motions == 3 else 8) // degree), degree, boundary=None)
     levels = metric_of(A).hierarchy.levels
-    coarsest = dense(coarse_matrix(levels[-1]))
+    coarsest = dense(levels[-1].to_petsc())
     assert np.count_nonzero(np.linalg.eigvalsh(coarsest) < 1e-13) == motions
 
 
