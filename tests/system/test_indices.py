@@ -18,7 +18,9 @@ OWNED = 7
 
 def ring(start):
     """Each rank has two nodes of every other as ghosts. Also gives each known node's number."""
-    ranks, others = Ranks(to_petsc(sp.eye(3))), np.delete(np.arange(WORLD.size), WORLD.rank)
+    ranks = Ranks(matrix := to_petsc(sp.eye(3)))
+    ranks.matrix = matrix  # the communicator lives only as long as a PETSc object uses it
+    others = np.delete(np.arange(WORLD.size), WORLD.rank)
     owners = np.tile(others[::-1], 2)
     numbers = start * (1 + owners) + np.repeat([5, 1], len(others))
     first = start * (1 + WORLD.rank)
