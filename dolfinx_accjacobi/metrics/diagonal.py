@@ -83,7 +83,8 @@ class JacobiMetric(DiagonalMetric):
         return max(1.0, super().upper)
 
     def _entries(self) -> np.ndarray:
-        operator, weight = self.operator, self.inputs.options.weight
+        operator = self.operator
+        weight = self.inputs.options.weight
         if operator.diagonal is None:
             raise InvalidSystemError(
                 "metric='jacobi' needs the diagonal, which this matrix-free operator does not "

@@ -75,7 +75,8 @@ def _graph_of(level: Level, threshold: float) -> Graph:
         np.empty(room, np.float32),
         np.empty(nodes.known, np.float32),
     )
-    shape, scale = shape_of(rows.size, rows.size)[0], nodes.extended(scale, rows.size)
+    shape = shape_of(rows.size, rows.size)[0]
+    scale = nodes.extended(scale, rows.size)
     _couple(shape, rows.parts, rows.drop_tolerances, scale, threshold, graph)
     nodes.in_place().fill(graph.bars)
     return graph
@@ -91,24 +92,30 @@ def _couple(
     graph: Graph,
 ) -> None:
     """Fill the graph. A coupling is minus the scaled entry, or a scaled block's Frobenius norm."""
-    size, end = len(shape), uint64(0)
+    size = len(shape)
+    end = uint64(0)
     for node in range(len(graph.indptr) - 1):
-        strongest, tolerance, left = 0.0, drop_tolerances[node], -scale[node]
+        strongest = 0.0
+        tolerance = drop_tolerances[node]
+        left = -scale[node]
         for indptr, indices, values in parts:
             first, length = indptr[node], indptr[node + 1] - indptr[node]
             for k in range(first, first + length):
-                other, coupling = indices[uint64(k)], 0.0
+                other = indices[uint64(k)]
+                coupling = 0.0
                 if size == 1:
                     coupling = values[uint64(k)].real * left * scale[uint64(other)]
                     counts = abs(values[uint64(k)]) > tolerance
                 else:
                     for i in range(size):
-                        row, squares = (first * (size - 1) + i * length + k) * size, 0.0
+                        row = (first * (size - 1) + i * length + k) * size
+                        squares = 0.0
                         for j in range(size):
                             entry = abs(values[uint64(row + j)]) * scale[uint64(other * size + j)]
                             squares += entry * entry
                         coupling += squares * scale[uint64(node * size + i)] ** 2
-                    coupling, counts = np.sqrt(coupling) * (other != node), True
+                    coupling = np.sqrt(coupling) * (other != node)
+                    counts = True
                 strongest = coupling if coupling > strongest else strongest
                 graph.neighbours[end], graph.couplings[end] = other, coupling
                 end += uint64(counts & (other != node))
@@ -161,7 +168,9 @@ def _join(
     for node in range(len(coupled)):
         if before[node] != OUTSIDE or not coupled[node]:
             continue
-        strongest, joined, bar = 0.0, OUTSIDE, bars[node] * (end == OUTSIDE)
+        strongest = 0.0
+        joined = OUTSIDE
+        bar = bars[node] * (end == OUTSIDE)
         for k in range(uint64(indptr[node]), uint64(indptr[node + 1])):
             other = uint64(neighbours[k])
             pulls = (before[other] != OUTSIDE) & (couplings[k] > bar * bars[other])

@@ -43,7 +43,8 @@ _PRODUCT_WORK = 3  # of the iteration's own product and updates in double precis
 
 def _sweep_work(level: Level) -> list[float]:
     """The busiest rank's work in a sweep, and the longest wait for the halo. Collective."""
-    neighbours, entries = level.nodes.halo.neighbours, len(level.rows.parts[0].values)
+    neighbours = level.nodes.halo.neighbours
+    entries = len(level.rows.parts[0].values)
     return level.nodes.ranks.max(entries + _COARSE_CALL_WORK, exchange_work(neighbours))
 
 
@@ -104,7 +105,8 @@ class Cycle(Owner, ABC):
         return lines
 
     def _descend(self, depth: int = 0) -> None:
-        hierarchy, weights = self._hierarchy, self._weights[depth]
+        hierarchy = self._hierarchy
+        weights = self._weights[depth]
         self._relax_from_zero(depth, weights)
         for _ in range(self._visits[depth]):
             if depth < len(hierarchy.prolongators):
@@ -238,7 +240,8 @@ class CompiledCycle(Cycle):
     def apply_wide(self, loads: np.ndarray, out: np.ndarray) -> None:
         """`apply` for up to LANES columns, which are the rows of these tables."""
         fine, layout, wide = self._fine, self._stages[0].layout, self.wide
-        loads, solved = np.array(loads, order="C"), np.zeros(out.shape)  # a dense Mat may be padded
+        loads = np.array(loads, order="C")  # a dense Mat may be padded
+        solved = np.zeros(out.shape)
         sizes = fine.ranks.max(*(largest_product(load, fine.scale) for load in loads))
         units = np.array(list(map(unit_for, sizes)))
         layout.pack_wide(loads, fine.scale, 1 / units, wide.rhs)
@@ -275,7 +278,9 @@ class CompiledCycle(Cycle):
             stage.y, stage.spare = stage.spare, stage.y
 
     def _correct(self, depth: int) -> None:
-        fine, transfer, direct = self._stages[depth], self._transfers[depth], self._hierarchy.direct
+        fine = self._stages[depth]
+        transfer = self._transfers[depth]
+        direct = self._hierarchy.direct
         fine.product(RESIDUAL, fine.y, fine.rhs, fine.spare)
         transfer.restrict(fine.spare)
         if depth >= self._deepest:

@@ -39,7 +39,8 @@ def cholesky(grams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def inverses(factors: np.ndarray) -> np.ndarray:
     """Each R⁻¹, with zeros for a dependent column. LAPACK would take a call for each."""
-    result, pivots = np.zeros_like(factors), np.einsum("aii->ai", factors)
+    result = np.zeros_like(factors)
+    pivots = np.einsum("aii->ai", factors)
     for k in range(factors.shape[1]):
         result[:, :k, k] = -np.einsum("aij,aj->ai", result[:, :k, :k], factors[:, :k, k])
         result[:, k, k] = 1

@@ -144,7 +144,8 @@ def _rows(
     scratch = _new_scratch(len(operands.prolongator.indptr) - 1, columns.known, height, width)
     is_scalar = height == width == 1 and not IS_COMPLEX and jit.is_enabled()
     multiply = _scalar_rows if is_scalar else functools.partial(_block_rows, shape)
-    indptr, done = np.zeros(len(rows) + 1, PETSc.IntType), 0
+    indptr = np.zeros(len(rows) + 1, PETSc.IntType)
+    done = 0
     room = sum(len(part.values) for part in operands.parts) // width**2 + columns.known
     out = empty_part(0)
     while True:
@@ -230,7 +231,8 @@ def _block_rows(
                     add_adjoint_product((shape[0], shape[0], shape[1]), target, of_a, of_p)
         length = 0
         for place in range(reached):
-            node, of_half = uint64(half.columns[place]), (half.values, place * area, width)
+            node = uint64(half.columns[place])
+            of_half = half.values, place * area, width
             for entry in range(prolongator.indptr[node], prolongator.indptr[node + uint64(1)]):
                 slot, length = _slot(whole, prolongator.indices[uint64(entry)], length)
                 target = whole.values, slot * square, width
@@ -308,7 +310,8 @@ def _add_rows(
                 columns[listed], step = indices[at], 1
             at, listed = at + step, listed + step
             if listed > _BATCH:
-                reached, listed = _add_terms(scratch, listed, sums, reached), 0
+                reached = _add_terms(scratch, listed, sums, reached)
+                listed = 0
     return _add_terms(scratch, listed, sums, reached)
 
 
@@ -321,7 +324,8 @@ def _scalar_rows(operands: _Operands, scratch: _Scratch, offset: int, done: int,
         row, end = index + offset, out.indptr[index]
         if end + len(whole.slots) > len(out.indices):
             return index
-        first, reached = by_column.indptr[row], 0
+        first = by_column.indptr[row]
+        reached = 0
         count = by_column.indptr[row + 1] - first
         for k in range(count):
             chosen[k] = by_column.indices[uint64(first + k)]

@@ -29,7 +29,8 @@ class PseudoInverse:
     """The coarsest solve, from the eigenvectors on the one rank that holds that level."""
 
     def __init__(self, level: Level, unit: float) -> None:
-        part, matrix = level.rows.split(1).parts[0], np.zeros((level.count,) * 2, PETSc.ScalarType)
+        part = level.rows.split(1).parts[0]
+        matrix = np.zeros((level.count,) * 2, PETSc.ScalarType)
         matrix[part.row_numbers(), part.indices] = part.values
         with level.nodes.ranks.together():
             values, vectors = np.linalg.eigh(matrix)
@@ -121,7 +122,8 @@ class Hierarchy:
             self.smoothings.append(tuning.above_vertices)
             smoothing = tuning.coarse
         while not self.prolongators or self.levels[-1].global_count > self.options.coarsest_size:
-            level, is_coarse = self.levels[-1], bool(self.prolongators)
+            level = self.levels[-1]
+            is_coarse = bool(self.prolongators)
             self.smoothings.append(smoothing)
             weights = np.ones_like(level.row_sums) if is_coarse else level.row_sums
             prolongator, coarse_modes = smoothed_aggregation(level, modes, weights, coarsening)
@@ -149,7 +151,8 @@ class Hierarchy:
         """The most that a row has grown by, if the prolongators still suit the finest level."""
         if not (self.prolongators and outline and self._old_outline):
             return None
-        level, coupled = self.levels[0], self._old_coupled
+        level = self.levels[0]
+        coupled = self._old_coupled
         ranks = level.nodes.ranks
         if ranks.any(outline != self._old_outline or not np.array_equal(level.coupled, coupled)):
             return None

@@ -87,7 +87,9 @@ def _between_scaled(
     modes: np.ndarray,
 ) -> tuple[Prolongator, np.ndarray]:
     """The same P from the scaled nodes, with the columns of each vertex made orthonormal."""
-    size, nodes, vertices = operator.node_size, weights.row_numbers(), weights.indices
+    size = operator.node_size
+    nodes = weights.row_numbers()
+    vertices = weights.indices
     blocks = (operator.factors * coupled.reshape(-1, size, 1))[nodes]
     blocks *= weights.values[:, None, None] * is_free.reshape(-1, 1, size)[vertices]
     grams = np.zeros((columns.known, size, size), blocks.dtype)

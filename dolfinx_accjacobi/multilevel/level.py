@@ -61,7 +61,8 @@ class Level:
 
 
 def finest_level(operator: AssembledOperator) -> Level:
-    rows, entries = operator.pattern.nodes(), operator.pattern.entries
+    rows = operator.pattern.nodes()
+    entries = operator.pattern.entries
     coupled = (
         operator.coupled if operator.penalised is None else operator.coupled & ~operator.penalised
     )
@@ -95,7 +96,8 @@ def diagonal_blocks(part: CSR, size: int) -> np.ndarray:
 
 @kernel
 def _read_diagonal(part: CSR, blocks: np.ndarray) -> None:
-    (indptr, indices, values), size = part, blocks.shape[1]
+    indptr, indices, values = part
+    size = blocks.shape[1]
     for node in range(len(indptr) - 1):
         first, length = indptr[node], indptr[node + 1] - indptr[node]
         for k in range(first, first + length):

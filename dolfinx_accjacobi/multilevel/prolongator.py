@@ -158,7 +158,9 @@ def _smooth(
     """
     height, width = len(shape[0]), len(shape[1])
     of_node, modes, factors, inverse_pivots = tentative
-    area, out, sizes = height * width, blocks.values, (shape[0], shape[0], shape[1])
+    area = height * width
+    out = blocks.values
+    sizes = shape[0], shape[0], shape[1]
     for node in range(len(blocks.indptr) - 1):
         home, end = blocks.indptr[node], blocks.indptr[node + 1]
         if home == end:

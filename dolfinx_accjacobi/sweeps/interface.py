@@ -67,7 +67,8 @@ class InterfaceSweep(Workspace):
         self.load(residual)
 
     def load(self, residual: PETSc.Vec) -> None:
-        state, interior = self._state, self._load
+        state = self._state
+        interior = self._load
         residual.copy(interior)
         state[_R] = np.append(1.0, interior.array_r[self._rows])
         interior.array[self._rows] = 0
@@ -80,7 +81,8 @@ class InterfaceSweep(Workspace):
                 self._solve(interior, self._solved)
         else:
             self._solved.zeroEntries()
-        solved, weighted = self._solved.array_r, interior.array_r * self._all_weights
+        solved = self._solved.array_r
+        weighted = interior.array_r * self._all_weights
         self._border = np.append(local_dot(interior.array_r, solved), solved[self._rows])
         self._weights = np.append(
             local_dot(weighted, weighted) ** 0.5, self._all_weights[self._rows]
@@ -126,7 +128,9 @@ class InterfaceSweep(Workspace):
 
     def accept(self, step: Step) -> None:
         beta, plain, alpha = step
-        mixture, both, carried = self._mixture, plain + alpha, alpha * beta
+        mixture = self._mixture
+        both = plain + alpha
+        carried = alpha * beta
         mixture[_V, _V] = mixture[_AV, _AV] = mixture[_V_TRACE, _V_TRACE] = beta
         mixture[_Y, _R] = mixture[_Y_TRACE, _Z_TRACE] = mixture[_R, _NZ] = both
         mixture[_Y, _V] = mixture[_Y_TRACE, _V_TRACE] = carried

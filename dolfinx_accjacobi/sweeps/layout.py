@@ -40,7 +40,8 @@ class Layout:
         self.order = np.empty(len(lengths), np.uint32)
         for window in (_WINDOW, max(_WINDOW, self.slices * LANES)):
             _sort_windows(keys, window, np.empty(2 * _LONGEST_KEY + 3, np.int64), self.order)
-            self.window, self.widths = window, self.largest(lengths)
+            self.window = window
+            self.widths = self.largest(lengths)
             self.padded_entries = LANES * int(self.widths.sum())
             if self.padded_entries <= _TOLERATED_PADDING * lengths.sum():
                 break  # else the lengths are as irregular as a social network's: sort them all

@@ -181,13 +181,15 @@ def _fill(
     size = len(shape)
     starts, bases, column_starts, near, far, values = slices
     for index in range(len(bases)):
-        base, first_value = bases[index], starts[index] * size * size * LANES
+        base = bases[index]
+        first_value = starts[index] * size * size * LANES
         for at in range(uint64(first_value), uint64(starts[index + 1] * size * size * LANES)):
             values[at] = 0
         for lane in range(min(LANES, len(order) - index * LANES)):
             node = order[index * LANES + lane]
             place, slot = first_value + lane, column_starts[index] * LANES + lane
-            tolerance, left = drop_tolerances[node], factor * scale[node]
+            tolerance = drop_tolerances[node]
+            left = factor * scale[node]
             for indptr, indices, source in parts:
                 first, length = indptr[node], indptr[node + 1] - indptr[node]
                 for k in range(first, first + length):

@@ -43,7 +43,9 @@ def _bordered_product(
     x: np.ndarray,
     y: np.ndarray,
 ) -> None:
-    count, first, start = len(vector) - 1, border[0] * vector[0], 0
+    count = len(vector) - 1
+    first = border[0] * vector[0]
+    start = 0
     for row in range(count):
         x[row], y[row] = vector[row + 1], border[row + 1] * vector[0]
         first += border[row + 1] * vector[row + 1]

@@ -61,7 +61,8 @@ def space_of(matrix: PETSc.Mat) -> Space:
         size = matrix.getBlockSize()
         components = np.tile(np.arange(size, dtype=np.int16), count // size)
         return Space(np.zeros(count, np.int16), components, 1, size)
-    fields, first = np.zeros(count, np.int16), matrix.getOwnershipRange()[0]
+    fields = np.zeros(count, np.int16)
+    first = matrix.getOwnershipRange()[0]
     blocks = matrix.getNestISs()[0]
     for number, rows in enumerate(blocks):
         fields[rows.getIndices() - first] = number

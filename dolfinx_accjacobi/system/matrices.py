@@ -52,7 +52,8 @@ def make_operator(matrix: PETSc.Mat, ranks: Ranks, stand_in: PETSc.Mat | None) -
     sizes = np.ones(count, PETSc.RealType) if sizes is None else np.abs(sizes)
     free = Operator(matrix, ranks, space, sizes, _ASSUMED_ROW_LENGTH * count, diagonal)
     if (signs := _negative_rows(free)) is not None:
-        free.matrix, free.signs = free.own(row_scaled(matrix, signs)), signs
+        free.matrix = free.own(row_scaled(matrix, signs))
+        free.signs = signs
         free.diagonal = None if diagonal is None else np.abs(diagonal)
     check_entries(free)
     return free

@@ -67,7 +67,8 @@ class Numbering:
     @functools.cached_property
     def halo(self) -> Halo:
         """The ghosts' exchange, which is kept for equal numberings to find. Collective."""
-        ranks, own = self.ranks, np.append(self.ghosts, self.first_key)
+        ranks = self.ranks
+        own = np.append(self.ghosts, self.first_key)
         digest = tuple(ranks.sum(*np.frombuffer(hashlib.sha256(own).digest()[:12], np.uint32)))
         if digest not in ranks.halos:
             if len(ranks.halos) == _MOST_KEPT_HALOS:
@@ -96,7 +97,8 @@ class Numbering:
         self.in_place(width).fill(known)
 
     def keys(self, nodes: np.ndarray) -> np.ndarray:
-        keys, foreign = nodes.astype(np.int64) + self.first_key, np.flatnonzero(nodes >= self.owned)
+        keys = nodes.astype(np.int64) + self.first_key
+        foreign = np.flatnonzero(nodes >= self.owned)
         keys[foreign] = self.ghosts[nodes[foreign] - self.owned]
         return keys
 
@@ -128,7 +130,8 @@ class Numbering:
 
         The first of a group takes its nodes. Groups are nested, so a rank that is idle stays so.
         """
-        ranks, wanted = self.ranks, max(self.total * width // _LEAST_ROWS_ON_A_RANK, 1)
+        ranks = self.ranks
+        wanted = max(self.total * width // _LEAST_ROWS_ON_A_RANK, 1)
         if wanted >= ranks.size:
             return self, np.arange(self.known, dtype=PETSc.IntType)
         leader = ranks.rank - ranks.rank % 2 ** ((ranks.size - 1) // wanted).bit_length()
@@ -160,7 +163,9 @@ def delivered(mpi: MPI.Comm, parcels: Mapping[int, np.ndarray]) -> dict[int, np.
     This is the nonblocking consensus of Hoefler, Siebert and Lumsdaine (2010). Collective.
     """
     sends = [mpi.Issend(parcel, peer, _REQUEST) for peer, parcel in parcels.items()]
-    received, status, barrier = {}, MPI.Status(), None
+    received = {}
+    status = MPI.Status()
+    barrier = None
     while barrier is None or not barrier.Test():
         if mpi.Iprobe(MPI.ANY_SOURCE, _REQUEST, status):
             received[status.source] = np.empty(status.Get_count(MPI.INT64_T), np.int64)

@@ -227,7 +227,8 @@ class AssembledOperator(Operator):
     @functools.cached_property
     def unknowns(self) -> Numbering:
         """The numbering of this rank's rows and ghost columns."""
-        ghosts, ranges = self.rows.ghosts, self.matrix.getOwnershipRangesColumn()
+        ghosts = self.rows.ghosts
+        ranges = self.matrix.getOwnershipRangesColumn()
         keys = keys_of(np.searchsorted(ranges, ghosts, side="right") - 1, ghosts)
         return Numbering(self.ranks, self.count, keys, ranges[self.ranks.rank])
 

@@ -133,12 +133,14 @@ def _viewed_as_blocks(rows: Rows, unknowns: Numbering, size: int) -> BlockRows |
 def _completed_to_blocks(rows: Rows, unknowns: Numbering, size: int) -> BlockRows:
     nodes, ghost_node = _nodes_of(unknowns, size)
     ghost_columns = (ghost_node * size + rows.ghosts % size)[rows.ghost.indices]
-    parts, width = [], max(nodes.known, 1)
+    parts = []
+    width = max(nodes.known, 1)
     for part, column in ((rows.owned, rows.owned.indices), (rows.ghost, ghost_columns)):
         node, within = np.divmod(part.row_numbers(), size)
         keys, block = np.unique(node * width + column // size, return_inverse=True)
         lengths = np.bincount(keys // width, minlength=nodes.owned)
-        indptr, values = offsets(lengths), np.zeros(len(keys) * size**2, part.values.dtype)
+        indptr = offsets(lengths)
+        values = np.zeros(len(keys) * size**2, part.values.dtype)
         before = indptr[node].astype(np.int64) * (size - 1) + within * lengths[node] + block
         values[before * size + column % size] = part.values
         parts.append(CSR(indptr, (keys % width).astype(PETSc.IntType), values))
