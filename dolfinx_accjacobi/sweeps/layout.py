@@ -40,7 +40,8 @@ class Layout:
         self.order = np.empty(len(lengths), np.uint32)
         for window in (_WINDOW, max(_WINDOW, self.slices * LANES)):
             _sort_windows(keys, window, np.empty(2 * _LONGEST_KEY + 3, np.int64), self.order)
-            self.window, self.widths = window, self.largest(lengths)
+            self.window = window
+            self.widths = self.largest(lengths)
             self.padded_entries = LANES * int(self.widths.sum())
             if self.padded_entries <= _TOLERATED_PADDING * lengths.sum():
                 break  # else the lengths are as irregular as a social network's: sort them all
@@ -71,6 +72,7 @@ class Layout:
     def add_wide(
         self, packed: np.ndarray, scale: np.ndarray, units: np.ndarray, columns: np.ndarray
     ) -> None:
+        """`add` for the same columns."""
         _add_unpacked(WIDE, self.positions, packed, scale, units, columns)
 
 
@@ -95,7 +97,7 @@ def aligned_zeros(count: int, dtype: np.dtype) -> np.ndarray:
 
 
 def aligned_arrays(counts: list[int], dtype: np.dtype) -> list[np.ndarray]:
-    """Zeros in one allocation, which is the likelier to get huge pages."""
+    """Arrays of zeros that share one allocation, which is the likelier to get huge pages."""
     # A gap of some lines keeps them from sharing a set of the cache.
     starts = np.cumsum([0, *((count // LANES + 9) * LANES for count in counts)])
     whole = aligned_zeros(starts[-1], dtype)

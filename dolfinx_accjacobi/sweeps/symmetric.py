@@ -11,7 +11,7 @@ from .sweep import DOUBLE
 
 
 class BorderedMatrix:
-    """Keeps the lower triangle, row by row in whole lanes, with half of the diagonal."""
+    """A symmetric matrix, kept as its lower triangle in whole lanes, with half of the diagonal."""
 
     def __init__(self, matrix: np.ndarray) -> None:
         count = len(matrix)
@@ -20,7 +20,7 @@ class BorderedMatrix:
         _pack_triangle(np.ascontiguousarray(matrix), self._triangle)
 
     def multiply(self, border: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
-        """With `border` as a first row and column."""
+        """out = the product with `vector`, once `border` is added as a first row and column."""
         _bordered_product(self._triangle, border, vector, out, self._x, self._y)
 
 
@@ -43,7 +43,9 @@ def _bordered_product(
     x: np.ndarray,
     y: np.ndarray,
 ) -> None:
-    count, first, start = len(vector) - 1, border[0] * vector[0], 0
+    count = len(vector) - 1
+    first = border[0] * vector[0]
+    start = 0
     for row in range(count):
         x[row], y[row] = vector[row + 1], border[row + 1] * vector[0]
         first += border[row + 1] * vector[row + 1]

@@ -28,7 +28,10 @@ class CoarseSpace(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """A field has one unit, and a component is a scalar: a displacement in 3D is 1 and 3."""
+    """The function space of a matrix's rows.
+
+    A field has one unit, and a component is a scalar: a displacement in 3D is 1 field of 3.
+    """
 
     field_of_row: np.ndarray  # for the rows that this rank owns, numbered alike on all ranks
     component_of_row: np.ndarray  # numbered through all fields
@@ -58,7 +61,8 @@ def space_of(matrix: PETSc.Mat) -> Space:
         size = matrix.getBlockSize()
         components = np.tile(np.arange(size, dtype=np.int16), count // size)
         return Space(np.zeros(count, np.int16), components, 1, size)
-    fields, first = np.zeros(count, np.int16), matrix.getOwnershipRange()[0]
+    fields = np.zeros(count, np.int16)
+    first = matrix.getOwnershipRange()[0]
     blocks = matrix.getNestISs()[0]
     for number, rows in enumerate(blocks):
         fields[rows.getIndices() - first] = number
