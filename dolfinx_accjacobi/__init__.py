@@ -7,26 +7,18 @@ from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI  # noqa: F401  (the wheels need MPI loaded before PETSc)
 
-from .runtime.installation import missing
-
-try:
-    import petsc4py  # noqa: F401
-except ImportError as error:
-    raise missing("petsc4py", "dolfinx_accjacobi") from error
-
-from .errors import ConvergenceError, InvalidSystemError
-from .options import Options
-from .petsc.database import petsc_options
-from .petsc.ksp import KSP
-from .petsc.pc import PC
-from .report import Reason, Report
-from .solver import Solver
-
 if TYPE_CHECKING:
+    from .errors import ConvergenceError, InvalidSystemError
     from .fenicsx.modes import rigid_body_modes
     from .fenicsx.nonlinear import NonlinearProblem
     from .fenicsx.problem import LinearProblem
     from .fenicsx.spaces import attach_space
+    from .options import Options
+    from .petsc.database import petsc_options
+    from .petsc.ksp import KSP
+    from .petsc.pc import PC
+    from .report import Reason, Report
+    from .solver import Solver
 
 __version__ = "0.1.0"
 __all__ = [
@@ -45,23 +37,47 @@ __all__ = [
     "rigid_body_modes",
 ]
 
-_NEEDS_DOLFINX = {
-    "LinearProblem": ".fenicsx.problem",
-    "NonlinearProblem": ".fenicsx.nonlinear",
-    "rigid_body_modes": ".fenicsx.modes",
-    "attach_space": ".fenicsx.spaces",
+# A name's module is imported when the name is first used, so a script pays only for what it uses.
+_MODULE_OF = {
+    "KSP": "petsc.ksp",
+    "PC": "petsc.pc",
+    "ConvergenceError": "errors",
+    "InvalidSystemError": "errors",
+    "LinearProblem": "fenicsx.problem",
+    "NonlinearProblem": "fenicsx.nonlinear",
+    "Options": "options",
+    "Reason": "report",
+    "Report": "report",
+    "Solver": "solver",
+    "attach_space": "fenicsx.spaces",
+    "petsc_options": "petsc.database",
+    "rigid_body_modes": "fenicsx.modes",
 }
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *_NEEDS_DOLFINX})
+    return sorted({*globals(), *__all__})
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _NEEDS_DOLFINX:
+    if name not in _MODULE_OF:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if _MODULE_OF[name].startswith("fenicsx."):
+        _require("DOLFINx", needed_by=name)
+    globals()[name] = getattr(importlib.import_module(f".{_MODULE_OF[name]}", __name__), name)
+    return globals()[name]
+
+
+def _require(package: str, needed_by: str) -> None:
+    """Imports a dependency that pip does not bring, or says where to get it."""
     try:
-        import dolfinx  # noqa: F401
+        importlib.import_module(package.lower())
     except ImportError as error:
-        raise missing("DOLFINx", name) from error
-    return getattr(importlib.import_module(_NEEDS_DOLFINX[name], __name__), name)
+        raise ImportError(
+            f"{needed_by} needs {package}. Install FEniCSx (https://fenicsproject.org/download/) "
+            "and run in its Python, or, on Linux x86-64 with Python 3.12+, install "
+            "dolfinx_accjacobi with its extra [wheels]."
+        ) from error
+
+
+_require("petsc4py", needed_by=__name__)

@@ -10,7 +10,6 @@ import dataclasses
 import itertools
 import sys
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -18,8 +17,7 @@ from petsc4py import PETSc
 
 from . import KSP, PC, Options, Solver
 from .choice.costs import FEWEST_COLUMNS
-from .runtime import cache
-from .runtime.compile_clock import CLOCK, compile_seconds
+from .runtime.cache import COMPILATION
 from .sweeps.symmetric import BorderedMatrix
 from .system.fields import SPACE_ATTRIBUTE, CoarseSpace, space_of
 from .system.rows import CSR
@@ -39,108 +37,106 @@ def main() -> None:
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("compile", help="compile all kernels for this processor, and cache them")
     parser.parse_args()
-    CLOCK.omit_notice()
+    COMPILATION.is_announced = True  # the notice would recommend this very command
     warnings.filterwarnings("ignore", "The solution's estimated error")  # nobody reads these
     if not IS_COMPLEX:  # only a solve on several ranks has an interface
         BorderedMatrix(np.eye(1)).multiply(np.ones(2), np.ones(2), np.ones(2))
     for block in _BLOCK_SIZES:
         print(f"Kernels for block size {block}", flush=True)
         _compile_for(block)
-        if cache.failures():
-            sys.exit(1)  # the cache has said why
-    print(f"All kernels are cached. Compiling took {compile_seconds():.1f} s.")
+    print(f"All kernels are cached. Compiling took {COMPILATION.seconds:.1f} s.")
 
 
 def _compile_for(block: int) -> None:
-    small, large = (_grid_matrix(side, block) for side in (_SMALL_SIDE, _THREE_LEVEL_SIDE))
+    small = _grid_matrix(_SMALL_SIDE, block)
+    large = _grid_matrix(_THREE_LEVEL_SIDE, block)
     for precision in _words("precision"):
-        for options in _variations(Options(precision=precision)):
-            _run_every_interface(small, options)
-            if cache.failures():
-                return
+        for metric, name in itertools.product(_words("metric"), ("momentum", "local_solver")):
+            for word in _words(name):
+                options = _options(metric=metric, precision=precision, **{name: word})
+                _run_every_interface(small, options)
         for count in (0, *_MODE_COUNTS[block]):
             large.setNearNullSpace(_modes(large, count) if count else PETSc.NullSpace())
-            _run_every_interface(large, Options(metric="multilevel", precision=precision))
+            _run_every_interface(large, _options(metric="multilevel", precision=precision))
     faint = _grid_matrix(_SMALL_SIDE, block, _FAINT)
     for matrix in (_with_first_order(small.copy()), faint, _tied(block), _tied(block + 1)):
-        _solve(matrix, Options(metric="multilevel"))
+        _solve(matrix, _options(metric="multilevel"), *_vectors(matrix))
     # Long runs restart, leave single precision and change their metric.
     for metric, momentum in itertools.product(("auto", "diagonal"), _words("momentum")):
-        _solve(small, Options(metric=metric, momentum=momentum, rtol=0, max_it=500))
+        options = _options(metric=metric, momentum=momentum, rtol=0, max_it=500)
+        _solve(small, options, *_vectors(small))
 
 
 def _words(option: str) -> tuple[str, ...]:
+    """The values that an option may take by name."""
     (field,) = (field for field in dataclasses.fields(Options) if field.name == option)
     return field.metadata["values"].words
 
 
-def _variations(base: Options) -> Iterator[Options]:
-    for metric in _words("metric"):
-        for momentum in _words("momentum"):
-            yield base.replace(metric=metric, momentum=momentum)
-        for local_solver in _words("local_solver"):
-            yield base.replace(metric=metric, local_solver=local_solver)
+def _options(**fields: Any) -> Options:
+    if not IS_COMPLEX:
+        fields["kernels"] = "fused"  # which matrices this small would not get by themselves
+    if fields["metric"] == "pc":
+        fields["metric"] = PETSc.PC().create(PETSc.COMM_SELF)
+        fields["metric"].setType("jacobi")
+    return Options(**fields)
 
 
 def _run_every_interface(matrix: PETSc.Mat, options: Options) -> None:
     options = options.replace(max_it=_FEW_ITERATIONS, sweeps=_FEW_ITERATIONS)
-    _solve(matrix, options)
+    b, x = _vectors(matrix)
+    _solve(matrix, options, b, x)
     if options.momentum == "auto" and options.metric == "multilevel":
-        _solve_columns(matrix, _completed(options))
+        _solve_columns(matrix, options)
     if options.momentum == "conjugate":  # not linear, so it cannot smooth or precondition
         return
-    options = _completed(options)
-    x, b = _vectors(matrix)
     ksp = PETSc.KSP().createPython(KSP(options), comm=PETSc.COMM_SELF)
     ksp.setOperators(matrix)
     ksp.setNormType(PETSc.KSP.NormType.NONE)  # as in a multigrid smoother
     ksp.setTolerances(max_it=_FEW_ITERATIONS)
     ksp.solve(b, x)
     ksp.destroy()
-    pc = PETSc.PC().createPython(PC(options), comm=PETSc.COMM_SELF)
-    pc.setOperators(matrix)
+    pc = _new_pc(matrix, options)
     pc.apply(b, x)
     pc.destroy()
 
 
-def _solve(matrix: PETSc.Mat, options: Options) -> None:
-    x, b = _vectors(matrix)
-    with Solver(matrix, _completed(options), error_if_not_converged=False) as solver:
+def _solve(matrix: PETSc.Mat, options: Options, b: Any, x: Any) -> None:
+    with Solver(matrix, options, error_if_not_converged=False) as solver:
         solver.solve(b, x)
+    if COMPILATION.has_lost_kernels:
+        sys.exit(1)  # the cache has said why
 
 
 def _solve_columns(matrix: PETSc.Mat, options: Options) -> None:
     loads = np.random.default_rng(0).random((FEWEST_COLUMNS, matrix.getSize()[0]))
     b = as_dense(loads.astype(PETSc.ScalarType), matrix)
-    with Solver(matrix, options, error_if_not_converged=False) as solver:
-        solver.solve(b, x := b.duplicate())
-    pc = PETSc.PC().createPython(PC(options.replace(sweeps=1)), comm=PETSc.COMM_SELF)
-    pc.setOperators(matrix)
+    x = b.duplicate()
+    _solve(matrix, options, b, x)
+    pc = _new_pc(matrix, options.replace(sweeps=1))
     pc.matApply(b, x)
     pc.destroy()
 
 
-def _completed(options: Options) -> Options:
-    changes: dict[str, Any] = {}
-    if not IS_COMPLEX:
-        changes["kernels"] = "fused"  # which matrices this small would not get by themselves
-    if options.metric == "pc":
-        changes["metric"] = PETSc.PC().create(PETSc.COMM_SELF)
-        changes["metric"].setType("jacobi")
-    return options.replace(**changes)
+def _new_pc(matrix: PETSc.Mat, options: Options) -> PETSc.PC:
+    pc = PETSc.PC().createPython(PC(options), comm=PETSc.COMM_SELF)
+    pc.setOperators(matrix)
+    return pc
 
 
 def _vectors(matrix: PETSc.Mat) -> tuple[PETSc.Vec, PETSc.Vec]:
+    """A random right-hand side, and a zero start."""
     x, b = matrix.createVecs()
     b.array[:] = np.random.default_rng(0).random(b.getSize())
-    return x, b
+    return b, x
 
 
 def _grid_matrix(side: int, block: int, support: float = 1.0) -> PETSc.Mat:
     """A Laplacian with full blocks. Like a structured mesh's, it has stored zeros."""
     stencil = np.array([[0, -1, -1], [-1, 6, -1], [-1, -1, 0]])
     x, y, i, dx, dy, j = np.indices((side, side, block, 3, 3, block))
-    to_x, to_y = x + dx - 1, y + dy - 1
+    to_x = x + dx - 1
+    to_y = y + dy - 1
     inside = (np.minimum(to_x, to_y) >= 0) & (np.maximum(to_x, to_y) < side)
     indptr = np.append(0, inside.sum(axis=(3, 4, 5)).cumsum()).astype(PETSc.IntType)
     indices = ((to_x * side + to_y) * block + j)[inside].astype(PETSc.IntType)
@@ -154,16 +150,18 @@ def _grid_matrix(side: int, block: int, support: float = 1.0) -> PETSc.Mat:
 
 
 def _tied(block: int) -> PETSc.Mat:
-    """With a penalty across the axes of the first node."""
-    matrix, rows = _grid_matrix(_SMALL_SIDE, block), range(block)
+    """A grid's matrix with a penalty that ties the first node's components together."""
+    matrix = _grid_matrix(_SMALL_SIDE, block)
+    rows = range(block)
     matrix.setValues(rows, rows, np.full((block, block), 1 / _FAINT), addv=True)
     matrix.assemble()
     return matrix
 
 
 def _with_first_order(matrix: PETSc.Mat) -> PETSc.Mat:
-    """As `attach_space` leaves it, with a vertex for every other node."""
-    space, block = space_of(matrix), matrix.getBlockSize()
+    """Attaches a first-order subspace as `attach_space` does, with a vertex for two nodes."""
+    space = space_of(matrix)
+    block = matrix.getBlockSize()
     nodes = np.arange(matrix.getSize()[0] // block + 1, dtype=PETSc.IntType)
     weights = CSR(nodes, nodes[:-1] // 2, np.ones(len(nodes) - 1, PETSc.ScalarType))
     modes = np.tile(np.eye(block, dtype=PETSc.ScalarType), (len(nodes) // 2, 1))
@@ -177,7 +175,8 @@ def _with_first_order(matrix: PETSc.Mat) -> PETSc.Mat:
 
 def _modes(matrix: PETSc.Mat, count: int) -> PETSc.NullSpace:
     """Translations, and then arbitrary vectors: kernels depend only on how many there are."""
-    size, block = matrix.getSize()[0], matrix.getBlockSize()
+    size = matrix.getSize()[0]
+    block = matrix.getBlockSize()
     columns = np.random.default_rng(0).random((size, count))
     columns[:, :block] = np.tile(np.eye(block), (size // block, 1))
     vectors = [matrix.createVecRight() for _ in range(count)]

@@ -5,20 +5,11 @@ from __future__ import annotations
 import functools
 import os
 import sys
+import time
 from collections.abc import Callable
 from typing import Any
 
-from .compile_clock import compile_seconds, working_seconds
-
-__all__ = [
-    "compile_seconds",
-    "has_started",
-    "helper",
-    "is_enabled",
-    "is_running",
-    "kernel",
-    "working_seconds",
-]
+from .cache import COMPILATION
 
 _SETTINGS = {
     "error_model": "numpy",
@@ -34,7 +25,7 @@ def has_started() -> bool:
 
 
 def is_enabled() -> bool:
-    """False if Numba is told to interpret. Asking does not import it."""
+    """Whether Numba compiles, and is not told to interpret. Asking does not import it."""
     if "numba" in sys.modules:
         return not sys.modules["numba"].config.DISABLE_JIT
     return os.environ.get("NUMBA_DISABLE_JIT", "0").strip() in ("", "0")
@@ -43,6 +34,16 @@ def is_enabled() -> bool:
 def is_running() -> bool:
     """Whether a kernel costs no start-up, and so is sooner than NumPy."""
     return has_started() and is_enabled()
+
+
+def compile_seconds() -> float:
+    """The time that this process has spent compiling, or waiting for another one to."""
+    return COMPILATION.seconds
+
+
+def working_seconds() -> float:
+    """A clock that stands still while kernels are compiled."""
+    return time.perf_counter() - COMPILATION.seconds
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -61,7 +62,8 @@ class Deferred:
     def __init__(self, function: Callable[..., Any], settings: dict[str, Any]) -> None:
         functools.update_wrapper(self, function)
         # Numba inlines whatever has these two, by these names.
-        self.py_func, self.targetoptions = function, settings
+        self.py_func = function
+        self.targetoptions = settings
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         return self.dispatcher(*arguments, **keywords)

@@ -10,28 +10,33 @@ import contextlib
 import functools
 import hashlib
 import importlib.util
+import os
 import pickle
+import re
 import sys
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import llvmlite.binding
 import numba
 import numpy as np
+from petsc4py import PETSc
 
-from .cache import Entry, note_failure
-from .compile_clock import CLOCK
-from .detached import call_detached
-from .fingerprint import fingerprint
+from .cache import COMPILATION, IMPORTED_AT, Entry, read_once_per_node
 
 _CONFIGURATION = ("BOUNDSCHECK", "OPT", "DEBUGINFO_DEFAULT", "LOOP_VECTORIZE", "SLP_VECTORIZE")
+_DECORATOR = re.compile(rb"@(?:jit\.)?(?:kernel|helper)\b")
+_suspended: list[Iterator[Any]] = []  # a generator that ended would be linked to its caller again
 
 
 def cached_dispatcher(function: Callable[..., Any], settings: dict[str, Any]) -> Any:
+    """A Numba dispatcher for `function` that looks in our cache before it compiles."""
     if numba.config.DISABLE_JIT:  # machine code wraps a hash around, and makes NaN, in silence
         return np.errstate(all="ignore")(function)
     dispatcher = numba.njit(**settings)(function)
-    dispatcher.compile = _Store(dispatcher, settings).load_or_compile
+    dispatcher.compile = _Store(dispatcher).load_or_compile
     # It would search every installed package for extensions, of which kernels use none.
     dispatcher._compilation_chain_init_hook = lambda: None
     return dispatcher
@@ -40,8 +45,12 @@ def cached_dispatcher(function: Callable[..., Any], settings: dict[str, Any]) ->
 class _Store:
     """Comes between a dispatcher and its compiler."""
 
-    def __init__(self, dispatcher: Any, settings: dict[str, Any]) -> None:
-        self._dispatcher, self._compile, self._settings = dispatcher, dispatcher.compile, settings
+    def __init__(self, dispatcher: Any) -> None:
+        self._dispatcher = dispatcher
+        self._compile = dispatcher.compile
+        self._source = Path(dispatcher.py_func.__code__.co_filename)
+        depth = max(dispatcher.py_func.__module__.count("."), 1)
+        self._package = self._source.absolute().parents[depth - 1]
 
     def load_or_compile(self, signature: Any) -> Any:
         try:
@@ -49,37 +58,47 @@ class _Store:
             entry = self._entry(signature)
         except Exception as error:
             _note_incompatibility(error)
-            with CLOCK.running():
-                return call_detached(self._compile, signature)
+            with COMPILATION.timed():
+                return self._compile_detached(signature)
         with lock:
             if signature not in self._dispatcher.signatures and not self._load(entry):
                 with entry.turn():
                     if not self._load(entry):
-                        with CLOCK.running():
-                            call_detached(self._compile, signature)
+                        with COMPILATION.timed():
+                            self._compile_detached(signature)
                             self._save(entry, signature)
             return self._compile(signature)  # only a look-up by now
 
-    @functools.cached_property
-    def _fingerprint(self) -> str:
-        return fingerprint(
-            self._dispatcher.py_func,
-            self._settings,
+    def _compile_detached(self, signature: Any) -> Any:
+        """Compiles inside a suspended generator, which has no link to the caller's frames.
+
+        The compiler leaves exceptions in reference cycles, and their frames hold all callers. Only
+        one rank compiles, so it alone would put off the collective destructors of the script's
+        objects, and the others would wait for ever.
+        """
+
+        def run() -> Iterator[Any]:
+            yield self._compile(signature)
+
+        _suspended.append(run())
+        return next(_suspended[-1])
+
+    def _entry(self, signature: Any) -> Entry:
+        function = self._dispatcher.py_func
+        key = [
+            sources_digest(self._package),
+            [function.__module__, function.__qualname__, *map(str, signature)],
+            [np.dtype(PETSc.ScalarType).str, np.dtype(PETSc.IntType).str],
             self._dispatcher.targetctx.codegen().magic_tuple(),  # the processor
             [str(getattr(numba.config, name, None)) for name in _CONFIGURATION],
             [numba.__version__, llvmlite.__version__, np.__version__],
             [sys.implementation.cache_tag, sys.abiflags, importlib.util.MAGIC_NUMBER],
-        )
-
-    def _entry(self, signature: Any) -> Entry:
-        function = self._dispatcher.py_func
-        key = repr([self._fingerprint, *map(_describe, signature)])
-        name = f"{function.__name__}.{hashlib.sha256(key.encode()).hexdigest()[:32]}.kernel"
-        return Entry(name, function.__code__.co_filename, numba.config.CACHE_DIR)
+        ]
+        name = f"{function.__name__}.{_digest(key)}.kernel"
+        return Entry(name, self._source, numba.config.CACHE_DIR)
 
     def _load(self, entry: Entry) -> bool:
-        content = entry.read()
-        if content is not None:
+        if content := entry.read():
             with contextlib.suppress(Exception):
                 context = self._dispatcher.targetctx
                 needed, parts = pickle.loads(content)
@@ -93,8 +112,10 @@ class _Store:
     def _save(self, entry: Entry, signature: Any) -> None:
         try:
             result = self._dispatcher.overloads[signature]
+            if _was_edited(self._package):  # the key may then describe other code than this
+                return
             if result.library.has_dynamic_globals:
-                note_failure(f"{result.fndesc.qualname} holds an address of this process.")
+                COMPILATION.note_loss(f"{result.fndesc.qualname} holds an address of this process.")
                 return
             module = result.library._final_module
             symbols = [*module.functions, *module.global_variables]
@@ -106,19 +127,58 @@ class _Store:
             _note_incompatibility(error)
 
 
+@functools.cache
+def sources_digest(package: Path) -> bytes:
+    """One hash of the folders that define kernels, which also hold all that kernels call or read.
+
+    Numba's own cache looks at a kernel's file alone, and so misses a change to a helper, an
+    intrinsic or a constant in another file.
+    """
+    folders = list(_sources(package))
+
+    def read() -> bytes:
+        # These two hold the compiler's settings and the format of the cache's files.
+        digest = hashlib.sha256(_read(__file__) + _read(Path(__file__).with_name("jit.py")))
+        for files in folders:
+            text = b"\0".join(map(_read, files))
+            if _DECORATOR.search(text):
+                digest.update(text)
+        return digest.digest()
+
+    # The dates are in the name, so that a copy which a killed job has left cannot mislead.
+    dates = [(file.path, file.stat().st_mtime_ns) for files in folders for file in files]
+    return read_once_per_node(f"{_digest(dates)}.sources", read)
+
+
+def _sources(folder: os.PathLike[str]) -> Iterator[list[os.DirEntry[str]]]:
+    """The Python files of a folder, and then those of each folder in it, in a fixed order."""
+    found = sorted(os.scandir(folder), key=lambda item: item.name)
+    yield [item for item in found if item.name.endswith(".py") and item.is_file()]
+    for item in found:
+        if item.is_dir() and item.name != "__pycache__":
+            yield from _sources(item)
+
+
+def _read(path: str | os.PathLike[str]) -> bytes:
+    with open(path, "rb", buffering=0) as file:  # a buffer would only add a copy
+        return file.read()
+
+
+def _was_edited(package: Path) -> bool:
+    """Whether a file has changed since the import. A date in the future is a wrong clock's."""
+    dates = (file.stat().st_mtime for files in _sources(package) for file in files)
+    return any(IMPORTED_AT < date <= time.time() for date in dates)
+
+
+def _digest(parts: list[Any]) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
+
+
 def _names_as_bitcode(symbols: list[Any]) -> bytes:
-    """Numba would parse the kernel's whole bitcode on loading, only to list what it defines."""
+    """A stand-in for the kernel's bitcode, which Numba parses only to list what it defines."""
     lines = [f'@"{symbol.name}" = global i8 0' for symbol in symbols if not symbol.is_declaration]
     return llvmlite.binding.parse_assembly("\n".join(lines)).as_bitcode()
 
 
-def _describe(argument: Any) -> Any:
-    """A Numba type's name leaves out the fields of a named tuple."""
-    if isinstance(argument, numba.types.BaseTuple):
-        named = getattr(argument, "instance_class", None), getattr(argument, "fields", None)
-        return named, [_describe(item) for item in argument]
-    return str(argument)
-
-
 def _note_incompatibility(error: Exception) -> None:
-    note_failure(f"{error!r} with Numba {numba.__version__}. Try another version of Numba.")
+    COMPILATION.note_loss(f"{error!r} with Numba {numba.__version__}. Try another version.")

@@ -1,5 +1,6 @@
 """The cache of compiled kernels and the compile command, in processes of their own."""
 
+import ast
 import json
 import re
 import shutil
@@ -18,7 +19,7 @@ _TOY = {
     "__init__": "",
     "lanes": (ROOT / "dolfinx_accjacobi" / "sweeps" / "lanes.py").read_text(),
     "layout": "CACHE_LINE, LANES = 64, 16",
-    "constants": "IMPORTED = 2.0\nQUALIFIED = 3.0\nUNREAD = 4.0\n",
+    "constants": "IMPORTED = 2.0\nQUALIFIED = 3.0\n",
     "records": """
         from typing import NamedTuple
         import numpy as np
@@ -142,6 +143,18 @@ def make_read_only(folder):
         path.chmod(0o555)
 
 
+def test_a_public_name_is_imported_at_its_first_use():
+    script = """if True:
+        import sys, dolfinx_accjacobi as aj
+        assert not [name for name in sys.modules if name.startswith("dolfinx_accjacobi.")]
+        assert set(aj.__all__) <= set(dir(aj)) and not hasattr(aj, "Absent")
+        aj.Solver, aj.KSP, aj.PC, aj.petsc_options
+        assert "dolfinx" not in sys.modules and "numba" not in sys.modules
+        assert all(getattr(aj, name).__name__ == name for name in aj.__all__)
+    """
+    output_of("-c", script, ranks=None)
+
+
 def test_numba_is_imported_at_the_first_call(tmp_path):
     script = tmp_path / "script.py"
     text = f"""
@@ -158,14 +171,15 @@ def test_numba_is_imported_at_the_first_call(tmp_path):
     assert output_of(script, ranks=None).split() == ["False", "0.0", "7", "True"]
 
 
-def test_an_edit_recompiles_the_kernels_that_it_reaches_and_no_others(toy):
+def test_an_edit_recompiles_only_if_its_folder_has_kernels(toy):
     values = {"plain": 1, "with_constant": 2, "with_attribute": 3, "with_kernel": 3}
     values |= {"with_helper": 11, "with_lanes": 32, "with_record": 1}
     (cold,) = toy.call(*values)
     assert (cold["values"], cold["compiled"]) == (values, list(values))
     assert cold["seconds"] > 0 and cold["compiler_started"]
 
-    toy.edit("constants", "UNREAD = 4.0", "UNREAD = 5.0")
+    (toy.package / "steering").mkdir()
+    (toy.package / "steering" / "limits.py").write_text("UNREAD = 5.0")
     (warm,) = toy.call(*values)
     assert warm == {"values": values, "compiled": [], "seconds": 0, "compiler_started": False}
     assert "dolfinx_accjacobi" not in toy.stderr
@@ -177,7 +191,56 @@ def test_an_edit_recompiles_the_kernels_that_it_reaches_and_no_others(toy):
     changed = {"with_constant": 6, "with_attribute": 8, "with_kernel": 7}
     changed |= {"with_helper": 21, "with_lanes": 16, "with_record": 1}
     (upgraded,) = toy.call(*values)
-    assert (upgraded["values"], upgraded["compiled"]) == (values | changed, list(changed))
+    assert (upgraded["values"], upgraded["compiled"]) == (values | changed, list(values))
+
+
+def test_an_edit_reaches_the_kernels_of_another_folder(toy):
+    (toy.package / "inner").mkdir()
+    (toy.package / "helpers.py").rename(toy.package / "inner" / "helpers.py")
+    toy.edit("kernels", "from .helpers", "from .inner.helpers")
+    toy.call("with_helper")
+    toy.edit("inner/helpers", "+ 10", "+ 20")
+    assert [found["values"] for found in toy.call("with_helper", ranks=2)] == [
+        {"with_helper": 21}
+    ] * 2
+
+
+def test_an_edit_during_a_run_does_not_give_old_code_the_new_key(toy):
+    edit = """
+        import pathlib, time
+        time.sleep(0.05)  # the dates of files are coarser than the clock
+        path = pathlib.Path(kernels.constants.__file__)
+        path.write_text(path.read_text().replace("2.0", "6.0"))
+    """
+    assert toy.call("with_constant", before=edit)[0]["values"] == {"with_constant": 2}
+    assert toy.call("with_constant")[0]["values"] == {"with_constant": 6}
+
+
+def test_kernels_use_nothing_from_folders_that_the_key_leaves_out():
+    package = ROOT / "dolfinx_accjacobi"
+    trees = {path: ast.parse(path.read_text()) for path in package.rglob("*.py")}
+    compiled = {path: list(_compiled_functions(tree)) for path, tree in trees.items()}
+    hashed = {path.parent.name for path, functions in compiled.items() if functions}
+    assert hashed
+    for path, functions in compiled.items():
+        outside = {
+            alias.asname or alias.name
+            for node in trees[path].body
+            if isinstance(node, ast.ImportFrom) and node.level > 1
+            for alias in node.names
+            if (node.module or alias.name).partition(".")[0] not in hashed
+        }
+        for function in functions:
+            assert function in trees[path].body, "the key does not cover a closure's variables"
+            nodes = (node for statement in function.body for node in ast.walk(statement))
+            assert not outside & {node.id for node in nodes if isinstance(node, ast.Name)}, path
+
+
+def _compiled_functions(tree):
+    for node in ast.walk(tree):
+        decorators = map(ast.unparse, getattr(node, "decorator_list", []))
+        if {name.removeprefix("jit.") for name in decorators} & {"kernel", "helper"}:
+            yield node
 
 
 def test_damaged_entries_are_replaced(toy):
@@ -255,18 +318,20 @@ def test_ranks_share_one_compilation(toy):
     assert (later["values"], later["compiled"]) == (values, [])
 
 
-def test_one_rank_of_a_node_reads_each_file(toy):
+@pytest.mark.parametrize("file", ["__pycache__/plain", "toy/constants.py"])
+def test_one_rank_of_a_node_reads_each_file(toy, file):
     toy.call("plain")
     listen = """
         opened = []
         def hear(event, arguments):
-            if event == "open" and "__pycache__/plain" in str(arguments[0]):
+            if event == "open" and FILE in str(arguments[0]):
                 opened.append(arguments[0])
         sys.addaudithook(hear)
         kernels.plain(np.ones(2))
-        from dolfinx_accjacobi.runtime import relay
-        sys.stderr.write(f"read {MPI.COMM_WORLD.allreduce(len(opened))} {relay.folder()} ")
+        from dolfinx_accjacobi.runtime.cache import node_folder
+        sys.stderr.write(f"read {MPI.COMM_WORLD.allreduce(len(opened))} {node_folder()} ")
     """
+    listen = listen.replace("FILE", repr(file))
     assert [found["compiled"] for found in toy.call("plain", before=listen, ranks=3)] == [[]] * 3
     ((reads, folder),) = set(re.findall(r"read (\d+) (/\S+-\d+)", toy.stderr))
     assert reads == "1" and not Path(folder).exists()
