@@ -29,7 +29,7 @@ import dolfinx_accjacobi as aj
 import launcher
 from job_problems import JOBS, Job
 from meter import WORLD, Meter
-from tables import BOOMERAMG, FENICS_GAMG, FENICS_HYPRE, Ratio, table
+from tables import FENICS_GAMG, FENICS_HYPRE, Ratio, boomeramg, table
 
 _RTOL, _EIGEN_TOLERANCE = 1e-8, 1e-6
 _AGREEMENT = 1e-5
@@ -39,7 +39,7 @@ _ENOUGH_SECONDS = 4.0  # runs this long average the machine's noise by themselve
 _PRECONDITIONERS = {
     "ICC": {"pc_type": "bjacobi", "sub_pc_type": "icc"},
     "Jacobi": {"pc_type": "jacobi"},
-    "hypre": {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{k}": v for k, v in BOOMERAMG.items()},
+    "hypre": boomeramg(),
     "GAMG": {"pc_type": "gamg", "pc_gamg_reuse_interpolation": True},
     "hypre as FEniCS": FENICS_HYPRE,
     "GAMG as FEniCS": FENICS_GAMG | {"pc_gamg_reuse_interpolation": True},

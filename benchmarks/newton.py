@@ -24,7 +24,7 @@ from dolfinx import fem, mesh
 from petsc4py import PETSc
 
 import dolfinx_accjacobi as aj
-from tables import BOOMERAMG, Ratio, table
+from tables import Ratio, boomeramg, table
 
 WORLD = MPI.COMM_WORLD
 _NEWTON = {"snes_rtol": 1e-8, "snes_stol": 0, "snes_linesearch_type": "basic"}
@@ -76,10 +76,9 @@ CASES = {"hyperelasticity": (hyperelasticity, 18), "diffusion": (diffusion, 44)}
 
 def peers(case: Case, rtol: float) -> dict[str, dict[str, Any]]:
     krylov = {"ksp_type": "cg" if case.is_symmetric else "gmres", "ksp_rtol": rtol}
-    boomeramg = BOOMERAMG | ({"strong_threshold": 0.5} if case.is_symmetric else {})
-    hypre = {f"pc_hypre_boomeramg_{name}": value for name, value in boomeramg.items()}
+    hypre = boomeramg(strong_threshold=0.5) if case.is_symmetric else boomeramg()
     factor = {"pc_type": "cholesky" if case.is_symmetric else "lu"}
-    found = {"GAMG": krylov | {"pc_type": "gamg"}, "hypre": krylov | hypre | {"pc_type": "hypre"}}
+    found = {"GAMG": krylov | {"pc_type": "gamg"}, "hypre": krylov | hypre}
     found["MUMPS"] = factor | {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps"}
     if not PETSc.Sys.hasExternalPackage("hypre"):
         del found["hypre"]

@@ -17,7 +17,7 @@ from petsc4py import PETSc
 
 from meter import WORLD, Meter, flop_rate, kernel_bytes
 from systems import System
-from tables import BOOMERAMG, FENICS_GAMG, FENICS_HYPRE
+from tables import FENICS_GAMG, FENICS_HYPRE, boomeramg
 
 _MEMORY_SHARE = 0.5  # of what is available, that a factorisation may take
 _AMS = {"pc_hypre_ams_cycle_type": 14}  # the fastest of 1, 7, 13 and 14
@@ -74,15 +74,14 @@ def hypre(system: System, limit: float, nodal: bool = False) -> CG:
 
     With `nodal` it coarsens whole nodes, and interpolates the rigid body modes.
     """
-    settings = dict(BOOMERAMG)
+    settings: dict[str, Any] = {}
     if nodal:
         settings |= {"agg_nl": 0, "nodal_coarsen": 4, "nodal_coarsen_diag": 1}
         settings |= {"vec_interp_variant": 2, "vec_interp_qmax": 4}
         settings["relax_type_coarse"] = "l1scaled-SOR/Jacobi"  # the coarsest matrix is singular
     if system.is_elastic and system.dim == 3:
         settings["strong_threshold"] = 0.5
-    options = {f"pc_hypre_boomeramg_{name}": value for name, value in settings.items()}
-    return CG(system, limit, pc_type="hypre", **options)
+    return CG(system, limit, **boomeramg(**settings))
 
 
 class AMS(CG):

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import launcher
-from tables import BOOMERAMG, Ratio, table
+from tables import Ratio, boomeramg, table
 
 # The equation, the dimension and the cells along a side.
 SCRIPTS = {
@@ -42,7 +42,7 @@ def petsc_options(solver: str, ranks: int) -> dict[str, Any]:
         return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
     cg = {"ksp_type": "cg", "ksp_rtol": 1e-8, "pc_type": solver.removeprefix("cg+")}
     if solver == "cg+hypre":
-        return cg | {f"pc_hypre_boomeramg_{name}": value for name, value in BOOMERAMG.items()}
+        return cg | boomeramg()
     is_blocked = solver == "cg+icc" and ranks > 1
     return cg | {"pc_type": "bjacobi", "sub_pc_type": "icc"} if is_blocked else cg
 

@@ -26,7 +26,7 @@ BLOCK = "block-nesterov", "block"
 BLOCK_PEERS = "cg+jacobi", "cg+icc", "cg+gamg", "cg+hypre"
 _VARIANTS = "cg+gamg-fenics", "cg+hypre-fenics", "cg+hypre-nodal"
 PEERS = *BLOCK_PEERS, *_VARIANTS, "cg+ams", "cg+pyamg", "mumps"
-BOOMERAMG = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "agg_nl": 1}
+_BOOMERAMG = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "agg_nl": 1}
 # What FEniCS/performance-test recommends, for elasticity and for Poisson.
 FENICS_GAMG = {
     "pc_type": "gamg",
@@ -49,6 +49,12 @@ _NONE = "–"
 
 Run = dict[str, Any]
 Result = dict[str, Run]  # one case on one number of ranks, by solver
+
+
+def boomeramg(**changes: Any) -> dict[str, Any]:
+    """PETSc's options for hypre's multigrid as a peer, with some of its settings changed."""
+    settings = _BOOMERAMG | changes
+    return {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{k}": v for k, v in settings.items()}
 
 
 class Ratio(NamedTuple):
