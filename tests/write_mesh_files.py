@@ -4,6 +4,7 @@ It is a process of its own, since h5py cannot be loaded after dolfinx.fem.petsc.
 """
 
 import base64
+import importlib.util
 import lzma
 import re
 import sys
@@ -130,6 +131,20 @@ def write_odd_boxes(folder):
     meshio.gmsh.write(folder / "shell.msh", SHELL, "2.2", binary=False)
 
 
+def write_exodus(path):
+    """Its only tag is a side set."""
+    import netCDF4
+
+    sample = box("triangle")
+    meshio.Mesh(sample.points, sample.cells[:1]).write(path)
+    with netCDF4.Dataset(path, "a") as file:
+        file.createDimension("num_side_sets", 1)
+        file.createDimension("num_side_ss1", 1)
+        file.createVariable("ss_prop1", "i4", "num_side_sets")[:] = 1
+        for name in ("elem_ss1", "side_ss1"):
+            file.createVariable(name, "i4", "num_side_ss1")[:] = 1
+
+
 def appended_vtu(is_raw, compress, word):
     """As ParaView writes it: padded offsets, several blocks, and a header encoded by itself."""
     sample, appended, tags = box("triangle"), b"", {}
@@ -216,6 +231,8 @@ def texts():
             surface, 2 * surface
         ),
         "flat.inp": FLAT_DECK,
+        "surface.inp": FLAT_DECK + "*Surface, type=ELEMENT, name=Clamp\n2, S3\n",
+        "neper.msh": GMSH_2 + "$NSets\n1\nx0\n2\n1\n7\n$EndNSets\n",
         "edge3.inp": CURVED_DECK,
         "including.inp": "*Heading\n*Include, input=flat.inp\n",
         "two_parts.inp": 2 * abaqus_deck(box("quad"), "CPS4"),
@@ -230,4 +247,6 @@ if __name__ == "__main__":
     write_dolfinx_files(folder)
     write_boxes(folder)
     write_odd_boxes(folder)
+    if importlib.util.find_spec("netCDF4"):
+        write_exodus(folder / "sides.exo")
     write_files(folder, texts() | appended_files())

@@ -1,5 +1,6 @@
 """Mesh files give the right domain and boundary, or a message with the cause, on all ranks."""
 
+import importlib.util
 import re
 
 import numpy as np
@@ -66,6 +67,8 @@ GOOD = {
         for kind in ("plain", "short", "zlib", "lzma")
     },
     **{(f"tetra.{suffix}",): box_result("tetra") for suffix in ("mesh", "meshb", "vtk")},
+    ("surface.inp", "side"): TWO_CELLS,
+    ("neper.msh",): TWO_CELLS,
     ("sections.vtu",): TRIANGLES,
     ("edge3.inp", "left"): [2, 1, 1, 1, 1 / 3, 1, 0],
     ("including.inp", "side"): TWO_CELLS,
@@ -114,6 +117,8 @@ BAD = {
     ("two_arrays.vtu",): "gmsh:physical:1, other:1",
     ("flat.inp", "corner"): "do not make up facets",
     ("quad.inp", "point"): "Its tags are: LEFT",
+    ("surface.inp", "clamp"): "not read the file's *SURFACE cards: save the surface's nodes as an",
+    ("neper.msh", "x0"): "not read the file's $NSets and $Fasets, which Neper writes: export .inp",
     ("two_parts.inp",): "more than one *PART",
     ("empty.vtu",): "is empty",
     ("lz4.vtu",): "Save it with ZLib",
@@ -121,6 +126,9 @@ BAD = {
     ("text.vtk",): "meshio cannot read it",
     ("text.med",): "not a MED file",
 }
+if importlib.util.find_spec("netCDF4"):  # without which meshio reads no Exodus file
+    GOOD["sides.exo", "boundary"] = [2, 8, 8, *ALL_AROUND]
+    BAD[("sides.exo",)] = "not read the file's side sets: save the side set's nodes as a node set"
 INLINE = [(f"{name}.xdmf", "1", 1) for name in ("inline", "windows", "utf16", "tabs")]
 
 

@@ -32,10 +32,10 @@ READERS = {
 def read_mesh(path: Path, fixed: str, facet_file: Path | None) -> tuple[Cells, np.ndarray]:
     """The cells, and for each facet of each cell whether it is in the group `fixed`."""
     contents = _read(path)
-    groups = _read(facet_file).groups_on(contents.points) if facet_file else contents.groups
+    tagged = _read(facet_file) if facet_file else contents
     try:
         cells = cells_of(contents)
-        return cells, fixed_facets(cells, groups, fixed)
+        return cells, fixed_facets(cells, tagged.groups_on(contents.points), fixed, tagged.unread)
     except InputError as error:
         files = f"{path} with {facet_file}" if facet_file else path
         raise InputError(f"{files}: {error}") from error

@@ -28,6 +28,7 @@ _SHAPES = {
     _SURFACE + r"9[A-Z]*5?": "S9R5",
 }
 _MAKE_OR_MOVE_NODES = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM"}
+_UNREAD_SURFACES = "*SURFACE cards: save the surface's nodes as an *NSET"
 _INCLUDE = re.compile(r'^[ \t]*\*INCLUDE\s*,\s*INPUT\s*=\s*"?(.*?)"?[ \t]*$', re.I | re.M)
 
 
@@ -81,7 +82,8 @@ def read_abaqus(path: Path) -> Contents:
         for (name, scope, _), blocks in members.items()
         for group in new_groups(name, [name, f"{scope}:{name}"], blocks)
     ]
-    return Contents(mesh.points, cells, groups)
+    has_surfaces = any(card.keyword == "SURFACE" for card in cards)
+    return Contents(mesh.points, cells, groups, _UNREAD_SURFACES if has_surfaces else "")
 
 
 def _text(path: Path) -> str:

@@ -13,8 +13,11 @@ WHOLE_BOUNDARY = "boundary"
 _LONGEST_LISTING = 30
 
 
-def fixed_facets(cells: Cells, groups: list[Group], wanted: str) -> np.ndarray:
-    """For each facet of each cell, whether it is in the group with this number or name."""
+def fixed_facets(cells: Cells, groups: list[Group], wanted: str, unread: str) -> np.ndarray:
+    """For each facet of each cell, whether it is in the group with this number or name.
+
+    `unread` describes tags that the file has beside `groups`, for the message if none matches.
+    """
     topology = basix.topology(basix.CellType[cells.shape])
     dim, local_facets = len(topology) - 1, topology[-2]
     facets = cells.nodes[:, local_facets].reshape(-1, len(local_facets[0]))
@@ -24,7 +27,7 @@ def fixed_facets(cells: Cells, groups: list[Group], wanted: str) -> np.ndarray:
         raise InputError("more than two cells meet at a facet: they overlap, or surfaces branch.")
 
     is_outer = neighbours == 1
-    if matches := _matches(groups, wanted, dim):
+    if matches := _matches(groups, wanted, dim, unread):
         fixed, *others = (_select(cells, facets, is_outer, group) for group in matches)
         if not all(np.array_equal(fixed, other) for other in others):
             names = ", ".join(group.labels[min(1, len(group.labels) - 1)] for group in matches)
@@ -38,7 +41,7 @@ def fixed_facets(cells: Cells, groups: list[Group], wanted: str) -> np.ndarray:
     return fixed.reshape(len(cells.nodes), -1)
 
 
-def _matches(groups: list[Group], wanted: str, dim: int) -> list[Group]:
+def _matches(groups: list[Group], wanted: str, dim: int, unread: str) -> list[Group]:
     """Groups of facets, or else of nodes. None at all stands for the whole boundary."""
     exact = [group for group in groups if wanted and wanted in group.labels]
     similar = [g for g in groups if wanted and wanted.lower() in map(str.lower, g.labels)]
@@ -50,14 +53,20 @@ def _matches(groups: list[Group], wanted: str, dim: int) -> list[Group]:
         return []
     titles = list(dict.fromkeys(g.title for g in groups if g.dim in (0, dim - 1))) or ["none"]
     listing = ", ".join(titles[:_LONGEST_LISTING] + ["…"] * (len(titles) > _LONGEST_LISTING))
-    problem = f"it has no boundary tag {wanted}."
+    problem = f"it has no {'readable ' * bool(unread)}boundary tag {wanted}."
     if similar:
         problem = f"{wanted} tags {similar[0].dim}D cells, which are no facets of this {dim}D mesh."
         if dim == 2:
             problem += " If they bound a volume, that was not saved: is it in a physical group?"
+    if unread:
+        problem += (
+            f" meshio does not read the file's {unread}. The tags that it reads are: {listing}."
+        )
+    else:
+        problem += f" Its tags are: {listing}."
     raise InputError(
-        f"{problem} Its tags are: {listing}. Pass one to --fixed, name a file of tags with "
-        f"--facets, or fix all of the boundary with --fixed {WHOLE_BOUNDARY}."
+        f"{problem} Pass a tag to --fixed, name a file of tags with --facets, or fix all of the "
+        f"boundary with --fixed {WHOLE_BOUNDARY}."
     )
 
 

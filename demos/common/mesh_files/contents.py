@@ -36,6 +36,7 @@ class Contents:
     points: np.ndarray
     blocks: list[CellBlock]
     groups: list[Group]
+    unread: str = ""  # the kind of tags in the file that meshio skips, and what to do about them
 
     def __post_init__(self) -> None:
         if not np.isfinite(self.points).all():

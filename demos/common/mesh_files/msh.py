@@ -21,6 +21,7 @@ _HEADER = re.compile(rb"(?:\$Comments.*?\$EndComments\s*)?\$MeshFormat\s+(\S+)\s
 _NAME = re.compile(r'^(\d)[ \t]+(\d+)[ \t]+"?(.*?)"?$', re.M)
 _PADDING = re.compile(rb"[ \t]*\n\s*")
 _SAVE_ALL = "Gmsh saves only what is in a physical group: add one, or set Mesh.SaveAll = 1."
+_UNREAD_SETS = "$NSets and $Fasets, which Neper writes: export .inp, whose node sets it reads"
 
 Members = dict[tuple[int, int], list[meshio.CellBlock]]  # by dimension and physical tag
 
@@ -34,6 +35,7 @@ def read_msh(path: Path) -> Contents:
     if b"$EndElements" not in content:
         raise InputError("it has no $EndElements: it is cut short, or was never meshed.")
     version, is_text = header[1].decode(), header[2] == b"0"
+    has_sets = b"$NSets" in content or b"$Fasets" in content
     names, content = _take_section(content, b"PhysicalNames")
     if version == "4.1":
         mesh, members = _read_version_4(content, is_text, int(header[3]))
@@ -48,7 +50,7 @@ def read_msh(path: Path) -> Contents:
         name = named.get((dim, tag), "")
         if dim and tag:  # points are no boundary, and 0 stands for no group
             groups += new_groups(f"{tag} ({name})" if name else str(tag), [str(tag), name], blocks)
-    return Contents(mesh.points, mesh.cells, groups)
+    return Contents(mesh.points, mesh.cells, groups, _UNREAD_SETS if has_sets else "")
 
 
 def _take_section(content: bytes, name: bytes) -> tuple[bytes, bytes]:
