@@ -10,8 +10,7 @@ from ..metrics.preconditioner import with_signs
 from ..report import AS_REQUESTED
 from ..runtime import jit
 from ..runtime.machine import Machine
-from ..sweeps.sweep import Apply
-from ..system.operator import AssembledOperator, Operator
+from ..system.operator import Apply, AssembledOperator, Operator
 from ..system.validation import has_zero_pivot
 from . import costs, plan
 from .costs import Cost
@@ -21,9 +20,9 @@ from .plan import Plan, Run, Strategy
 _CLASSES = {
     "diagonal": "diagonal.DiagonalMetric",
     "block": "block.BlockMetric",
-    "block_norm": "block_norm.BlockNormMetric",
+    "block_norm": "block.BlockNormMetric",
     "direct": "direct.DirectMetric",
-    "jacobi": "jacobi.JacobiMetric",
+    "jacobi": "diagonal.JacobiMetric",
     "multilevel": "vcycle.MultilevelMetric",
     "pc": "preconditioner.PCMetric",
 }

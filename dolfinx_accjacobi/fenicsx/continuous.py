@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..system.fields import CoarseSpace
-from ..system.numbering import keys_of, spread_keys
+from ..system.numbering import keys_of, unknown_keys
 from ..system.rows import CSR, merged, offsets
 from . import compat
 from .modes import constants, rigid_motions
@@ -100,7 +100,7 @@ def continuous_space(*fields: Field) -> list[CoarseSpace]:
     # Without rotations, each component is better aggregated by itself.
     columns = weights.indices * width + components.repeat(np.diff(weights.indptr))
     weights, constant = weights._replace(indices=columns), modes.sum(axis=1, keepdims=True)
-    keys, first = spread_keys(keys, width), nodes.first * width
+    keys, first = unknown_keys(keys, width), nodes.first * width
     return [CoarseSpace(weights, keys, first, constant, 1, 0 * components)]
 
 

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 
-from ..sweeps.sweep import Step, Sums, Sweep
+from ..sweeps.sweep import Step, Sums, Workspace
 from .method import Control, Method, Result
 
 PLAIN_STEP = Step(0.0, 1.0, 0.0)
@@ -22,7 +22,7 @@ class Accelerated(Method):
     def __init__(self, upper: float = 1.0) -> None:
         self._upper = upper
 
-    def run(self, work: Sweep, control: Control) -> Result:
+    def run(self, work: Workspace, control: Control) -> Result:
         """Minimise f(x) = ½⟨x, Qx⟩ − ⟨b, x⟩, which is (1.2), to solve Qx = b, which is (1.1).
 
         The sweep holds Q and J: the diagonal J of (3.1), the block J of (3.2), or another metric.

@@ -7,7 +7,7 @@ a J in single precision is not quite linear. The scale of J does not matter.
 
 from __future__ import annotations
 
-from ..sweeps.sweep import CGWorkspace, Products
+from ..sweeps.sweep import Products, Workspace
 from ..system.vectors import EPSILON
 from .method import Control, Method, Result
 
@@ -21,7 +21,7 @@ class ConjugateGradients(Method):
     _inverse_trace = 0.0  # the sum of the inverses of the Ritz values
     _p_ap = _p_jp = _steepest = 0.0
 
-    def run(self, work: CGWorkspace, control: Control) -> Result:
+    def run(self, work: Workspace, control: Control) -> Result:
         while True:
             self.steps += 1
             sums = control.total(work.precondition())  # z = J⁻¹r, and energy = ⟨r, z⟩

@@ -10,9 +10,8 @@ from petsc4py import PETSc
 from ..choice import costs
 from ..runtime.owner import Owner
 from ..runtime.ranks import Ranks
-from ..sweeps.sweep import Apply
 from ..system.fields import space_of
-from ..system.operator import AssembledOperator
+from ..system.operator import Apply, AssembledOperator
 from ..system.rows import offsets
 from .cholesky import Factor, warn_unless_it_fits
 from .metric import Metric, MetricInputs, NotSemidefinite

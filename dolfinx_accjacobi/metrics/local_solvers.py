@@ -14,15 +14,14 @@ from ..runtime.database import private_options
 from ..runtime.owner import Owner
 from ..runtime.ranks import Ranks
 from ..sweeps.storage import Storage
-from ..sweeps.sweep import Apply
 from ..system.nullspace import own_copy
-from ..system.operator import AssembledOperator
+from ..system.operator import Apply, AssembledOperator
 from ..system.vectors import IS_COMPLEX
 from .cholesky import REGULARISATION, Factor, shifted
 from .metric import MetricInputs
 
 if TYPE_CHECKING:
-    from ..sweeps.fused import PackedInverse
+    from ..sweeps.sweep import PackedInverse
     from .vcycle import MultilevelMetric
 
 SUB_PREFIX = "accjacobi_sub_"

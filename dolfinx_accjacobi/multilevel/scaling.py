@@ -12,8 +12,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.jit import kernel
-from ..sweeps.sweep import Apply
-from ..system.operator import AssembledOperator
+from ..system.operator import Apply, AssembledOperator
 from ..system.rows import CSR, Rows
 from .dense import add_adjoint_product, add_product, cholesky, inverses, shape_of
 from .level import diagonal_blocks

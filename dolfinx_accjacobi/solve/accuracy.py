@@ -10,8 +10,8 @@ import numpy as np
 from ..methods.cg import ConjugateGradients
 from ..metrics.metric import Metric
 from ..runtime.owner import Owner
-from ..sweeps.sweep import CGWorkspace, Products
-from ..sweeps.vecmat_cg import VecMatCGWorkspace
+from ..sweeps.sweep import Products, Workspace
+from ..sweeps.vecmat import VecMatWorkspace
 from ..system.operator import AssembledOperator
 from ..system.validation import random_entries
 from ..system.vectors import EPSILON, local_dot
@@ -83,7 +83,7 @@ def measured_error(
     return _largest_ratio(errors, _variation(varied, sizes))
 
 
-def hides_errors(metric: Metric, idle: CGWorkspace | None) -> bool:
+def hides_errors(metric: Metric, idle: Workspace | None) -> bool:
     """Solve for an answer of pure noise, and see whether the residual falls and the error stays.
 
     A stiff penalty leaves a large subspace on which A is tiny. An error there shows in no
@@ -129,14 +129,14 @@ def _side_solve(
     metric: Metric,
     load: np.ndarray,
     weights: np.ndarray,
-    work: CGWorkspace | None = None,
+    work: Workspace | None = None,
     gives_up: Callable[[np.ndarray], bool] = lambda _: False,
 ) -> tuple[np.ndarray, bool]:
     """A few digits of A⁻¹·load by CG, and whether it found them. `weights` are the norm's."""
     operator, scratch, method = metric.operator, Owner(), ConjugateGradients()
     ranks, scaled = operator.ranks, load * operator.scale
     (x := scratch.own(operator.new_vector())).array[:] = load
-    work = work or VecMatCGWorkspace(operator, metric.apply)
+    work = work or VecMatWorkspace(operator, metric.apply, for_cg=True)
     work.start(x, weights, ranks.sum(local_dot(scaled, scaled))[0] ** 0.5)
     target = _SOLVED**2 * ranks.sum(work.known_residual())[0]
     for _ in range(_MOST_SIDE_STEPS):

@@ -112,7 +112,7 @@ class _Batch:
             self.solutions += self._residuals
             self.steps += 1
             return True
-        from ..sweeps.fused_cg import WideCGWorkspace  # imports Numba
+        from ..sweeps.fused import WideCGWorkspace  # imports Numba
 
         engine, count, inverse = self._engine, len(self.steps), metric.wide
         assert inverse is not None

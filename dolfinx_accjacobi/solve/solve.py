@@ -18,7 +18,7 @@ from ..methods.method import Method, Restart, Result
 from ..metrics.metric import Metric, NotSemidefinite
 from ..report import Reason, Report
 from ..runtime import events, jit
-from ..sweeps.sweep import CGWorkspace, Workspace
+from ..sweeps.sweep import Workspace
 from . import accuracy
 from .columns import Columns
 from .control import RunControl, draw_progress
@@ -217,7 +217,6 @@ class Solve:
         if metric.name not in findings:
             with self._setting_up():
                 idle = self._work if self._method.is_cg else None
-                assert idle is None or isinstance(idle, CGWorkspace)
                 findings[metric.name] = accuracy.hides_errors(metric, idle)
         if not findings[metric.name]:
             return Reason.CONVERGED_RTOL

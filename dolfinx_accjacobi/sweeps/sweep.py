@@ -10,7 +10,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.owner import Owner
-from ..system.operator import Apply as Apply
 
 SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(PETSc.RealType)
 
@@ -118,7 +117,3 @@ class Workspace(Owner, ABC):
             self.propose(step, measure=False)
             self.accept(step)
         self.add_to(x)
-
-
-Sweep = Workspace
-CGWorkspace = Workspace

@@ -8,7 +8,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import InvalidSystemError
-from ..runtime.warn import warn
 from .operator import Operator
 from .validation import vector_complaint
 from .vectors import EPSILON, local_dot
@@ -91,7 +90,7 @@ def make_consistent(space: PETSc.NullSpace, operator: Operator, b: PETSc.Vec) ->
     if left <= _CANCELLED**2 * lost:
         b.zeroEntries()
     if lost > _UNBALANCED**2 * (lost + left):
-        warn(
+        operator.ranks.warn(
             f"A fraction {(lost / (lost + left)) ** 0.5:.3g} of b lies in the null space and was "
             "removed: the load is not balanced. The solution is that of the balanced load."
         )

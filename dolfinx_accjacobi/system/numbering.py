@@ -41,7 +41,7 @@ def parts_of(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return keys >> _NUMBER_BITS, keys & (2**_NUMBER_BITS - 1)
 
 
-def spread_keys(keys: np.ndarray, size: int) -> np.ndarray:
+def unknown_keys(keys: np.ndarray, size: int) -> np.ndarray:
     """The keys of the unknowns of these nodes, which have `size` each."""
     owners, numbers = parts_of(keys)
     return keys_of(owners.repeat(size), unknowns_of(numbers, size))
@@ -120,7 +120,7 @@ class Numbering:
 
     def split(self, pieces: int) -> Numbering:
         """The numbering with `pieces` nodes in the place of each one. Collective."""
-        ghosts = spread_keys(self.ghosts, pieces)
+        ghosts = unknown_keys(self.ghosts, pieces)
         finer = Numbering(self.ranks, self.owned * pieces, ghosts, self.first * pieces)
         finer.halo = self.halo.widened(pieces)
         return finer

@@ -12,11 +12,6 @@ from .vectors import EPSILON, IS_COMPLEX, local_dot, rows_of_dense
 
 _ASSEMBLED_ASYMMETRY = EPSILON**0.6  # the most that the symmetry probe puts down to rounding
 _MATRIX_FREE_ASYMMETRY = EPSILON**0.25  # such a product may use differences or an inner solve
-_SYMMETRIC = "Hermitian (complex symmetric is not enough)" if IS_COMPLEX else "symmetric"
-NOT_SYMMETRIC = (
-    f"The matrix is not {_SYMMETRIC}. Apply Dirichlet conditions to rows and columns alike; "
-    "convection needs GMRES. To skip this probe, pass check_symmetry=False."
-)
 
 
 def require_matrix(matrix: object) -> None:

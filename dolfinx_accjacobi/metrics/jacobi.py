@@ -1,3 +1,0 @@
-"""Another place from which to import `JacobiMetric`."""
-
-from .diagonal import JacobiMetric as JacobiMetric
