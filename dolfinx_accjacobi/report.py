@@ -153,7 +153,7 @@ class Report:
     @property
     def cause(self) -> str:
         """Why our solver has failed, in a sentence without advice."""
-        if self.momentum == "gmres":
+        if self.momentum in ("gmres", "bicgstab"):
             return f"{Reason.NONSYMMETRIC.cause} GMRES over our cycle did not serve."
         return self.reason.cause
 
@@ -169,7 +169,7 @@ class Report:
         if self.reason in _LIMITS:
             option, remedy = _LIMITS[self.reason]
             message += f" {remedy if option in self.chosen else _NEARLY_SINGULAR}"
-        if self.reason is Reason.MAX_IT and self.why == AS_REQUESTED:
+        if self.reason is Reason.MAX_IT and self.why.startswith(AS_REQUESTED):
             return f"{message} Or let metric='auto' look for a stronger metric."
         return message
 

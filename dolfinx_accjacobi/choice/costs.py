@@ -8,7 +8,6 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from ..options import Options
 from ..runtime.machine import Machine
 from ..system.operator import CALL_WORK
 from ..system.statistics import MatrixStatistics, Shape
@@ -22,25 +21,24 @@ FEWEST_COLUMNS = 5  # for which a cycle on wide vectors is sooner than one for e
 _FURTHER_COLUMN = 1 / 3  # of a solve, where the matrix or the factor is read once for many
 USUAL_DECAY = 18  # of log ‖r‖, to the default tolerance
 
-# In sweeps: building, and lowering log ‖r‖ by 1.
-_SLICING = 25
+GAUSS_SEIDEL_STEP = 3  # of CG, in compiled sweeps
+JACOBI_STEPS = 2.5  # of CG with the diagonal, for one with a Gauss-Seidel sweep
+_EASIEST_STEPS = 0.4  # of CG with that sweep on a mass matrix, to lower log ‖r‖ by 1
+
+# The hierarchy, in sweeps: building, and lowering log ‖r‖ by 1.
 _HIERARCHY, _CYCLES = 40, 5
 # Python's share of the same two, which halos double for the first. Then their waits for others.
 _HIERARCHY_CALLS, _CYCLES_CALLS = 8 * MILLISECOND, 0.3 * MILLISECOND
 _HIERARCHY_WAITS, _CYCLES_EXCHANGES = 100, 15
 _USUAL_NEIGHBOURS = 16  # of a rank in a partition of many
 _HIERARCHY_NODE = 1000  # the work of aggregating a node, beside its entries'
+_HIERARCHY_RENEWAL = 0.5  # of its set-up, for new values
 _SOFT_MODES_SLOWDOWN = 50  # of the cycle's rate, as on shells
-_EASY_MASS, _EASY_CYCLES = 0.005, 0.5  # above this share of mass, cycles are lighter and fewer
 _INTERPRETED = 1000  # times as much under NUMBA_DISABLE_JIT
-_EASIEST_EIGENVALUE = 0.25  # that of a mass matrix over its row sums
-_UNSEEN_SOFTNESS = 4  # as of a weak support or stretched cells, which slow sweeps and not a cycle
-_BLOCK_STEPS = 0.3  # conjugate steps for a unit of decay, over the root of the block's diameter
-_VECTOR_BLOCK_PENALTY = 2.5  # bending crosses an interface more slowly than diffusion does
+
+_BLOCK_SOLVES = 1.5  # of the whole hierarchy's, for one solve with a cycle on each block
 _FIXED_MOMENTUM_PENALTY = 6  # steps of Nesterov's or Chebyshev's for one conjugate step
-_CONJUGATE_SUMS = 6 * CALL_WORK  # Python's time for a step's inner products and their reduction
-_INEXACT_BLOCK_PENALTY = 1.3
-_DENSE_ENTRY, _DENSE_INVERSE = 0.3, 0.1  # for each entry of a product, and each cube of a side
+_DENSE_ENTRY = 0.3  # in a product
 
 BYTES_OF_AN_ENTRY = 16  # with its index and the factorisation's work space
 _MEMORY_FOR_A_FACTOR = 0.5  # of what is free, since the estimate is rough
@@ -48,6 +46,7 @@ _MEMORY_FOR_A_FACTOR = 0.5  # of what is free, since the estimate is rough
 
 class Cost(NamedTuple):
     setup: float
+    renewal: float  # the set-up for new values, once it has been built
     per_solve: float
     per_decay: float  # the work to lower log ‖r‖ by 1, if the metric does well
 
@@ -57,12 +56,8 @@ class Cost(NamedTuple):
     def total(self, decay: float, solves: float = 1) -> float:
         return self.setup + solves * self.solving(decay)
 
-    def for_columns(self, count: int, at_once: bool) -> Cost:
-        solves = 1 + (count - 1) * (_FURTHER_COLUMN if at_once else 1)
-        return Cost(self.setup, solves * self.per_solve, solves * self.per_decay)
 
-
-NEVER = Cost(math.inf, math.inf, 0.0)
+NEVER = Cost(math.inf, math.inf, math.inf, 0.0)
 
 
 class _Package(NamedTuple):
@@ -84,6 +79,11 @@ _PACKAGES = {
 _PARTITIONED_NODE = 1.5e5  # operations of the factorisation
 _GATHERINGS = 4  # in a factorisation's set-up
 _MUMPS_SERIAL_SHARE = 0.3  # its analysis and its gathering of vectors run on one rank
+
+
+def solves_for(columns: int) -> float:
+    """What so many columns cost together, in single solves."""
+    return 1 + (columns - 1) * _FURTHER_COLUMN
 
 
 def exchange_work(neighbours: int) -> float:
@@ -118,14 +118,13 @@ def is_worth_dissecting(shape: Shape, components: int) -> bool:
 def factorisation(shape: Shape, name: str, machine: Machine) -> Cost:
     """Only MUMPS shares the work. For the others, one rank gathers the matrix and each load."""
     package, entries = _PACKAGES[name], factor_entries(shape)
-    setup = package.call + package.row * shape.rows + package.entry * entries
-    setup += package.operation * _operations(shape)
+    numeric = package.entry * entries + package.operation * _operations(shape)
+    ordering = package.call + package.row * shape.rows
     solve = package.solved_row * shape.rows + package.solved_entry * entries
     share = _MUMPS_SERIAL_SHARE + (1 - _MUMPS_SERIAL_SHARE) / _sharers(name, machine)
     messages = 2 * _LATENCY * (machine.ranks - 1)  # MUMPS too has one rank that hears from all
-    return Cost(
-        share * (setup + solve) + _GATHERINGS * messages, share * solve + messages + CALL_WORK, 0.0
-    )
+    renewal = share * (numeric + solve) + _GATHERINGS * messages
+    return Cost(renewal + share * ordering, renewal, share * solve + messages + CALL_WORK, 0.0)
 
 
 def _sharers(package: str, machine: Machine) -> int:
@@ -149,13 +148,11 @@ def fits(entries: float, machine: Machine) -> bool:
     return entries * BYTES_OF_AN_ENTRY < _MEMORY_FOR_A_FACTOR * machine.memory
 
 
-def diagonal(matrix: MatrixStatistics, machine: Machine, is_compiled: bool) -> Cost:
-    """The least eigenvalue is raised by a mass term, and lowered by length and by contrast."""
-    stiffness = matrix.whole.diameter ** (-4 if matrix.has_soft_modes else -2) / matrix.spread
-    least = min(matrix.mass_share + stiffness / _UNSEEN_SOFTNESS, _EASIEST_EIGENVALUE)
-    sweep = matrix.work * (1 if is_compiled else VECMAT_SLOWDOWN)
-    step = sweep + _exchange_on(machine)
-    return Cost(_SLICING * sweep * is_compiled, 0.0, step / math.sqrt(least))
+def trial(matrix: MatrixStatistics, machine: Machine, is_compiled: bool) -> Cost:
+    """CG with a J that takes no building, if the matrix is as easy as a mass matrix."""
+    step = matrix.work * (GAUSS_SEIDEL_STEP if is_compiled else VECMAT_SLOWDOWN)
+    step += _exchange_on(machine) + _reduction_work(machine)
+    return Cost(0.0, 0.0, 0.0, step * _EASIEST_STEPS * (1 if is_compiled else JACOBI_STEPS))
 
 
 def multilevel(matrix: MatrixStatistics, machine: Machine, is_compiled: bool) -> Cost:
@@ -165,10 +162,10 @@ def multilevel(matrix: MatrixStatistics, machine: Machine, is_compiled: bool) ->
     setup = calls * _HIERARCHY_CALLS + _HIERARCHY * matrix.work + _HIERARCHY_NODE * nodes
     sweep = matrix.work * (1 if is_compiled else VECMAT_SLOWDOWN)
     slowdown = _SOFT_MODES_SLOWDOWN if matrix.has_soft_modes else 1.0
-    slowdown *= _EASY_CYCLES if matrix.mass_share > _EASY_MASS else 1
     waits = _CYCLES_EXCHANGES * _exchange_on(machine) + _reduction_work(machine)
     setup += _HIERARCHY_WAITS * (_exchange_on(machine) + _reduction_work(machine))
-    return Cost(setup, 0.0, slowdown * (_CYCLES_CALLS + waits + _CYCLES * sweep))
+    per_decay = slowdown * (_CYCLES_CALLS + waits + _CYCLES * sweep)
+    return Cost(setup, _HIERARCHY_RENEWAL * setup, 0.0, per_decay)
 
 
 def direct(matrix: MatrixStatistics, machine: Machine, solves: float) -> Cost:
@@ -177,46 +174,17 @@ def direct(matrix: MatrixStatistics, machine: Machine, solves: float) -> Cost:
     return factorisation(matrix.whole, package, machine) if has_room else NEVER
 
 
-def interface_step(interface: float, by_cg: bool) -> float:
-    return _DENSE_ENTRY * interface**2 + 2 * CALL_WORK + _CONJUGATE_SUMS * by_cg
+def local_solver(matrix: MatrixStatistics, machine: Machine, by_cg: bool) -> str:
+    """How a rank applies its block: by a factor, unless that outlasts a few solves by the cycle."""
+    alone, entries = machine.alone(), factor_entries(matrix.block)
+    factor = factorisation(matrix.block, best_package(matrix.block, 1, alone), alone)
+    solves = _BLOCK_SOLVES if by_cg else _FIXED_MOMENTUM_PENALTY * _BLOCK_SOLVES
+    cycles = multilevel(matrix, machine, is_compiled=True).total(USUAL_DECAY, solves)
+    if not fits(entries, machine) or factor.setup > cycles + machine.start_up:
+        return "multilevel"
+    is_thin = 0 < matrix.interface**2 <= entries and fits(3 * entries, machine)
+    return "condensed" if is_thin else "cholesky"
 
 
-def _block_steps(matrix: MatrixStatistics, by_cg: bool) -> float:
-    """For a unit of decay with exact blocks; none if there is only one."""
-    steps = _BLOCK_STEPS * math.sqrt(matrix.whole.diameter) * (matrix.interface > 0)
-    steps *= 1 if matrix.node_size == 1 else _VECTOR_BLOCK_PENALTY
-    return steps * (1 if by_cg else _FIXED_MOMENTUM_PENALTY)
-
-
-def block_package(matrix: MatrixStatistics, machine: Machine, options: Options) -> str:
-    solves = 1 + _block_steps(matrix, options.allows_cg) * USUAL_DECAY
-    return best_package(matrix.block, solves, machine.alone())
-
-
-def _condensation(matrix: MatrixStatistics, package: str, machine: Machine) -> Cost:
-    """Without MUMPS, the dense inverse takes a solve for each row of the interface."""
-    factor, side = factorisation(matrix.block, package, machine.alone()), matrix.interface
-    inverse = _DENSE_INVERSE * side**3 if package == "mumps" else side * factor.per_solve
-    return Cost(factor.setup + inverse, 2 * factor.per_solve, 0.0)
-
-
-def condensing_package(matrix: MatrixStatistics, machine: Machine) -> str:
-    return min(machine.packages, key=lambda name: _condensation(matrix, name, machine).total(0))
-
-
-def local_solvers(matrix: MatrixStatistics, machine: Machine, options: Options) -> dict[str, Cost]:
-    """The block metric's cost with each local solver that `auto` may take."""
-    by_cg, entries = options.allows_cg, factor_entries(matrix.block)
-    steps, cycle = _block_steps(matrix, by_cg), multilevel(matrix, machine, is_compiled=True)
-    per_decay = cycle.per_decay * (1 + _INEXACT_BLOCK_PENALTY * steps)
-    costs = {"multilevel": Cost(cycle.setup + machine.start_up, 0.0, per_decay)}
-    if fits(entries, machine):
-        package = block_package(matrix, machine, options)
-        factor = factorisation(matrix.block, package, machine.alone())
-        step = factor.per_solve + VECMAT_SLOWDOWN * matrix.work + _CONJUGATE_SUMS * by_cg
-        costs["cholesky"] = factor._replace(per_decay=steps * step)
-    if matrix.interface and fits(entries + 2 * matrix.interface**2, machine):
-        condensed = _condensation(matrix, condensing_package(matrix, machine), machine)
-        per_decay = steps * interface_step(matrix.interface, by_cg)
-        costs["condensed"] = condensed._replace(per_decay=per_decay)
-    return costs
+def interface_step(interface: float) -> float:
+    return _DENSE_ENTRY * interface**2 + 2 * CALL_WORK

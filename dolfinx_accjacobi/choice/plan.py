@@ -1,192 +1,134 @@
-"""What `metric="auto"` runs.
+"""What `metric="auto"` runs: decisions on numbers alone.
 
-The strategies form a ladder, from diagonal sweeps to a factorisation. It starts on the rung of
-least estimated cost, and only ever climbs. Work is counted, not timed, so ranks agree and runs
-repeat. `decay` is a fall of log ‖r‖.
+A solve first tries a J that takes no building, and changes to the hierarchy or a factor once the
+rate that it measures makes one of them cheaper. Work is counted, not timed, so ranks agree and
+runs repeat. `decay` is a fall of log ‖r‖.
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping
-from typing import NamedTuple
-
-from ..options import Options
 from ..runtime.machine import Machine
 from ..system.statistics import MatrixStatistics
 from . import costs
 from .costs import Cost
 
-_MANY = 100  # solves: a factor that takes longer to build may take less to apply
-_UNNOTICED = 5 * costs.MILLISECOND  # below it a factorisation is taken for its accuracy
+TRIALS = "jacobi", "sgs"  # on PETSc's kernels, and compiled
+FACTORS = "direct", "direct for many"  # the second may take longer to build, and less to apply
+MANY = 100  # solves
+UNNOTICED = 5 * costs.MILLISECOND  # below it a factorisation is taken for its accuracy
+STEPS_FOR_A_RATE = 8  # fewer show only the quick decay of the rough components
+_TRIAL_STEPS = 2  # Ritz values only fall, so a trial that looks slow by now will be slower
+_LEAST_RATE = 1e-9  # stands for none
 _DOUBT = 1.5  # the margin for a factor at first, since it is sure, and against a change to one
 _PATIENCE = 1 / 5  # of the next strategy's cost: a stall may pass, so a run first spends this
-_FEW = 3  # solves: a close choice that is never revised goes to the dearer set-up
 _FORESIGHT = 4  # solves, after which a loss counts in full; and the most times that it counts
-_CHEAPEST = "it has the least estimated cost"
 
 
-class Strategy(NamedTuple):
-    """A metric, with what is settled for it."""
-
-    metric: str
-    kernels: str | None = None
-    solves: float = 1  # that the set-up is to be best for
-
-    @property
-    def loads_numba(self) -> bool:
-        return self.metric == "multilevel" or self == Strategy("diagonal")
-
-
-class Plan(NamedTuple):
-    strategy: Strategy
-    why: str
-    failed: frozenset[str] = frozenset()  # metrics that were given up, also on earlier values
-    losses: Mapping[Strategy, float] = {}  # of past solves, against each higher rung
-
-
-class Run(NamedTuple):
-    """The planned strategy at work."""
-
-    iterations: int
-    work: float  # of each
-    rate: float  # the decay in each
-
-
-Estimates = Mapping[Strategy, Cost]  # from the lowest rung up
-DIRECT, _DIRECT_FOR_MANY = Strategy("direct"), Strategy("direct", solves=_MANY)
-
-
-def estimates_for(matrix: MatrixStatistics, machine: Machine, options: Options) -> Estimates:
+def estimates_for(matrix: MatrixStatistics, machine: Machine, kernels: str) -> dict[str, Cost]:
     """The strategies that `auto` may take, with their costs apart from Numba's start-up."""
-    may_compile, estimates = options.kernels != "petsc" and machine.has_fused_kernels, {}
-    if options.kernels != "fused":
-        estimates[Strategy("diagonal", "petsc")] = costs.diagonal(
-            matrix, machine, is_compiled=False
-        )
+    may_compile = kernels != "petsc" and machine.has_fused_kernels
+    estimates = {}
+    if kernels != "fused":
+        estimates["jacobi"] = costs.trial(matrix, machine, is_compiled=False)
     if may_compile:
-        estimates[Strategy("diagonal")] = costs.diagonal(matrix, machine, is_compiled=True)
-    estimates[Strategy("multilevel")] = costs.multilevel(matrix, machine, may_compile)
-    estimates[DIRECT] = costs.direct(matrix, machine, 1)
-    if (for_many := costs.direct(matrix, machine, _MANY)) != estimates[DIRECT]:
-        estimates[_DIRECT_FOR_MANY] = for_many
+        estimates["sgs"] = costs.trial(matrix, machine, is_compiled=True)
+    estimates["multilevel"] = costs.multilevel(matrix, machine, may_compile)
+    for name, solves in zip(FACTORS, (1, MANY), strict=True):
+        cost = costs.direct(matrix, machine, solves)
+        if cost not in (costs.NEVER, *estimates.values()):
+            estimates[name] = cost
     return estimates
 
 
-def for_columns(estimates: Estimates, count: int) -> Estimates:
-    """Where a solve is one with so many right-hand sides."""
-    return {s: cost.for_columns(count, s.metric != "diagonal") for s, cost in estimates.items()}
+class Plan:
+    """The `strategy` for one pattern of a matrix, and what its solves have shown.
 
-
-def first_plan(
-    estimates: Estimates, machine: Machine, failed: frozenset[str], decay: float
-) -> Plan:
-    """For the first solve with these values of the matrix."""
-    if estimates[DIRECT].total(decay) < _UNNOTICED:
-        return Plan(DIRECT, "the system is small", failed)
-    totals = {
-        strategy: cost.total(decay) / _doubted(strategy)
-        for strategy, cost in estimates.items()
-        if strategy.metric not in failed
-    }
-    best = min(totals, key=lambda s: totals[s] + machine.start_up * s.loads_numba)
-    why = f"{' and '.join(sorted(failed))} did badly on earlier values" if failed else _CHEAPEST
-    return Plan(best, why, failed)
-
-
-def better_plan(
-    estimates: Estimates, machine: Machine, plan: Plan, run: Run, decay: float
-) -> Plan | None:
-    """In the middle of a solve, for the decay that is still needed."""
-    current, steps = plan.strategy, decay / run.rate if run.rate > 0 else math.inf
-    prices = {
-        other: _setup(estimates, machine, other) + solving
-        for other, solving in _instead(estimates, current, steps * run.work, decay).items()
-    }
-    best = min(prices, key=prices.__getitem__, default=None)
-    spent = estimates[current].setup + run.iterations * run.work
-    if best is None or current.metric == "direct":  # another factor would be no stronger
-        return None
-    if not prices[best] < min(steps * run.work, spent / _PATIENCE):
-        return None
-    left = "PETSc's kernels" if best.metric == current.metric else current.metric
-    count = f"about {steps:.0f} more iterations" if run.rate > 0 else "iterations without end"
-    failed = plan.failed | ({current.metric} - {best.metric})
-    return Plan(best, f"{left} would have needed {count}", failed)
-
-
-def after_solve(
-    estimates: Estimates, plan: Plan, spent: float, decay: float, weight: float = 1
-) -> Plan:
-    """Many small losses, as in a time loop, also pay for a higher rung."""
-    losses = {
-        other: max(plan.losses.get(other, 0) + weight * (spent - _doubted(other) * solving), 0.0)
-        for other, solving in _instead(estimates, plan.strategy, spent, decay).items()
-    }
-    return plan._replace(losses=losses)
-
-
-def after_repeat(estimates: Estimates, plan: Plan, spent: float, decay: float, solves: int) -> Plan:
-    """`after_solve` for this solve with one matrix.
-
-    One solve is no sign of more, but a long loop is likely to go on. So it saves up for the factor
-    that is cheapest to apply, and not for two in turn.
+    `costs` starts as estimates and takes what is measured. A strategy that is given up leaves it.
     """
-    if _DIRECT_FOR_MANY in estimates and plan.strategy != DIRECT:
-        estimates = {strategy: cost for strategy, cost in estimates.items() if strategy != DIRECT}
-    weight = min(solves / _FORESIGHT, _FORESIGHT) if solves > 1 else 0.0
-    return after_solve(estimates, plan, spent, decay, weight)
 
+    strategy = ""  # until the first solve
+    why = "it has the least estimated cost"
+    start_up = 0.0  # the work that loading the kernels would still cost
+    has_new_values = True
 
-def next_plan(estimates: Estimates, machine: Machine, plan: Plan, decay: float) -> Plan:
-    """For a later solve."""
-    paid_for = [s for s, loss in plan.losses.items() if loss > _setup(estimates, machine, s)]
-    if not paid_for:
-        return plan
-    best = min(paid_for, key=lambda strategy: estimates[strategy].solving(decay))
-    return Plan(best, "repeated solves have paid for it", plan.failed)
+    def __init__(self, estimates: dict[str, Cost]) -> None:
+        self.costs = estimates
+        self._saved: dict[str, float] = {}  # what each would have saved over the past solves
+        self._solves = 0
+        self._decay: float | None = None  # of the last solve
 
+    def begin(self, decay: float, columns: int = 1) -> None:
+        """Take the strategy that promises the least work for this solve."""
+        if not self.strategy and self.costs.get("direct", costs.NEVER).total(decay) < UNNOTICED:
+            self.costs = {"direct": self.costs["direct"]}
+            self.change_to("direct", "the system is small")
+        decay = decay if columns > 1 else self._decay or decay
+        best = min(self.costs, key=lambda name: self._price(name, decay, columns))
+        if not self.strategy:
+            self.change_to(best, "it is the cheapest to try" if best in TRIALS else self.why)
+        elif best != self.strategy:
+            self.change_to(best, "repeated solves have paid for it")
 
-def gmres_pays(estimates: Estimates, machine: Machine, spent: float) -> bool:
-    """Whether to try it over the cycle. `spent` is what a factor would have saved so far."""
-    factor = estimates[DIRECT].total(0)
-    return machine.has_jit and factor >= _UNNOTICED and spent < factor
+    def reconsider(self, steps: int, work: float, rate: float, decay: float, columns: int) -> bool:
+        """In a run with this work and decay in a step, for the decay that is still needed."""
+        current, is_trial = self.strategy, self.strategy in TRIALS
+        if current in FACTORS or steps < (_TRIAL_STEPS if is_trial else STEPS_FOR_A_RATE):
+            return False
+        self._measure(work / max(rate, _LEAST_RATE))
+        prices = {name: self._price(name, decay, columns, is_running=True) for name in self.costs}
+        best = min(prices, key=prices.__getitem__)
+        spent = self.costs[current].setup + steps * work * costs.solves_for(columns)
+        if best == current or (not is_trial and spent < _PATIENCE * prices[best]):
+            return False
+        count = f"about {decay / rate:.0f} more" if rate > _LEAST_RATE else "countless"
+        self.give_up(best, f"{current} would have needed {count} iterations")
+        return True
 
+    def finish(self, work: float, decay: float) -> None:
+        """After a solve whose iterations took this work. Many small losses pay for a set-up too.
 
-def preconditioner_plan(matrix: MatrixStatistics, machine: Machine, options: Options) -> Plan:
-    """A cycle or diagonal sweeps. Both load the kernels, and an outer method applies them often."""
-    is_compiled = options.kernels != "petsc" and machine.has_fused_kernels
-    estimates = {
-        "diagonal": costs.diagonal(matrix, machine, is_compiled),
-        "multilevel": costs.multilevel(matrix, machine, is_compiled),
-    }
-    return Plan(Strategy(_best_for_good(estimates)), _CHEAPEST)
+        One solve is no sign of more, but a long loop is likely to go on.
+        """
+        if self.strategy not in FACTORS and decay >= 1:
+            self._measure(work / decay)
+            self._decay = decay
+        self._solves += 1
+        weight = min(self._solves / _FORESIGHT, _FORESIGHT) if self._solves > 1 else 0.0
+        spent = work + self.costs[self.strategy].renewal * self.has_new_values
+        for name, cost in self.costs.items():
+            instead = cost.renewal * self.has_new_values + cost.solving(decay)
+            instead *= _DOUBT if name in FACTORS and not self.has_new_values else 1
+            # A loop with one matrix saves up for the factor that is cheapest to apply.
+            if self.has_new_values or name != "direct" or FACTORS[1] not in self.costs:
+                self._saved[name] = max(self._saved.get(name, 0) + weight * (spent - instead), 0)
+        self.has_new_values = False
 
+    def change_to(self, strategy: str, why: str) -> None:
+        self.strategy = strategy
+        self.why = why
+        self._saved = {}
 
-def choose_local_solver(matrix: MatrixStatistics, machine: Machine, options: Options) -> str:
-    return _best_for_good(costs.local_solvers(matrix, machine, options))
+    def give_up(self, successor: str, why: str) -> None:
+        """What has done badly does not come back, not even for new values."""
+        for name in {self.strategy, *TRIALS} - {successor}:
+            self.costs.pop(name, None)
+        self.change_to(successor, why)
 
+    def _measure(self, per_decay: float) -> None:
+        """What one trial shows holds for the other too."""
+        factor = per_decay / self.costs[self.strategy].per_decay
+        for name in self.costs.keys() & (TRIALS if self.strategy in TRIALS else [self.strategy]):
+            cost = self.costs[name]
+            self.costs[name] = cost._replace(per_decay=factor * cost.per_decay)
 
-def _best_for_good(estimates: Mapping[str, Cost]) -> str:
-    return min(estimates, key=lambda name: estimates[name].total(costs.USUAL_DECAY, _FEW))
-
-
-def _doubted(strategy: Strategy) -> float:
-    return _DOUBT if strategy.metric == "direct" else 1
-
-
-def _setup(estimates: Estimates, machine: Machine, strategy: Strategy) -> float:
-    return estimates[strategy].setup + machine.start_up * strategy.loads_numba
-
-
-def _instead(
-    estimates: Estimates, current: Strategy, work: float, decay: float
-) -> dict[Strategy, float]:
-    """What each higher rung takes, once built, where the current one takes this work."""
-    ladder = list(estimates)
-    return {
-        other: work / costs.VECMAT_SLOWDOWN
-        if other.metric == "diagonal"  # the same steps on other kernels
-        else estimates[other].solving(decay)
-        for other in ladder[ladder.index(current) + 1 :]
-    }
+    def _price(self, name: str, decay: float, columns: int, is_running: bool = False) -> float:
+        """What the rest of a solve would take, less what past solves have paid towards it."""
+        cost = self.costs[name]
+        solving = cost.solving(decay) * (columns if name in TRIALS else costs.solves_for(columns))
+        renewal = cost.renewal * self.has_new_values
+        if name == self.strategy:
+            return solving + renewal * (not is_running)
+        setup = cost.setup + self.start_up * (name in ("sgs", "multilevel"))
+        price = max(setup - self._saved.get(name, 0), renewal) + solving
+        is_first_choice = not self._solves and self.strategy in ("", *TRIALS)
+        return price / _DOUBT if name in FACTORS and is_first_choice else price

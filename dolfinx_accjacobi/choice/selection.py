@@ -9,12 +9,11 @@ from ..metrics.metric import Bound, Metric, MetricInputs, NotSemidefinite
 from ..metrics.preconditioner import with_signs
 from ..report import AS_REQUESTED
 from ..runtime import jit
-from ..runtime.machine import Machine
-from ..system.operator import Apply, AssembledOperator, Operator
+from ..system.fields import attached_space
+from ..system.operator import Apply, Operator
 from ..system.validation import has_zero_pivot
 from . import costs, plan
-from .costs import Cost
-from .plan import Plan, Run, Strategy
+from .plan import Plan
 
 # Imported when they are built, since some modules import Numba.
 _CLASSES = {
@@ -22,12 +21,16 @@ _CLASSES = {
     "block": "block.BlockMetric",
     "block_norm": "block.BlockNormMetric",
     "direct": "direct.DirectMetric",
+    "direct for many": "direct.DirectMetric",
     "jacobi": "diagonal.JacobiMetric",
     "multilevel": "vcycle.MultilevelMetric",
     "pc": "preconditioner.PCMetric",
+    "sgs": "diagonal.GaussSeidelMetric",
 }
-_NEVER_KEPT = "diagonal", "jacobi", "pc"  # the first two cost nothing; a PC sees to its own reuse
-_AUTO = Strategy("auto")  # until the first plan
+_NEVER_KEPT = "diagonal", "jacobi", "sgs", "pc"  # these cost nothing, or see to their own reuse
+_EASY_MASS = 0.07  # of a row's sum: with more, diagonal sweeps precondition sooner than a cycle
+_SLOW_CYCLE = 1.0  # iterations for a unit of decay: with the space's help it takes about 0.6
+_WITHOUT_SPACE = "on a vector or higher-order space, attach_space(A, V) would spare iterations"
 
 
 class KeptMetric(Metric):
@@ -46,105 +49,113 @@ class KeptMetric(Metric):
 
 
 class Selection:
-    """Asks `choice.plan`, and builds what it says. All methods are collective."""
+    """Builds the metric that the options name, or that the plan does. All calls are collective."""
 
     starts_from_zero = False  # a factor is to resolve values far below the solution's peak
+    adapts = False  # the plan may change
+    _metric: Metric | None = None
+    _built_for = ""  # the strategy, if the metric is for the present values
+    _size = -1
 
-    def __init__(self) -> None:
-        self.plan = Plan(_AUTO, AS_REQUESTED)
-        self._metric: Metric | None = None
-        self._size = 0
+    def update(self, inputs: MetricInputs, keeps_metric: bool = False) -> None:
+        """Take new values. What the solves have shown of the old ones carries over."""
+        operator, name = inputs.operator, inputs.options.metric_name
+        self._inputs = inputs
+        self._has_space = operator.space is attached_space(operator.source or operator.matrix)
+        self._is_indefinite = has_zero_pivot(operator)
+        self._spent = 0.0  # on these values
+        self.starts_from_zero = False
+        if keeps_metric and self._metric is not None:
+            self._metric = KeptMetric(inputs, self._metric)
+            self._fix(self._built_for, "kept from earlier values, as the KSP reuses its PC")
+            return
+        self._built_for = ""
+        if name != "auto":
+            self._fix(name, AS_REQUESTED)
+        elif inputs.storage is None:
+            has_pc = inputs.pc and (inputs.pc.getType() != "none" or operator.diagonal is None)
+            self._fix("pc" if has_pc else "jacobi", "the operator is matrix-free")
+        elif not self.adapts or self._size != operator.matrix.getSize()[0]:
+            options = inputs.options
+            self.plan = Plan(plan.estimates_for(inputs.statistics, inputs.machine, options.kernels))
+            self.adapts = True
+        self.plan.has_new_values = True
+        self._size = operator.matrix.getSize()[0]
+
+    def _fix(self, strategy: str, why: str) -> None:
+        self.plan = Plan({})
+        self.plan.change_to(strategy, why)
+        self.adapts = False
+
+    @property
+    def is_trying(self) -> bool:
+        """Whether `auto` runs a J that took no building."""
+        return self.adapts and self.plan.strategy in plan.TRIALS
 
     @property
     def is_kept(self) -> bool:
         """Whether J is that of earlier values."""
-        return isinstance(self._metric, KeptMetric)
+        return isinstance(self._metric, KeptMetric) and bool(self._built_for)
 
     def may_keep(self, operator: Operator) -> bool:
-        is_built = self._metric is not None and self._metric.name not in _NEVER_KEPT
+        is_built = self._built_for not in ("", *_NEVER_KEPT)
         return is_built and self._size == operator.matrix.getSize()[0]
-
-    def update(self, inputs: MetricInputs, keeps_metric: bool = False) -> None:
-        """Take new values. The metric that ran last is updated if the next plan names it too."""
-        operator, last = inputs.operator, self.plan
-        self._inputs = inputs
-        self._built_for: Strategy | None = None
-        self._is_indefinite = has_zero_pivot(operator)
-        self._spent, self._solves = 0.0, 0  # with these values
-        self.starts_from_zero = False
-        self._estimates: plan.Estimates = {}  # none unless it adapts
-        self.plan = Plan(Strategy(inputs.options.metric_name), AS_REQUESTED)
-        is_same_size, self._size = self._size == (size := operator.matrix.getSize()[0]), size
-        if keeps_metric and self._metric is not None:
-            self._metric = KeptMetric(inputs, self._metric)
-            self._built_for = Strategy(self._metric.name)
-            why = "kept from earlier values, as the KSP reuses its preconditioner"
-            self.plan = Plan(self._built_for, why)
-            return
-        if self.is_kept:
-            self._metric = None
-        if self.plan.strategy == _AUTO and isinstance(operator, AssembledOperator):
-            self._estimates = plan.estimates_for(inputs.statistics, inputs.machine, inputs.options)
-            self.plan = self.plan._replace(failed=last.failed if is_same_size else frozenset())
-        elif self.plan.strategy == _AUTO:
-            pc = inputs.pc
-            has_pc = pc is not None and (pc.getType() != "none" or operator.diagonal is None)
-            self.plan = Plan(Strategy("pc" if has_pc else "jacobi"), "the operator is matrix-free")
 
     def begin(self, decay: float, columns: int = 1) -> None:
         """Plan a solve that must lower log ‖r‖ by about this much, for so many loads."""
-        if not self._estimates:
-            return
-        self._machine = machine = self._machine_now()
-        estimates = plan.for_columns(self._estimates, columns)
-        if self._built_for is None:
-            self.plan = plan.first_plan(estimates, machine, self.plan.failed, decay)
-            return
-        if columns > 1:  # their losses are certain, so they count before they are made
-            spent = estimates[self.plan.strategy].solving(decay)
-            self.plan = plan.after_solve(estimates, self.plan, spent, decay)
-        self.plan = plan.next_plan(estimates, machine, self.plan, decay)
+        if self.adapts:
+            if self.plan.start_up or not self.plan.strategy:
+                self.plan.start_up = self._start_up()
+            self.plan.begin(decay, columns)
 
     def plan_preconditioner(self) -> None:
-        inputs = self._inputs
-        self.plan = plan.preconditioner_plan(inputs.statistics, inputs.machine, inputs.options)
+        is_easy = self._inputs.assembled("A cycle").mass_share > _EASY_MASS
+        has_cycle = self._inputs.machine.has_jit and not is_easy
+        self._fix("multilevel" if has_cycle else "diagonal", "it has the least estimated cost")
 
-    def plan_gmres(self, against_factor: bool) -> bool:
-        """Take the cycle for a nonsymmetric matrix, if it is worth a try before the fallback."""
-        inputs, spent = self._inputs, self._spent * against_factor
-        pays = self._estimates and plan.gmres_pays(self._estimates, inputs.machine, spent)
-        is_named = inputs.options.metric == "multilevel" and inputs.storage
-        if self._is_indefinite or not (pays or is_named):
+    def plan_nonsymmetric(self, against_factor: bool, has_failed: bool = False) -> bool:
+        """Take the diagonal, and if that `has_failed` the cycle, where either is worth a try."""
+        if self._is_indefinite or not self.adapts:
+            is_named = self.plan.strategy == "multilevel" and self._inputs.storage is not None
+            return is_named and not (self._is_indefinite or has_failed)
+        known, why = self.plan.costs, "the matrix is not symmetric"
+        factor = known.get("direct", costs.NEVER).total(0)
+        if factor < plan.UNNOTICED or (against_factor and self._spent >= factor):
             return False
-        self.plan = Plan(Strategy("multilevel"), "the matrix is not symmetric")
-        return True
+        if "jacobi" in known and not has_failed:
+            self.plan.change_to("jacobi", why)
+            return True
+        if (has_failed and not self.is_trying) or "multilevel" not in known:
+            return False
+        self.plan.strategy = "multilevel"
+        self.plan.give_up("multilevel", why)
+        return self._inputs.machine.has_jit
 
     def plan_factor_from_zero(self) -> bool:
         """Take a factor for these values, if one runs already, or `auto` has room for one."""
-        if self.plan.strategy.metric != "direct":
-            if self._estimates.get(plan.DIRECT, costs.NEVER) == costs.NEVER:
+        if self.plan.strategy not in plan.FACTORS:
+            if "direct" not in self.plan.costs:
                 return False
-            self.plan = Plan(plan.DIRECT, "the solution has values that only a factor resolves")
+            self.plan.change_to("direct", "the solution has values that only a factor resolves")
+        self.adapts = False
         self.starts_from_zero = True
         return True
 
     def reconsider(self, steps: int, rate: float, decay: float, columns: int = 1) -> bool:
         """In a run with this rate, for the decay that it still needs. True if the plan changes."""
-        if not self._estimates or self.metric().is_exact:
-            return False
-        estimates = plan.for_columns(self._estimates, columns)
-        work = Cost(0, self.metric().work, 0).for_columns(columns, at_once=True).per_solve
-        better = plan.better_plan(
-            estimates, self._machine, self.plan, Run(steps, work, rate), decay
-        )
-        self.plan = better or self.plan
-        return better is not None
+        return self.adapts and self.plan.reconsider(steps, self.metric().work, rate, decay, columns)
 
     def finish(self, iterations: int, decay: float) -> None:
-        if self._estimates:
-            spent = iterations * self.metric().work
-            self._spent, self._solves = self._spent + spent, self._solves + 1
-            self.plan = plan.after_repeat(self._estimates, self.plan, spent, decay, self._solves)
+        self._spent += (work := iterations * self.metric().work)
+        if self.adapts:
+            self.plan.finish(work, decay)
+
+    def explain(self, iterations: int, decay: float) -> str:
+        """The ground for the metric, and what would have spared these iterations."""
+        is_slow = self._built_for == "multilevel" and iterations > _SLOW_CYCLE * decay > 0
+        if is_slow and not (self._inputs.near_nullspace or self._has_space):
+            return f"{self.plan.why}; {_WITHOUT_SPACE}"
+        return self.plan.why
 
     def metric(self) -> Metric:
         """The planned metric, built if need be."""
@@ -154,26 +165,27 @@ class Selection:
             try:
                 self._build()
             except MemoryError:
-                if not self._estimates or self.plan.strategy.metric != "direct":
+                if not self.adapts or self.plan.strategy not in plan.FACTORS:
                     raise
                 machine = self._inputs.machine._replace(memory=0.0)
+                self.adapts = False  # so that it is planned anew
                 self.update(dataclasses.replace(self._inputs, machine=machine))
-                self.plan = Plan(Strategy("multilevel"), "a factor does not fit into the memory")
+                self.plan.change_to("multilevel", "a factor does not fit into the memory")
                 self._build()
         assert self._metric is not None
         return self._metric
 
     def _build(self) -> None:
-        strategy = self.plan.strategy
+        module, name = _CLASSES[self.plan.strategy].split(".")
+        kind = getattr(importlib.import_module(f"..metrics.{module}", __package__), name)
         metric, self._metric = self._metric, None
-        if metric is not None and metric.name == strategy.metric:
+        if metric is not None and type(metric) is kind:
             metric.update(self._settled())
         else:
             del metric  # which frees its memory first
-            module, name = _CLASSES[strategy.metric].split(".")
-            kind = getattr(importlib.import_module(f"..metrics.{module}", __package__), name)
             metric = kind(self._settled())
-        self._metric, self._built_for = metric, strategy
+        self._metric = metric
+        self._built_for = self.plan.strategy
 
     def describe(self) -> list[str]:
         return self._metric.describe() if self._metric and self._built_for else []
@@ -182,13 +194,13 @@ class Selection:
         self.metric().update(self._settled(precision="double"))
 
     def _settled(self, **changes: str) -> MetricInputs:
-        _, kernels, solves = self.plan.strategy
-        options = self._inputs.options.replace(
-            **changes | ({"kernels": kernels} if kernels else {})
-        )
-        machine = self._machine_now()
-        return dataclasses.replace(self._inputs, options=options, machine=machine, solves=solves)
+        inputs, strategy = self._inputs, self.plan.strategy
+        if self.adapts and strategy == "jacobi":
+            changes["kernels"] = "petsc"
+        options = inputs.options.replace(**changes) if changes else inputs.options
+        machine = inputs.machine._replace(start_up=self._start_up() if strategy == "block" else 0)
+        solves = plan.MANY if strategy == "direct for many" else 1
+        return dataclasses.replace(inputs, options=options, machine=machine, solves=solves)
 
-    def _machine_now(self) -> Machine:
-        due = 0.0 if jit.has_started() else costs.NUMBA_START_UP
-        return self._inputs.machine._replace(start_up=self._inputs.operator.ranks.max(due)[0])
+    def _start_up(self) -> float:
+        return costs.NUMBA_START_UP * self._inputs.operator.ranks.any(not jit.has_started())

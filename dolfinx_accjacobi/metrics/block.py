@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from ..choice import costs
-from ..choice.plan import choose_local_solver
 from ..sweeps.interface import InterfaceSweep
 from ..sweeps.sweep import Workspace
 from ..system.numbering import parts_of
@@ -56,7 +55,7 @@ class BlockMetric(Metric):
         if self.local_solver == "condensed" and is_inexact:
             self.local_solver = "cholesky"  # the shift of a singular block reaches its interior
         if self.local_solver == "condensed":
-            self.work = costs.interface_step(statistics.interface, inputs.options.allows_cg)
+            self.work = costs.interface_step(statistics.interface)
         self.recovery_work = 2 * work * (self.local_solver == "condensed")
         return self._local.solve
 
@@ -64,7 +63,7 @@ class BlockMetric(Metric):
         inputs = self.inputs
         if inputs.options.local_solver != "auto":
             return inputs.options.local_solver
-        return choose_local_solver(inputs.statistics, inputs.machine, inputs.options)
+        return costs.local_solver(inputs.statistics, inputs.machine, inputs.options.allows_cg)
 
     def describe(self) -> list[str]:
         return self._local.describe()

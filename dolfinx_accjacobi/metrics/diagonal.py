@@ -1,4 +1,4 @@
-"""The diagonal metrics: the paper's, known elsewhere as ℓ1-Jacobi, and Jacobi's own."""
+"""The metrics that take no building: the paper's ℓ1-Jacobi, Jacobi's own, and Gauss-Seidel's."""
 
 from __future__ import annotations
 
@@ -7,7 +7,9 @@ import functools
 import numpy as np
 from petsc4py import PETSc
 
+from ..choice.costs import GAUSS_SEIDEL_STEP
 from ..errors import InvalidSystemError
+from ..sweeps.gauss_seidel import EisenstatWorkspace, Triangles
 from ..sweeps.storage import FIXED_POINT, SlicedMatrix
 from ..sweeps.sweep import DOUBLE, SINGLE, Workspace
 from ..system.operator import Apply
@@ -94,3 +96,28 @@ class JacobiMetric(DiagonalMetric):
         if isinstance(weight, str):
             weight = 2 / sum(extreme_eigenvalues(operator, division_by(diagonal)))
         return diagonal / weight
+
+
+class GaussSeidelMetric(Metric):
+    """The block J with the local solver "sgs", compiled, on the matrix as it stands.
+
+    It costs next to nothing to build, so `auto` tries it first.
+    """
+
+    name = "block"
+    local_solver = "sgs"
+    is_worth_compiling = False  # any other momentum takes the Vec and Mat operations
+
+    def _set_up(self, inputs: MetricInputs) -> Apply:
+        operator = inputs.assembled(self.name)
+        pivots = np.where(operator.empty, operator.row_sums, operator.diagonal)
+        if operator.ranks.size > 1:
+            pivots += operator.ghost_sums()
+        self._triangles = Triangles.of(operator, pivots)
+        self.work = GAUSS_SEIDEL_STEP * operator.work
+        return self._triangles.apply
+
+    def _new_workspace(self, for_cg: bool) -> Workspace:
+        if not for_cg:
+            return super()._new_workspace(for_cg)
+        return EisenstatWorkspace(self.inputs.assembled(self.name), self._triangles)

@@ -117,7 +117,8 @@ class Cholesky(LocalSolver):
 
     def _plan(self, inputs: MetricInputs) -> tuple[str, np.ndarray | None]:
         """The package that factorises, and the rows that it eliminates last."""
-        return costs.block_package(inputs.statistics, inputs.machine, inputs.options), None
+        solves = costs.USUAL_DECAY if inputs.statistics.interface else 1
+        return costs.best_package(inputs.statistics.block, solves, inputs.machine.alone()), None
 
     def inverse_on(self, rows: np.ndarray) -> np.ndarray:
         return self._factor.inverse_on(rows) if len(rows) else np.zeros((0, 0), PETSc.ScalarType)
@@ -128,7 +129,9 @@ class Condensed(Cholesky):
 
     def _plan(self, inputs: MetricInputs) -> tuple[str, np.ndarray | None]:
         interface = np.flatnonzero(self._operator.rows.ghost.absolute_sums())
-        return costs.condensing_package(inputs.statistics, inputs.machine), interface
+        # The other packages take a solve for each row of the interface.
+        package = "mumps" if "mumps" in inputs.machine.packages else super()._plan(inputs)[0]
+        return package, interface
 
 
 class Multilevel(LocalSolver):

@@ -51,6 +51,11 @@ def kernel(function: Callable[..., Any]) -> Any:
     return Deferred(function, _SETTINGS)
 
 
+def summing_kernel(function: Callable[..., Any]) -> Any:
+    """A `kernel` whose sums may be taken in any order, so that they run in vector registers."""
+    return Deferred(function, _SETTINGS | {"fastmath": {"contract", "reassoc"}})
+
+
 def helper(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call."""
     return Deferred(function, _SETTINGS | {"no_cpython_wrapper": True, "inline": "always"})

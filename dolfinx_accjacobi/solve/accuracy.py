@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from .starts import Errors, Reference
 _UNIFORM = 1000 * EPSILON  # a field that varies by less is constant but for rounding
 _FOUND = 0.1  # of a random answer: once less is missing, no large subspace is hidden
 _SOLVED = 1e-4  # of the residual: what is left by then has eigenvalues below about its square
+_HOPELESS_FALL = 1e-10  # of the residual: an error that outlasts it calls for the floor anyway
 _MOST_SIDE_STEPS = 200  # an iteration this slow sees small eigenvalues by itself
 _BLURRED = 1e-4  # of a row's own terms: a residual above it leaves that value few digits
 
@@ -75,32 +76,41 @@ def measured_error(
         varies = change - reference.constants.means(change)
     if isinstance(operator, AssembledOperator):
         load = operator.precise_residual(iterate.b.array_r, iterate.x.array_r)
-        step, is_solved = _side_solve(metric, load, operator.units / operator.row_sums)
-        error = np.abs(error) * (not is_solved) + np.abs(step)
+        worst = np.abs(error)
+        for step, residual in _side_solve(metric, load, operator.units / operator.row_sums):
+            error = np.abs(step) + worst * (not residual <= _SOLVED)
+            if residual <= _SOLVED:
+                break
     vectors = error, varies, _difference(iterate, None)
     terms = (term for v in vectors for term in iterate.norm.dots(v, v))
     errors, varied, sizes = np.reshape(operator.ranks.sum(*terms), (3, -1))
     return _largest_ratio(errors, _variation(varied, sizes))
 
 
-def hides_errors(metric: Metric, idle: Workspace | None) -> bool:
-    """Solve for an answer of pure noise, and see whether the residual falls and the error stays.
+def hidden_amplification(metric: Metric, idle: Workspace | None) -> float:
+    """How many times a relative error may exceed its residual unseen, or 1 if it hardly can.
 
-    A stiff penalty leaves a large subspace on which A is tiny. An error there shows in no
-    residual above the floor, and no iteration finds it by itself. `idle` is free between runs.
+    A stiff penalty leaves a large subspace on which A is tiny, and no iteration finds an error
+    there by itself. So this solves for an answer of pure noise, and sees how far the residual must
+    fall before the error does. `idle` is free between two runs.
     """
     operator = metric.operator
     # A penalty ties components or cells together, and a continuous scalar has neither to tie.
     if metric.is_exact or (operator.space.is_continuous and operator.space.component_count == 1):
-        return False
+        return 1.0
     answer = random_entries(operator, seed=13) * operator.scale * operator.coupled
-
-    def missing(x: np.ndarray | float) -> float:
+    (whole,) = operator.ranks.sum(local_dot(answer, answer, operator.row_sums))
+    least = 1.0  # of the residuals that have left the error in place
+    for x, residual in _side_solve(metric, operator.product(answer), operator.scale, idle):
         error = answer - x
-        return operator.ranks.sum(local_dot(error, error, operator.row_sums))[0]
-
-    found, load = _FOUND**2 * missing(0.0), operator.product(answer)
-    return _side_solve(metric, load, operator.scale, idle, lambda x: not missing(x) > found)[1]
+        if (
+            not operator.ranks.sum(local_dot(error, error, operator.row_sums))[0]
+            > _FOUND**2 * whole
+        ):
+            return _FOUND / min(least, residual) if least <= _SOLVED else 1.0
+        if (least := min(least, residual)) < _HOPELESS_FALL:
+            break
+    return math.inf if least <= _SOLVED else 1.0
 
 
 def loses_small_values(iterate: Iterate) -> bool:
@@ -126,29 +136,23 @@ def loses_small_values(iterate: Iterate) -> bool:
 
 
 def _side_solve(
-    metric: Metric,
-    load: np.ndarray,
-    weights: np.ndarray,
-    work: Workspace | None = None,
-    gives_up: Callable[[np.ndarray], bool] = lambda _: False,
-) -> tuple[np.ndarray, bool]:
-    """A few digits of A⁻¹·load by CG, and whether it found them. `weights` are the norm's."""
+    metric: Metric, load: np.ndarray, weights: np.ndarray, work: Workspace | None = None
+) -> Iterator[tuple[np.ndarray, float]]:
+    """CG's iterates for A⁻¹·load, with their relative residuals in the norm of these weights."""
     operator, scratch, method = metric.operator, Owner(), ConjugateGradients()
     ranks, scaled = operator.ranks, load * operator.scale
     (x := scratch.own(operator.new_vector())).array[:] = load
     work = work or VecMatWorkspace(operator, metric.apply, for_cg=True)
     work.start(x, weights, ranks.sum(local_dot(scaled, scaled))[0] ** 0.5)
-    target = _SOLVED**2 * ranks.sum(work.known_residual())[0]
+    first = ranks.sum(work.known_residual())[0] or 1.0
     for _ in range(_MOST_SIDE_STEPS):
         alpha, beta = method.coefficients(Products(*ranks.sum(*work.precondition())))
         work.advance(alpha, beta)
         x.zeroEntries()
         work.add_to(x)
-        is_given_up = gives_up(x.array_r)
-        is_solved = not is_given_up and ranks.sum(work.known_residual())[0] <= target
-        if is_solved or is_given_up or not alpha:
-            break
-    return x.array_r.copy(), is_solved
+        yield x.array_r, (ranks.sum(work.known_residual())[0] / first) ** 0.5
+        if not alpha:
+            return
 
 
 def _difference(iterate: Iterate, origin: Candidate | None) -> np.ndarray:

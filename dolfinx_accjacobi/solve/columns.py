@@ -14,6 +14,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..choice.costs import FEWEST_COLUMNS
+from ..choice.plan import STEPS_FOR_A_RATE
 from ..errors import NumericalError
 from ..methods.cg import ConjugateGradients
 from ..metrics.metric import Metric, NotSemidefinite
@@ -21,7 +22,6 @@ from ..runtime.owner import Owner
 from ..sweeps.layout import LANES
 from ..sweeps.sweep import DOUBLE, Products
 from ..system.vectors import EPSILON, rows_of_dense
-from .control import STEPS_FOR_A_RATE
 from .engine import Engine
 from .iterate import Iterate
 from .starts import Reference

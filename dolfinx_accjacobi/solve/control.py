@@ -21,7 +21,6 @@ from .diagnosis import Watch
 from .iterate import AT_FLOOR
 from .stopping import StoppingTest, decay_needed
 
-STEPS_FOR_A_RATE = 8  # fewer show only the quick decay of the rough components
 _CLEAR_OF_ROUNDING = 10  # times the noise: a residual above it still means something
 _DRIFT = 1.1  # a true residual this far above the method's own replaces it
 _LONG_RUN, _LONG_RUN_SPACING = 48, 12  # after so many steps, a few more matter less than a wait
@@ -179,7 +178,7 @@ class RunControl(Owner):
         if self._options.progress and self._ranks.rank == 0:
             self._show_progress(norm, rate, decay)
         steps = iterate.count - self._start
-        has_rate = steps >= STEPS_FOR_A_RATE and norm > _CLEAR_OF_ROUNDING * self._floor
+        has_rate = norm > _CLEAR_OF_ROUNDING * self._floor
         if has_rate and self._selection.reconsider(steps, method.lasting_rate(observed), decay):
             return Restart.OTHER_METRIC
         if method.is_hopeless():

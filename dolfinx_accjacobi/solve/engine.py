@@ -125,7 +125,7 @@ class Engine(Owner):
         self.iterate = Iterate(ResidualNorm(operator, options.norm), self.nullspace)
         self.constants = ConstantProjection(operator)
         self.past = PastSolutions(operator, options.past_solutions)
-        self.hides_errors: dict[str, bool] = {}  # the conditioning check, for each metric
+        self.amplifications: dict[str, float] = {}  # the conditioning check, for each metric
         keeps_metric = keeps_metric and self.is_symmetric and self.selection.may_keep(operator)
         if not isinstance(operator, AssembledOperator):
             self._storage = None

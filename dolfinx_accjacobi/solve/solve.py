@@ -23,10 +23,10 @@ from . import accuracy
 from .columns import Columns
 from .control import RunControl, draw_progress
 from .engine import Engine
-from .gmres import GMRES
 from .iterate import Candidate, Correction
+from .nonsymmetric import Krylov
 from .starts import Reference, Solution
-from .stopping import PROGRESS, Caller, Request, StoppingTest, decay_needed
+from .stopping import LEEWAY, PROGRESS, Caller, Request, StoppingTest, decay_needed
 
 _ROUGH = 1e-4  # a looser rtol asks for a step of an outer method, and not for an answer
 _WORTH_A_MOVE = 0.5  # of the guess's residual: for less gain, a smooth start is better left alone
@@ -65,7 +65,7 @@ class Solve:
         with ranks.shared_interrupt():
             with self._setting_up():
                 engine.prepare(matrix, pc, b, x, request.keeps_metric)
-                if not (engine.is_symmetric or self._plans_gmres()):
+                if not (engine.is_symmetric or self._plans_nonsymmetric()):
                     raise NonsymmetricError(Reason.NONSYMMETRIC.explanation)
                 if self._columns and engine.is_symmetric:
                     self._columns.plan(engine, request)
@@ -83,10 +83,10 @@ class Solve:
             times = ranks.max(self._setup_time, solve_time, jit.compile_seconds() - compiled)
         return self._report(reason, ranks.reductions - earlier_reductions, times, ran)
 
-    def _plans_gmres(self) -> bool:
+    def _plans_nonsymmetric(self) -> bool:
         engine, request = self._engine, self._request
         may_try = request.has_fallback and not (engine.nullspace or engine.options.callback)
-        return may_try and engine.selection.plan_gmres(request.has_direct_fallback)
+        return may_try and engine.selection.plan_nonsymmetric(request.has_direct_fallback)
 
     def _solve(self, b: PETSc.Vec, x: PETSc.Vec) -> Reason:
         engine, iterate = self._engine, self._iterate
@@ -94,7 +94,7 @@ class Solve:
         self._steps_of_others = iterate.count  # metrics, which were given up
         self._least, self._idle_runs = iterate.norms.fields + math.inf, 0  # after a run
         while not isinstance(result, Reason):
-            result = self._run() if engine.is_symmetric else self._run_gmres()
+            result = self._run() if engine.is_symmetric else self._run_nonsymmetric()
             if isinstance(result, Reason) and result.converged and self._request.to_rounding:
                 result = self._resolve_small_values() or result
         if result.converged and (count := iterate.count - self._steps_of_others):
@@ -190,11 +190,18 @@ class Solve:
         del work, control, correction  # so that the next metric has their memory
         return self._set_up()
 
-    def _run_gmres(self) -> Reason:
-        gmres = GMRES(self._test, self._selection.metric())
-        self._pending = gmres.add_to
-        reason = gmres.solve()
+    def _run_nonsymmetric(self) -> Reason | None:
+        krylov = Krylov(self._test, self._selection.metric())
+        self._pending = krylov.add_to
+        reason = krylov.solve()
         self._pending = None
+        against_factor = self._request.has_direct_fallback
+        if reason is Reason.NONSYMMETRIC and self._selection.plan_nonsymmetric(
+            against_factor, True
+        ):
+            self._iterate.return_to(self._guess)
+            self._steps_of_others = self._iterate.count
+            return self._set_up()
         return reason
 
     def _keep_gain(self, correction: Correction | None) -> bool:
@@ -210,17 +217,18 @@ class Solve:
         return self._idle_runs < _MOST_IDLE_RUNS
 
     def _check_conditioning(self) -> Result | None:
-        """x has met the tolerance. Where that says nothing of the error, ask for the floor."""
+        """x has met the tolerance. Where a residual hides a larger error, ask for as much more."""
         if not self._iterate.norm.is_scaled or self._request.rtol > _ROUGH:
             return Reason.CONVERGED_RTOL
-        findings, metric = self._engine.hides_errors, self._selection.metric()
+        findings, metric = self._engine.amplifications, self._selection.metric()
         if metric.name not in findings:
             with self._setting_up():
                 idle = self._work if self._method.is_cg else None
-                findings[metric.name] = accuracy.hides_errors(metric, idle)
-        if not findings[metric.name]:
+                findings[metric.name] = accuracy.hidden_amplification(metric, idle)
+        if findings[metric.name] == 1 or not self._test.rule.tighten(
+            LEEWAY / findings[metric.name]
+        ):
             return Reason.CONVERGED_RTOL
-        self._test.rule.tighten(0.0)
         return self._test.apply()
 
     def _resolve_small_values(self) -> Result | None:
@@ -265,7 +273,8 @@ class Solve:
     def _new_method(self, metric: Metric) -> Method:
         options, name = self._engine.options, self._momentum
         if name == "auto":
-            name = "conjugate" if options.allows_cg and not metric.is_cheap else "chebyshev"
+            suits_cg = self._selection.is_trying or not metric.is_cheap
+            name = "conjugate" if options.allows_cg and suits_cg else "chebyshev"
             name = "none" if metric.is_exact else name
         if name == "conjugate":
             return ConjugateGradients()
@@ -287,17 +296,20 @@ class Solve:
 
     def _what_ran(self) -> dict[str, Any]:
         """Those fields of the report."""
-        metric, work, plan = self._metric, self._work, self._selection.plan
+        metric, work = self._metric, self._work
         ran = {"momentum": self._method.name, "kernels": "petsc", "precision": "double"}
         if metric is not None and work is not None:
             ran["kernels"] = work.kernels
             ran["precision"] = "mixed" if metric.is_single else work.precision
         elif metric is not None:
-            ran["momentum"] = "gmres"
+            ran["momentum"] = Krylov.name_for(metric)
             ran["kernels"] = "fused" if metric.inputs.compiled else "petsc"
             ran["precision"] = "mixed" if metric.inputs.in_single else "double"
         local_solver = metric.local_solver if metric else None
-        return ran | {"metric": plan.strategy.metric, "why": plan.why, "local_solver": local_solver}
+        steps = self._iterate.count - self._steps_of_others
+        why = self._selection.explain(steps, decay_needed(self._first, self._iterate.norms.total))
+        name = metric.name if metric else self._selection.plan.strategy.partition(" ")[0]
+        return ran | {"metric": name or "auto", "why": why, "local_solver": local_solver}
 
     def _report(
         self, reason: Reason, reductions: int, times: list[float], ran: dict[str, Any]

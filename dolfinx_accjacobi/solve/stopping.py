@@ -107,15 +107,23 @@ class StoppingRule:
         self._is_scaled = is_scaled
         self._rhs = rhs
         self._scales = scales
+        self._share = math.inf
         self.tighten(0.0 if request.to_rounding else 1.0)
         self.aim = math.hypot(*self._field_targets)  # the norm that is worth another verdict
 
-    def tighten(self, share: float) -> None:
-        """Ask each field for this share of `rtol`. With 0, only the floor is enough."""
+    def tighten(self, share: float) -> bool:
+        """Ask each field for this share of `rtol`, unless it is asked for less already.
+
+        With 0, only the floor is enough.
+        """
+        if share >= self._share:
+            return False
+        self._share = share
         self.to_rounding = share == 0
         self._field_targets = self._scales.fields * (share * self._request.rtol)
         if not (self._is_scaled or self.to_rounding):
             self._field_targets += math.inf
+        return True
 
     @property
     def tolerance(self) -> float:

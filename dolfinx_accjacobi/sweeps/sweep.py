@@ -79,13 +79,13 @@ class Workspace(Owner, ABC):
     def load(self, residual: PETSc.Vec) -> None:
         """Take a new right-hand side, and zero the correction. The direction is kept."""
 
-    @abstractmethod
     def propose(self, step: Step, measure: bool) -> Sums | None:
         """Prepare a sweep without moving y, and give this rank's sums if asked."""
+        raise NotImplementedError
 
-    @abstractmethod
     def accept(self, step: Step) -> None:
         """Take the proposed sweep, with the `alpha` given here."""
+        raise NotImplementedError
 
     @abstractmethod
     def precondition(self) -> Products:

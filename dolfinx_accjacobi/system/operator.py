@@ -252,6 +252,4 @@ class AssembledOperator(Operator):
     def statistics(self) -> MatrixStatistics:
         """What the choice of a metric knows of the matrix. Collective."""
         shapes = shapes_of(self.matrix, self.rows, self.ranks, self.entries, self.space.degree)
-        facts = self.mass_share, self.node_size, self.work, self.space.has_soft_modes
-        spread = min(max(self.spread, 1.0), 1 / EPSILON)
-        return MatrixStatistics._make((*shapes, *facts, spread))
+        return MatrixStatistics(*shapes, self.node_size, self.work, self.space.has_soft_modes)

@@ -37,11 +37,9 @@ class MatrixStatistics(NamedTuple):
     block: Shape  # the largest of the ranks' own
     whole: Shape
     interface: float  # the most rows that a rank shares with others
-    mass_share: float  # of a typical row: its sum over its absolute sum
     node_size: int
     work: float  # of a compiled sweep on an average rank
     has_soft_modes: bool = False  # see `Space`
-    spread: float = 1.0  # the largest row over the smallest
 
 
 def shapes_of(
