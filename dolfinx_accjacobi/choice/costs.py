@@ -34,6 +34,7 @@ _USUAL_NEIGHBOURS = 16  # of a rank in a partition of many
 _HIERARCHY_NODE = 1000  # the work of aggregating a node, beside its entries'
 _HIERARCHY_RENEWAL = 0.5  # of its set-up, for new values
 _SOFT_MODES_SLOWDOWN = 50  # of the cycle's rate, as on shells
+_AUXILIARY_SPACES = 6  # times as much for H(curl), with a hierarchy for each of its four spaces
 _INTERPRETED = 1000  # times as much under NUMBA_DISABLE_JIT
 
 _BLOCK_SOLVES = 1.5  # of the whole hierarchy's, for one solve with a cycle on each block
@@ -165,7 +166,8 @@ def multilevel(matrix: MatrixStatistics, machine: Machine, is_compiled: bool) ->
     waits = _CYCLES_EXCHANGES * _exchange_on(machine) + _reduction_work(machine)
     setup += _HIERARCHY_WAITS * (_exchange_on(machine) + _reduction_work(machine))
     per_decay = slowdown * (_CYCLES_CALLS + waits + _CYCLES * sweep)
-    return Cost(setup, _HIERARCHY_RENEWAL * setup, 0.0, per_decay)
+    factor = _AUXILIARY_SPACES if matrix.is_additive else 1
+    return Cost(factor * setup, factor * _HIERARCHY_RENEWAL * setup, 0.0, factor * per_decay)
 
 
 def direct(matrix: MatrixStatistics, machine: Machine, solves: float) -> Cost:

@@ -7,6 +7,9 @@ runs repeat. `decay` is a fall of log ‖r‖.
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterable
+
 from ..runtime.machine import Machine
 from ..system.statistics import MatrixStatistics
 from . import costs
@@ -18,6 +21,7 @@ MANY = 100  # solves
 UNNOTICED = 5 * costs.MILLISECOND  # below it a factorisation is taken for its accuracy
 STEPS_FOR_A_RATE = 8  # fewer show only the quick decay of the rough components
 _TRIAL_STEPS = 2  # Ritz values only fall, so a trial that looks slow by now will be slower
+_EASIEST_EIGENVALUE = 0.2  # at which a trial is as fast as its estimate, as on a mass matrix
 _LEAST_RATE = 1e-9  # stands for none
 _DOUBT = 1.5  # the margin for a factor at first, since it is sure, and against a change to one
 _PATIENCE = 1 / 5  # of the next strategy's cost: a stall may pass, so a run first spends this
@@ -57,6 +61,11 @@ class Plan:
         self._solves = 0
         self._decay: float | None = None  # of the last solve
 
+    def bound_trials(self, eigenvalue: float) -> None:
+        """The scaled matrix has an eigenvalue below this, so a trial cannot be faster than so."""
+        slowdown = math.sqrt(max(_EASIEST_EIGENVALUE / eigenvalue, 1.0))
+        self._scale(TRIALS, slowdown)
+
     def begin(self, decay: float, columns: int = 1) -> None:
         """Take the strategy that promises the least work for this solve."""
         if not self.strategy and self.costs.get("direct", costs.NEVER).total(decay) < UNNOTICED:
@@ -84,9 +93,10 @@ class Plan:
         self.give_up(best, f"{current} would have needed {count} iterations")
         return True
 
-    def finish(self, work: float, decay: float) -> None:
+    def finish(self, work: float, check: float, decay: float) -> None:
         """After a solve whose iterations took this work. Many small losses pay for a set-up too.
 
+        `check` is the work of a conditioning check, which new values call for again.
         One solve is no sign of more, but a long loop is likely to go on.
         """
         if self.strategy not in FACTORS and decay >= 1:
@@ -94,7 +104,7 @@ class Plan:
             self._decay = decay
         self._solves += 1
         weight = min(self._solves / _FORESIGHT, _FORESIGHT) if self._solves > 1 else 0.0
-        spent = work + self.costs[self.strategy].renewal * self.has_new_values
+        spent = work + check + self.costs[self.strategy].renewal * self.has_new_values
         for name, cost in self.costs.items():
             instead = cost.renewal * self.has_new_values + cost.solving(decay)
             instead *= _DOUBT if name in FACTORS and not self.has_new_values else 1
@@ -117,7 +127,10 @@ class Plan:
     def _measure(self, per_decay: float) -> None:
         """What one trial shows holds for the other too."""
         factor = per_decay / self.costs[self.strategy].per_decay
-        for name in self.costs.keys() & (TRIALS if self.strategy in TRIALS else [self.strategy]):
+        self._scale(TRIALS if self.strategy in TRIALS else [self.strategy], factor)
+
+    def _scale(self, names: Iterable[str], factor: float) -> None:
+        for name in self.costs.keys() & names:
             cost = self.costs[name]
             self.costs[name] = cost._replace(per_decay=factor * cost.per_decay)
 

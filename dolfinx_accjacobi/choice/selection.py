@@ -9,6 +9,7 @@ from ..metrics.metric import Bound, Metric, MetricInputs, NotSemidefinite
 from ..metrics.preconditioner import with_signs
 from ..report import AS_REQUESTED
 from ..runtime import jit
+from ..system.constants import ConstantProjection
 from ..system.fields import attached_space
 from ..system.operator import Apply, Operator
 from ..system.validation import has_zero_pivot
@@ -101,11 +102,13 @@ class Selection:
         is_built = self._built_for not in ("", *_NEVER_KEPT)
         return is_built and self._size == operator.matrix.getSize()[0]
 
-    def begin(self, decay: float, columns: int = 1) -> None:
+    def begin(self, decay: float, constants: ConstantProjection, columns: int = 1) -> None:
         """Plan a solve that must lower log ‖r‖ by about this much, for so many loads."""
         if self.adapts:
             if self.plan.start_up or not self.plan.strategy:
                 self.plan.start_up = self._start_up()
+            if not self.plan.strategy:
+                self.plan.bound_trials(constants.least_eigenvalue)
             self.plan.begin(decay, columns)
 
     def plan_preconditioner(self) -> None:
@@ -145,10 +148,10 @@ class Selection:
         """In a run with this rate, for the decay that it still needs. True if the plan changes."""
         return self.adapts and self.plan.reconsider(steps, self.metric().work, rate, decay, columns)
 
-    def finish(self, iterations: int, decay: float) -> None:
+    def finish(self, iterations: int, side_steps: int, decay: float) -> None:
         self._spent += (work := iterations * self.metric().work)
         if self.adapts:
-            self.plan.finish(work, decay)
+            self.plan.finish(work, side_steps * self.metric().work, decay)
 
     def explain(self, iterations: int, decay: float) -> str:
         """The ground for the metric, and what would have spared these iterations."""

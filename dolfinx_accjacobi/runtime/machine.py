@@ -61,13 +61,12 @@ def free_memory(ranks_here: int, root: Path = Path("/")) -> float:
 
     The node and the cgroups are shared, and the limits of `ulimit` are the process's own.
     """
-    node, process = _figures(root / "proc/meminfo"), _figures(root / "proc/self/status")
     whole = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    shared = [node.get("MemAvailable", whole), *_free_in_cgroups(root)]
+    shared = [_figure(root / "proc/meminfo", "MemAvailable") or whole, *_free_in_cgroups(root)]
     free = [min(shared) / ranks_here]
     for kind, used in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
         if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            free.append(limit - process.get(used, 0))
+            free.append(limit - _figure(root / "proc/self/status", used))
     return min(free)
 
 
@@ -83,13 +82,13 @@ def _free_in_cgroups(root: Path) -> Iterator[int]:
         group = Path(path.lstrip("/"))
         for folder in (root / "sys/fs/cgroup" / mount / part for part in (group, *group.parents)):
             with contextlib.suppress(OSError, ValueError):  # "max" is no limit
-                limit, used = int((folder / name).read_text()), _figures(folder / "memory.stat")
-                yield limit - used.get("anon", used.get("total_rss", 0))
+                limit = int((folder / name).read_text())
+                yield limit - _figure(folder / "memory.stat", "anon|total_rss")
 
 
-def _figures(path: Path) -> dict[str, int]:
-    """The named numbers in a file of the kernel's, with sizes in bytes. Other systems have none."""
+def _figure(path: Path, name: str) -> int:
+    """A named size in a file of the kernel's, in bytes, or 0 on a system that has none."""
     with contextlib.suppress(OSError):
-        found = re.findall(r"(?m)^(\w+):?\s+(\d+)( kB)?$", path.read_text())
-        return {name: int(number) * (1024 if unit else 1) for name, number, unit in found}
-    return {}
+        if found := re.search(rf"(?m)^(?:{name}):?\s+(\d+)( kB)?", path.read_text()):
+            return int(found[1]) * (1024 if found[2] else 1)
+    return 0

@@ -27,7 +27,7 @@ from petsc4py import PETSc
 from .cache import COMPILATION, IMPORTED_AT, Entry, read_once_per_node
 
 _CONFIGURATION = ("BOUNDSCHECK", "OPT", "DEBUGINFO_DEFAULT", "LOOP_VECTORIZE", "SLP_VECTORIZE")
-_DECORATOR = re.compile(rb"@(?:jit\.)?(?:kernel|helper)\b")
+_DECORATOR = re.compile(rb"@(?:jit\.)?(?:(?:summing_)?kernel|helper)\b")
 _suspended: list[Iterator[Any]] = []  # a generator that ended would be linked to its caller again
 
 

@@ -21,7 +21,7 @@ from .starts import Errors, Reference
 _UNIFORM = 1000 * EPSILON  # a field that varies by less is constant but for rounding
 _FOUND = 0.1  # of a random answer: once less is missing, no large subspace is hidden
 _SOLVED = 1e-4  # of the residual: what is left by then has eigenvalues below about its square
-_HOPELESS_FALL = 1e-10  # of the residual: an error that outlasts it calls for the floor anyway
+_HOPELESS_FALL = 1e-7  # of the residual: an error that outlasts it calls for the floor anyway
 _MOST_SIDE_STEPS = 200  # an iteration this slow sees small eigenvalues by itself
 _BLURRED = 1e-4  # of a row's own terms: a residual above it leaves that value few digits
 
@@ -87,30 +87,28 @@ def measured_error(
     return _largest_ratio(errors, _variation(varied, sizes))
 
 
-def hidden_amplification(metric: Metric, idle: Workspace | None) -> float:
+def hidden_amplification(metric: Metric, idle: Workspace | None) -> tuple[float, int]:
     """How many times a relative error may exceed its residual unseen, or 1 if it hardly can.
 
     A stiff penalty leaves a large subspace on which A is tiny, and no iteration finds an error
     there by itself. So this solves for an answer of pure noise, and sees how far the residual must
-    fall before the error does. `idle` is free between two runs.
+    fall before the error does. `idle` is free between two runs. It gives its steps too.
     """
     operator = metric.operator
     # A penalty ties components or cells together, and a continuous scalar has neither to tie.
     if metric.is_exact or (operator.space.is_continuous and operator.space.component_count == 1):
-        return 1.0
+        return 1.0, 0
     answer = random_entries(operator, seed=13) * operator.scale * operator.coupled
     (whole,) = operator.ranks.sum(local_dot(answer, answer, operator.row_sums))
     least = 1.0  # of the residuals that have left the error in place
-    for x, residual in _side_solve(metric, operator.product(answer), operator.scale, idle):
-        error = answer - x
-        if (
-            not operator.ranks.sum(local_dot(error, error, operator.row_sums))[0]
-            > _FOUND**2 * whole
-        ):
-            return _FOUND / min(least, residual) if least <= _SOLVED else 1.0
+    iterates = _side_solve(metric, operator.product(answer), operator.scale, idle)
+    for steps, (x, residual) in enumerate(iterates, 1):
+        (missing,) = operator.ranks.sum(local_dot(answer - x, answer - x, operator.row_sums))
+        if not missing > _FOUND**2 * whole:
+            return _FOUND / min(least, residual) if least <= _SOLVED else 1.0, steps
         if (least := min(least, residual)) < _HOPELESS_FALL:
             break
-    return math.inf if least <= _SOLVED else 1.0
+    return math.inf if least <= _SOLVED else 1.0, steps
 
 
 def loses_small_values(iterate: Iterate) -> bool:

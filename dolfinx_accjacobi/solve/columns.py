@@ -57,7 +57,7 @@ class Columns(Owner):
     def plan(self, engine: Engine, request: Request) -> None:
         """Before the first column, build the metric that suits their number."""
         if self._index == 0:
-            engine.selection.begin(request.usual_decay, len(self._loads))
+            engine.selection.begin(request.usual_decay, engine.constants, len(self._loads))
             with contextlib.suppress(NotSemidefinite):
                 engine.selection.metric()
 

@@ -22,6 +22,7 @@ from ..system.fields import attached_space
 from ..system.matrices import make_operator, version_of
 from ..system.norms import ResidualNorm
 from ..system.operator import AssembledOperator
+from ..system.vectors import local_dot
 from .iterate import AT_FLOOR, Iterate
 from .starts import PastSolutions, Solution
 
@@ -70,8 +71,8 @@ class Engine(Owner):
 
     def prepare(
         self, matrix: PETSc.Mat, pc: PETSc.PC | None, b: PETSc.Vec, x: PETSc.Vec, keeps_metric: bool
-    ) -> None:
-        """Check the arguments of a solve, and update if any rank has seen the matrix change."""
+    ) -> bool:
+        """Check the arguments of a solve, and update if any rank has seen a change. True if so."""
         validation.require_matrix(matrix)
         complaint = (
             validation.matrix_complaint(matrix)
@@ -83,9 +84,10 @@ class Engine(Owner):
         )
         if is_refused:
             self.ranks.refuse(complaint)
-        is_current = self.stays_for(matrix, pc) if has_changed else not self._has_changed_unseen()
-        if not is_current or (self.selection.is_kept and not keeps_metric):
+        is_current = not has_changed or self.stays_for(matrix, pc)
+        if is_stale := not is_current or (self.selection.is_kept and not keeps_metric):
             self.update(matrix, pc, keeps_metric)
+        return is_stale
 
     def update(self, matrix: PETSc.Mat, pc: PETSc.PC | None, keeps_metric: bool = False) -> None:
         """Take a matrix, or its new values. With `keeps_metric`, J stays that of the old ones."""
@@ -151,6 +153,15 @@ class Engine(Owner):
         self.version = now
         return True
 
-    def _has_changed_unseen(self) -> bool:
-        """PETSc does not notice a change through an array that the matrix shares."""
-        return self._storage is not None and not self.iterate.drift() <= AT_FLOOR
+    def has_changed_unseen(self) -> bool:
+        """PETSc does not notice a change through an array that the matrix shares.
+
+        No answer can be wrong for that, since the true residual is the matrix's own. But the set-up
+        no longer fits, so a solve that has not gone as planned asks this.
+        """
+        last, weights = self.last, self.iterate.norm.weights
+        if last is None or last.image is None or self._storage is None:
+            return self._storage is not None
+        product = self.operator.through_vectors(self.operator.multiply_original, last.x)
+        gap = (product - last.image) * weights
+        return not self.ranks.sum(local_dot(gap, gap))[0] ** 0.5 <= AT_FLOOR * last.norms.floor

@@ -14,7 +14,6 @@ from ..runtime.owner import Owner
 from ..system import nullspace as spaces
 from ..system import validation
 from ..system.norms import Norms, ResidualNorm
-from ..system.vectors import local_dot
 
 Correction = Callable[[PETSc.Vec], None]  # adds itself to a vector
 AT_FLOOR = 10  # times the rounding floor: momentum lifts the noise in a residual this far
@@ -88,14 +87,6 @@ class Iterate(Owner):
         if is_new := not self.history or self.history[-1][0] != self.count:
             self.history.append((self.count, norm))
         return is_new
-
-    def drift(self) -> float:
-        """How far the last residual is from that of the same x now, in rounding floors."""
-        if "norms" not in vars(self) or not 0 < self.norms.floor < math.inf:
-            return 0.0
-        self._subtract_product(self.x, self._base)
-        gap = self._hidden((self._base.array_r - self.r.array_r) * self.norm.weights)
-        return self.norm_of(*self.operator.ranks.sum(local_dot(gap, gap))) / self.norms.floor
 
     def norm_of(self, square: float) -> float:
         """The root of a sum of squares over the private vectors, in the user's units."""

@@ -42,6 +42,7 @@ class Solve:
     _method: Method = Accelerated()
     _pending: Correction | None = None  # what the running method has not handed in
     _restarts = 0
+    _side_steps = 0  # of the conditioning check
     _setup_time = 0.0
     _head_start = 0.0  # the fall of log ‖r‖ that a proposed start has brought
 
@@ -64,7 +65,7 @@ class Solve:
         began, compiled = jit.working_seconds(), jit.compile_seconds()
         with ranks.shared_interrupt():
             with self._setting_up():
-                engine.prepare(matrix, pc, b, x, request.keeps_metric)
+                self._is_fresh = engine.prepare(matrix, pc, b, x, request.keeps_metric)
                 if not (engine.is_symmetric or self._plans_nonsymmetric()):
                     raise NonsymmetricError(Reason.NONSYMMETRIC.explanation)
                 if self._columns and engine.is_symmetric:
@@ -72,11 +73,15 @@ class Solve:
             earlier_reductions = ranks.reductions
             self._iterate, self._selection = engine.iterate, engine.selection
             reason = self._solve(b, x)
-            ran, is_kept = self._what_ran(), self._selection.is_kept
-            if not reason.converged and reason is not Reason.MAX_IT:
-                engine.forget()  # what it learnt from this solve would mislead the next
-                if is_kept:  # the old J no longer fits the matrix
-                    return Solve(engine, request, self._caller).run(matrix, pc, b, x)
+            ran = self._what_ran()
+            has_failed = not reason.converged and reason is not Reason.MAX_IT
+            is_outdated = self._is_outdated(has_failed)
+            if has_failed or is_outdated:
+                engine.forget()  # what it has learnt would mislead the next solve
+            elif reason in (Reason.CONVERGED_RTOL, Reason.CONVERGED_ROUNDING):
+                self._remember()
+            if is_outdated and not reason.converged:
+                return Solve(engine, request, self._caller).run(matrix, pc, b, x)
             if reason.leaves_iterate:
                 self._iterate.export(x)
             solve_time = jit.working_seconds() - began - self._setup_time
@@ -100,14 +105,19 @@ class Solve:
         if result.converged and (count := iterate.count - self._steps_of_others):
             metric, decay = self._selection.metric(), decay_needed(self._first, iterate.norms.total)
             metric.lower = self._method.lower
-            self._selection.finish(count, decay)
+            self._selection.finish(count, self._side_steps, decay)
             engine.past.learn(count * metric.work, decay)
         if result.converged and self._metric and engine.is_symmetric:
             self._test.confirm_error(self._metric)
         engine.past.settle(self._head_start)
-        if result in (Reason.CONVERGED_RTOL, Reason.CONVERGED_ROUNDING):
-            self._remember()
         return result
+
+    def _is_outdated(self, has_failed: bool) -> bool:
+        """Whether the set-up is that of other values, and this solve has suffered from it."""
+        if self._selection.is_kept:
+            return has_failed
+        has_suffered = has_failed or self._test.at_limit or self._test.misses > 0
+        return has_suffered and not self._is_fresh and self._engine.has_changed_unseen()
 
     def _start(self, b: PETSc.Vec, x: PETSc.Vec) -> Result | None:
         """Judge the guess, and then move to a proposed start or the reference, if much better."""
@@ -117,7 +127,7 @@ class Solve:
         self._first = iterate.start(b.array_r, x.array_r).total
         self._guess = iterate.x.array_r.copy() if iterate.norms.floor else 0.0
         if engine.is_symmetric:
-            self._selection.begin(request.usual_decay)
+            self._selection.begin(request.usual_decay, engine.constants)
         refusal, metric = self._set_up(), self._metric
         # One exact step reaches the floor from anywhere.
         last = None if self._columns or (metric and metric.is_exact) else engine.last
@@ -125,7 +135,8 @@ class Solve:
         if last is not None:
             reference.recall(last, engine.options.keeps_guess)
         self._caller.begin(iterate.rhs_norms.total, self._export)
-        least = min(metric.least_eigenvalue if metric else 1.0, engine.constants.least_eigenvalue)
+        least = engine.constants.least_eigenvalue if reference.trivial else 1.0
+        least = min(metric.least_eigenvalue, least) if metric else least
         self._test = test = StoppingTest(iterate, reference, request, self._caller, least)
         result = test.apply()
         may_move = not (engine.options.keeps_guess or isinstance(result, Reason))
@@ -224,7 +235,9 @@ class Solve:
         if metric.name not in findings:
             with self._setting_up():
                 idle = self._work if self._method.is_cg else None
-                findings[metric.name] = accuracy.hidden_amplification(metric, idle)
+                findings[metric.name], self._side_steps = accuracy.hidden_amplification(
+                    metric, idle
+                )
         if findings[metric.name] == 1 or not self._test.rule.tighten(
             LEEWAY / findings[metric.name]
         ):

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from ..system.constants import ConstantProjection
 from ..system.norms import Norms
 from ..system.operator import AssembledOperator, Operator
-from ..system.vectors import EPSILON
+from ..system.vectors import EPSILON, are_compiled, local_dot
 from .iterate import Candidate, Iterate
 
 _SAME_RESIDUAL = 2  # times: beyond it, a matrix-free operator has changed unseen
@@ -177,4 +177,6 @@ class PastSolutions:
         self._added += 1
 
     def _products(self, vectors: np.ndarray, other: np.ndarray) -> np.ndarray:
+        if are_compiled(vectors, other):
+            return np.array(self._operator.ranks.sum(*(local_dot(v, other) for v in vectors)))
         return self._operator.ranks.sums(np.einsum("ki,i", vectors, other.conj()).conj())

@@ -206,6 +206,7 @@ class StoppingTest:
 
     may_grow = False  # the residual, in a healthy run of the present method
     errors: Errors | None = None
+    misses = 0  # verdicts on a run's x that have not ended the solve
 
     def __init__(
         self, iterate: Iterate, reference: Reference, request: Request, caller: Caller, least: float
@@ -273,6 +274,7 @@ class StoppingTest:
         result = self._weigh(
             answer is not None, stalled, lambda: self._error(least, amplification, last_move)
         )
+        self.misses += least is not None and not isinstance(result, Reason)
         return Reason.MAX_IT if self.at_limit and not isinstance(result, Reason) else result
 
     def review(self, result: Result) -> Result:

@@ -16,19 +16,23 @@ class _Galerkin(NamedTuple):
     inverse: np.ndarray  # the pseudo-inverse of the small matrix
     images: np.ndarray  # of the constants
     reactions: np.ndarray  # their forces on the Dirichlet rows
+    least_eigenvalue: float
     is_separate: bool  # there are none on any rank, as there would be under a huge penalty
 
 
 class ConstantProjection:
     """A Galerkin step on the few vectors that are 1 in the coupled rows of one component."""
 
-    least_eigenvalue = 1.0  # of the scaled matrix among these vectors, once it has fitted them
-
     def __init__(self, operator: Operator) -> None:
         self._operator, self._space = operator, operator.space
         diagonal = np.zeros(operator.count) if operator.diagonal is None else operator.diagonal
         self._fixed = np.flatnonzero(~operator.coupled & (diagonal > 0))
         self._pivots = diagonal[self._fixed]
+
+    @property
+    def least_eigenvalue(self) -> float:
+        """That of the scaled matrix among these vectors, but for free ones. Collective."""
+        return self._galerkin.least_eigenvalue
 
     def with_dirichlet_values(self, b: PETSc.Vec, x: np.ndarray) -> np.ndarray:
         """Overwrites those rows of x."""
@@ -74,10 +78,10 @@ class ConstantProjection:
         totals = np.reshape(sums, (-1, count))
         scale = np.where(totals[0].real > 0, totals[0].real, np.inf) ** -0.5
         values, vectors = np.linalg.eigh(np.nan_to_num(scale[:, None] * totals[1:].T * scale))
-        self.least_eigenvalue = values.min(initial=1.0, where=values > SINGULAR)
+        least = values.min(initial=1.0, where=values > SINGULAR)
         kept = scale[:, None] * vectors[:, values > SINGULAR]  # a free constant stays zero
         inverse = kept / values[values > SINGULAR] @ kept.conj().T
-        return _Galerkin(inverse, images, reactions, is_separate=not reacts)
+        return _Galerkin(inverse, images, reactions, least, is_separate=not reacts)
 
     def _component_sums(self, entries: np.ndarray) -> np.ndarray:
         entries, count = self._operator.on_coupled(entries.copy()), self._space.component_count

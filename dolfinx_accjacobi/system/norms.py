@@ -166,7 +166,7 @@ class ResidualNorm:
         return in_a / size if size > 0 else 1.0
 
 
-@jit.kernel
+@jit.summing_kernel
 def _sum_squares(
     r: np.ndarray,
     x: np.ndarray,

@@ -252,4 +252,5 @@ class AssembledOperator(Operator):
     def statistics(self) -> MatrixStatistics:
         """What the choice of a metric knows of the matrix. Collective."""
         shapes = shapes_of(self.matrix, self.rows, self.ranks, self.entries, self.space.degree)
-        return MatrixStatistics(*shapes, self.node_size, self.work, self.space.has_soft_modes)
+        kinds = self.space.has_soft_modes, bool(self.space.constant and self.space.coarse_spaces)
+        return MatrixStatistics._make((*shapes, self.node_size, self.work, *kinds))

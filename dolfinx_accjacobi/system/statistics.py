@@ -40,6 +40,7 @@ class MatrixStatistics(NamedTuple):
     node_size: int
     work: float  # of a compiled sweep on an average rank
     has_soft_modes: bool = False  # see `Space`
+    is_additive: bool = False  # the hierarchy takes the auxiliary spaces of H(curl)
 
 
 def shapes_of(
