@@ -37,7 +37,7 @@ _SOFT_MODES_SLOWDOWN = 50  # of the cycle's rate, as on shells
 _AUXILIARY_SPACES = 6  # times as much for H(curl), with a hierarchy for each of its four spaces
 _INTERPRETED = 1000  # times as much under NUMBA_DISABLE_JIT
 
-_BLOCK_SOLVES = 1.5  # of the whole hierarchy's, for one solve with a cycle on each block
+_FEW_SOLVES = 3  # that a choice is made for, if it is never revised
 _FIXED_MOMENTUM_PENALTY = 6  # steps of Nesterov's or Chebyshev's for one conjugate step
 _DENSE_ENTRY = 0.3  # in a product
 
@@ -176,11 +176,18 @@ def direct(matrix: MatrixStatistics, machine: Machine, solves: float) -> Cost:
     return factorisation(matrix.whole, package, machine) if has_room else NEVER
 
 
+def preconditioner(matrix: MatrixStatistics, machine: Machine, mass_share: float) -> str:
+    """Diagonal sweeps or a cycle. A PC sees no rate, and an outer method applies it often."""
+    sweeps = matrix.work / math.sqrt(mass_share + (2 * matrix.whole.diameter) ** -2)
+    cycles = multilevel(matrix, machine, machine.has_fused_kernels).total(USUAL_DECAY, _FEW_SOLVES)
+    return "diagonal" if _FEW_SOLVES * USUAL_DECAY * sweeps < cycles else "multilevel"
+
+
 def local_solver(matrix: MatrixStatistics, machine: Machine, by_cg: bool) -> str:
     """How a rank applies its block: by a factor, unless that outlasts a few solves by the cycle."""
     alone, entries = machine.alone(), factor_entries(matrix.block)
     factor = factorisation(matrix.block, best_package(matrix.block, 1, alone), alone)
-    solves = _BLOCK_SOLVES if by_cg else _FIXED_MOMENTUM_PENALTY * _BLOCK_SOLVES
+    solves = _FEW_SOLVES if by_cg else _FIXED_MOMENTUM_PENALTY * _FEW_SOLVES
     cycles = multilevel(matrix, machine, is_compiled=True).total(USUAL_DECAY, solves)
     if not fits(entries, machine) or factor.setup > cycles + machine.start_up:
         return "multilevel"

@@ -114,14 +114,16 @@ class Plan:
         self.has_new_values = False
 
     def change_to(self, strategy: str, why: str) -> None:
+        """A trial's cost is only a lower bound, so none follows on anything else."""
         self.strategy = strategy
         self.why = why
         self._saved = {}
+        if strategy not in TRIALS:
+            self.costs = {name: cost for name, cost in self.costs.items() if name not in TRIALS}
 
     def give_up(self, successor: str, why: str) -> None:
         """What has done badly does not come back, not even for new values."""
-        for name in {self.strategy, *TRIALS} - {successor}:
-            self.costs.pop(name, None)
+        del self.costs[self.strategy]
         self.change_to(successor, why)
 
     def _measure(self, per_decay: float) -> None:

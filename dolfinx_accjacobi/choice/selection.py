@@ -13,6 +13,7 @@ from ..system.constants import ConstantProjection
 from ..system.fields import attached_space
 from ..system.operator import Apply, Operator
 from ..system.validation import has_zero_pivot
+from ..system.vectors import EPSILON
 from . import costs, plan
 from .plan import Plan
 
@@ -29,7 +30,6 @@ _CLASSES = {
     "sgs": "diagonal.GaussSeidelMetric",
 }
 _NEVER_KEPT = "diagonal", "jacobi", "sgs", "pc"  # these cost nothing, or see to their own reuse
-_EASY_MASS = 0.07  # of a row's sum: with more, diagonal sweeps precondition sooner than a cycle
 _SLOW_CYCLE = 1.0  # iterations for a unit of decay: with the space's help it takes about 0.6
 _WITHOUT_SPACE = "on a vector or higher-order space, attach_space(A, V) would spare iterations"
 
@@ -108,13 +108,17 @@ class Selection:
             if self.plan.start_up or not self.plan.strategy:
                 self.plan.start_up = self._start_up()
             if not self.plan.strategy:
-                self.plan.bound_trials(constants.least_eigenvalue)
+                operator = self._inputs.assembled("auto")
+                # The unknowns of edges and faces have other values in a constant field.
+                share = max(operator.mass_share, EPSILON) if operator.space.constant else 1.0
+                self.plan.bound_trials(min(constants.least_eigenvalue, share))
             self.plan.begin(decay, columns)
 
     def plan_preconditioner(self) -> None:
-        is_easy = self._inputs.assembled("A cycle").mass_share > _EASY_MASS
-        has_cycle = self._inputs.machine.has_jit and not is_easy
-        self._fix("multilevel" if has_cycle else "diagonal", "it has the least estimated cost")
+        inputs = self._inputs
+        mass_share = inputs.assembled("A cycle").mass_share
+        name = costs.preconditioner(inputs.statistics, inputs.machine, mass_share)
+        self._fix(name, "it has the least estimated cost")
 
     def plan_nonsymmetric(self, against_factor: bool, has_failed: bool = False) -> bool:
         """Take the diagonal, and if that `has_failed` the cycle, where either is worth a try."""
@@ -130,8 +134,7 @@ class Selection:
             return True
         if (has_failed and not self.is_trying) or "multilevel" not in known:
             return False
-        self.plan.strategy = "multilevel"
-        self.plan.give_up("multilevel", why)
+        self.plan.change_to("multilevel", why)
         return self._inputs.machine.has_jit
 
     def plan_factor_from_zero(self) -> bool:

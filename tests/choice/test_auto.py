@@ -14,6 +14,9 @@ from dolfinx_accjacobi.runtime.machine import machine_of
 from dolfinx_accjacobi.runtime.ranks import Ranks
 from dolfinx_accjacobi.solve import engine
 from launch import ROOT, output_of
+from named_solvers import MUMPS, transport
+
+TRIAL = "jacobi" if IS_COMPLEX else "block"
 
 
 def solve(problem, **options):
@@ -32,7 +35,7 @@ def test_auto_takes_the_hierarchy_at_once_and_repeats_itself():
     problem = forms.poisson(forms.space(forms.cube(40) if IS_COMPLEX else forms.square(400)))
     solver = solve(problem)
     first = solver.report
-    assert first.metric == "multilevel" or IS_COMPLEX and first.metric == "diagonal"
+    assert first.metric == "multilevel" or IS_COMPLEX and first.metric == TRIAL
     # From three ranks on, DOLFINx adds the terms of an entry in the order of their arrival.
     rounding = 0 if forms.MPI.COMM_WORLD.size < 3 else 1e-2
     np.testing.assert_allclose(solve(problem).report.history, first.history, rtol=rounding)
@@ -51,7 +54,7 @@ def test_auto_builds_no_hierarchy_for_a_mass_matrix():
     for angle in range(1, 30):
         load.value = np.cos(angle), np.sin(angle)
         solver.solve()
-        assert solver.report.metric == "diagonal" and solver.report.iterations > 0
+        assert solver.report.metric == TRIAL and solver.report.iterations > 0
 
 
 def test_auto_survives_a_solve_that_leaves_the_total_residual_as_it_was():
@@ -63,7 +66,7 @@ def test_auto_survives_a_solve_that_leaves_the_total_residual_as_it_was():
     problem = aj.LinearProblem(a, L, warm_start=True)
     problem.u.sub(0).interpolate(lambda x: large * x[1])
     small = problem.solve().sub(1).collapse()
-    assert problem.report.metric == "diagonal"
+    assert problem.report.metric == TRIAL
     points = small.function_space.tabulate_dof_coordinates()
     np.testing.assert_allclose(small.x.array, 1 + points[:, 0], rtol=1e-6)
 
@@ -98,7 +101,7 @@ def test_auto_factorises_when_the_iteration_goes_badly_and_remembers_it():
     assert solver.solve(vector(A, plate @ exact[::-1]), vector(A)).why == report.why
     A.scale(2)
     again = solver.solve(vector(A, plate @ np.roll(exact, 1)), vector(A))
-    assert again.metric == "direct" and "earlier values" in again.why
+    assert (again.metric, again.why) == ("direct", report.why) and again.iterations <= 2
 
 
 def test_advice_at_the_limit_suggests_auto_only_if_it_did_not_run():
@@ -148,7 +151,7 @@ def test_auto_does_not_take_a_plates_shear_for_a_mass_term():
     a = ufl.inner(ufl.grad(turn), ufl.grad(twist)) * ufl.dx + 1e9 * ufl.inner(w, v) * ufl.ds
     a += 1e5 * ufl.inner(ufl.grad(w) - turn, ufl.grad(v) - twist) * ufl.dx(degree=1)
     report = solve(forms.Forms(a, ufl.inner(1.0, v) * ufl.dx, [])).report
-    assert report.metric == "direct" and report.iterations <= 2
+    assert report.metric == "direct" and report.iterations <= 2 + 2  # the trial's, and the factor's
 
 
 def test_auto_does_not_take_a_global_unknown_for_a_mass_term():
@@ -179,10 +182,10 @@ def test_auto_factorises_a_thin_wall_at_once():
 
 
 @needs_real
-@pytest.mark.parametrize(("mass", "expected"), [(1e9, "diagonal"), (1, "multilevel")])
+@pytest.mark.parametrize(("mass", "expected"), [(1e9, "block"), (1, "multilevel")])
 def test_auto_tells_a_mass_matrix_of_edge_elements_from_curl_curl(mass, expected):
     report = solve(forms.curl_curl(forms.cube(14), mass)).report
-    assert report.metric == expected and report.why == "it has the least estimated cost"
+    assert report.metric == expected
 
 
 @pytest.mark.parametrize("package", ["petsc", "cholmod", "mumps"])
@@ -204,3 +207,59 @@ def test_every_package_solves_and_knows_a_singular_or_indefinite_matrix(
         elif not IS_COMPLEX:  # where MUMPS counts no pivots
             assert report.reason is aj.Reason.INDEFINITE
     assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parallel
+def test_every_fresh_solver_makes_the_same_choice():
+    A = to_petsc(laplacian(120, 120))
+    reports = [aj.Solver(A).solve(vector(A, 1.0), vector(A)) for _ in range(8)]
+    assert len({(report.metric, report.why, report.iterations) for report in reports}) == 1
+
+
+@pytest.mark.parallel
+def test_a_trial_that_is_too_slow_hands_on_its_iterate_and_is_not_tried_for_new_values():
+    """Without Dirichlet rows or a mass term, the constants tell nothing in advance."""
+    matrix = laplacian(40, 40, 40, neumann=True)
+    smooth = np.cos(np.pi * (np.arange(64_000) // 1600 + 0.5) / 40)
+    solver = aj.Solver(A := to_petsc(matrix))
+    first = solver.solve(vector(A, matrix @ smooth), x := vector(A))
+    assert first.metric == "multilevel" and "would have needed" in first.why
+    assert np.ptp((gathered(x) - smooth).real) < 1e-6
+    A.scale(2.0)
+    again = solver.solve(vector(A, matrix @ smooth[::-1]), vector(A))
+    assert again.metric == "multilevel" and again.iterations < first.iterations
+
+
+@pytest.mark.parallel
+def test_nonsymmetric_mass_matrix_takes_no_hierarchy():
+    V = forms.space(forms.square(150))
+    system = transport(V, speed=1e4, reaction=1e7)
+    (problem := aj.LinearProblem(*system)).solve()
+    assert (problem.report.momentum, problem.report.fallback) == ("bicgstab", None)
+    exact = forms.owned(system.dolfinx_problem(MUMPS).solve())
+    assert np.allclose(forms.owned(problem.u), exact, rtol=0, atol=1e-7)
+
+
+@needs_real
+def test_a_sequence_of_tangents_soon_takes_a_factor():
+    V = forms.space(domain := forms.square(50), 2, vector=True)
+    system, softening = forms.elasticity(V), forms.constant(domain, 0.0)
+    u, v = (ufl.sym(ufl.grad(f))[0, 1] for f in (ufl.TrialFunction(V), ufl.TestFunction(V)))
+    zone = ufl.conditional(ufl.SpatialCoordinate(domain)[0] < 0.3, softening, 0)
+    problem = aj.LinearProblem(system.a - zone * u * v * ufl.dx, system.L, system.bcs)
+    for softening.value in np.linspace(3.96, 3.97, 5):
+        problem.solve()
+    assert problem.report.metric == "direct"
+
+
+@needs_real
+def test_report_says_when_the_space_would_have_spared_iterations():
+    problem = forms.elasticity(V := forms.space(forms.square(40), 2, vector=True))
+    A, b = problem.assembled()
+    bare = aj.Solver(A, metric="multilevel").solve(b, vector(A))
+    aj.attach_space(A, V)
+    helped = aj.Solver(A, metric="multilevel").solve(b, vector(A))
+    assert "attach_space" in bare.why and "attach_space" not in helped.why
+    assert helped.iterations < bare.iterations
+    A = to_petsc(laplacian(60, 60))
+    assert aj.Solver(A, metric="multilevel").solve(vector(A, 1.0), vector(A)).why == "as requested"

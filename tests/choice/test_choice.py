@@ -67,9 +67,8 @@ def running(strategy, without=()):
         MANY: Cost(3e9, 2e9, 5e6, 0),
     }
     found = Plan({name: cost for name, cost in estimates.items() if name not in without})
-    if strategy != "sgs":
-        found.give_up(strategy, "")
-    found.change_to(strategy, "")
+    if strategy:
+        found.change_to(strategy, "")
     return found
 
 
@@ -131,9 +130,12 @@ def test_a_loop_turns_to_the_factor_for_many_solves():
     assert solves_until_a_change(running("multilevel"), 1e6, False) is None
 
 
-@pytest.mark.parametrize(("work", "expected"), [(6e8, (3, "direct")), (3e8, None)])
+@pytest.mark.parametrize(("work", "expected"), [(6e8, (4, "direct")), (3e8, None)])
 def test_a_sequence_of_matrices_counts_the_ordering_once(work, expected):
-    """With new values a factor takes 4.2e8, and its first 1.02e9."""
+    """With new values a factor takes 4.2e8, and its first 1.02e9.
+
+    A solve of 6.5e8 loses 2.3e8, and after the fourth 9/4 of that have paid for the difference.
+    """
     assert solves_until_a_change(running("multilevel"), work, True) == expected
 
 
@@ -146,7 +148,7 @@ def test_a_factor_that_a_loop_has_paid_for_gives_way_to_new_values():
 
 @pytest.mark.parametrize(("columns", "expected"), [(1, "multilevel"), (64, "direct")])
 def test_the_choice_knows_the_number_of_loads(columns, expected):
-    found = running("", without=[MANY])
+    found = running("", without=["sgs", MANY])
     found.begin(18, columns)
     assert found.strategy == expected
 

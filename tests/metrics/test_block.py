@@ -115,5 +115,5 @@ def test_factor_beyond_the_memory_is_avoided_or_announced():
     for options in ({"metric": "direct"}, {"metric": "block", "local_solver": "cholesky"}):
         with pytest.raises(RuntimeWarning, match="GB on a rank.*'multilevel'"):
             aj.Solver(A, **options).solve(b, vector(A))
-    assert aj.Solver(A).solve(b, x := vector(A)).metric == "diagonal"
+    assert aj.Solver(A).solve(b, x := vector(A)).metric in ("block", "jacobi")
     assert np.abs(gathered(x) - waves(size)).max() < 1e-6

@@ -74,7 +74,7 @@ def test_zero_pivot_in_cholmod_leaves_no_event_of_the_log_open(monkeypatch):
 @pytest.mark.parallel
 def test_auto_goes_on_with_the_hierarchy_when_mumps_has_no_memory(monkeypatch):
     V = forms.space(
-        forms.mesh.create_box(WORLD, [np.zeros(3), [1, 1, 0.05]], [40, 40, 1]), vector=True
+        forms.mesh.create_box(WORLD, [np.zeros(3), [1, 1, 0.01]], [40, 40, 1]), vector=True
     )
     machine = engine.machine_of(Ranks(to_petsc(sp.eye(9))))
     monkeypatch.setattr(engine, "machine_of", lambda _: machine._replace(packages=("mumps",)))

@@ -314,3 +314,17 @@ def test_an_exact_answer_to_an_ill_conditioned_system_is_no_cause_for_alarm(metr
 def test_a_message_blames_only_options_that_were_set(reason, chosen, names):
     message = aj.Report.without_iteration(aj.Reason[reason], "", chosen=(chosen,)).failure()
     assert ("max_it" in message or "rtol" in message) == names
+
+
+@pytest.mark.parallel
+def test_a_soft_zone_tightens_the_tolerance_by_what_was_measured_and_no_more():
+    V = forms.space(domain := forms.square(60), 2, vector=True)
+    system = forms.elasticity(V, compressibility=1 / 1.5)
+    u, v = (ufl.sym(ufl.grad(f))[0, 1] for f in (ufl.TrialFunction(V), ufl.TestFunction(V)))
+    zone = ufl.conditional(ufl.lt(ufl.real(ufl.SpatialCoordinate(domain)[0]), 0.25), 3.92, 0)
+    system = system._replace(a=system.a - zone * ufl.inner(u, v) * ufl.dx)
+    problem = aj.LinearProblem(*system, solver_options={"metric": "multilevel", "rtol": 1e-6})
+    factor = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+    exact = forms.owned(system.dolfinx_problem(factor).solve())
+    assert np.abs(forms.owned(problem.solve()) - exact).max() < 1e-4 * np.abs(exact).max()
+    assert problem.report.reason is aj.Reason.CONVERGED_RTOL
