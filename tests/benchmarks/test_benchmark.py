@@ -114,3 +114,11 @@ def test_every_peer_finishes_every_kind_of_job_with_our_answer():
     jobs = ["heat", "newmark", "loads", "simp", "eigenmodes", "wave", "filter"]
     output = benchmark("jobs.py", f"--quick --repeats 1 --patience inf --jobs {' '.join(jobs)}")
     assert ">" not in output and all(f"{job}: MUMPS" in output for job in jobs)
+
+
+@needs_block_forms
+def test_a_peer_reaches_our_error_in_every_cheap_solve(tmp_path):
+    _, records = quick("cheap.py", "--repeats 1", tmp_path)
+    assert len(records) == 16
+    for record in records:
+        assert record["peer"] and float(record["error"]) < 1e-4, record
