@@ -131,11 +131,17 @@ def matrices_with_forms(problem: Any) -> list[tuple[PETSc.Mat, Any]]:
     return pairs
 
 
-def assemble_matrices(problem: Any) -> None:
-    for matrix, form in matrices_with_forms(problem):
-        matrix.zeroEntries()
-        fem_petsc.assemble_matrix(matrix, form, bcs=problem.bcs or [])
-        matrix.assemble()
+def fits_csr(form: Any) -> bool:
+    """Whether it is one form on one space, in a version whose MatrixCSR we know."""
+    if not (HAS_SNES_PROBLEM and isinstance(form, dolfinx.fem.Form)):
+        return False
+    spaces = form.function_spaces
+    return len(spaces) == 2 and spaces[0] is spaces[1] and form.dtype == PETSc.ScalarType
+
+
+def set_unit_diagonal(csr: Any, form: Any, bcs: Sequence[Any]) -> None:
+    conditions = [bc._cpp_object for bc in bcs]
+    dolfinx.cpp.fem.insert_diagonal(csr._cpp_object, form.function_spaces[0], conditions, 1.0)
 
 
 def assemble_rhs(problem: Any) -> None:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 import types
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import dolfinx.fem.petsc
 import ufl
+from petsc4py import PETSc
 
 from ..options import Options
 from ..petsc.database import Scope
@@ -15,7 +17,7 @@ from ..petsc.wrappers import ProblemKSP, ProblemSNES
 from ..report import Report
 from ..runtime import native
 from ..runtime.ranks import Ranks
-from . import compat
+from . import compat, staging
 from .assembly import Snapshot
 from .problem import Unknowns
 from .spaces import attach_space
@@ -52,6 +54,12 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
                 "the options of dolfinx_accjacobi.petsc_options()."
             )
         super().__init__(F, u, petsc_options_prefix=petsc_options_prefix, **others)
+        forms = {"jacobian": self.J, "preconditioner": self.preconditioner}
+        context = forms | {"u": self.u, "bcs": others.get("bcs")}
+        # A script may expect these in the callback (0.10), or among its keywords (0.11).
+        callback = functools.partial(_assemble_jacobian, **context)
+        self._snes.setJacobian(callback, self.A, self.P_mat, kargs=context)
+        self._has_solved = False
         plain, scope = self._snes, Scope(petsc_options_prefix, petsc_options or {})
         linear = ProblemKSP.taking_over(plain.getKSP(), scope, solver_options, keeps_defaults=True)
         self._snes = native.wrapped(plain.handle, ProblemSNES)
@@ -79,7 +87,11 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
         """Solve by `solver`, and return `u`. The set-up's structure is kept from step to step."""
         if Ranks(self.A).any(not self._mesh.matches(self._coordinates())):
             self._follow_mesh()
-        return super().solve()
+        solution = super().solve()
+        if not self._has_solved:  # only a second solve shows that more will follow
+            staging.release(self)
+        self._has_solved = True
+        return solution
 
     def _coordinates(self) -> list[Any]:
         return [V.mesh.geometry.x for V in compat.spaces_of(self)]
@@ -87,3 +99,13 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
     def _follow_mesh(self) -> None:
         self._mesh = Snapshot(self._coordinates())
         attach_space(self.A, compat.spaces_of(self))
+
+
+def _assemble_jacobian(_: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat, **context: Any) -> None:
+    """DOLFINx's `assemble_jacobian`, with our assembly."""
+    for part in compat.parts_of(x):
+        part.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
+    dolfinx.fem.petsc.assign(x, context["u"])
+    for matrix, name in zip(matrices, ("jacobian", "preconditioner"), strict=True):
+        if context[name] is not None:
+            staging.reassemble_matrix(matrix, context[name], context["bcs"])

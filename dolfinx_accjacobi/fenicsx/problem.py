@@ -21,7 +21,7 @@ from ..report import Reason, Report
 from ..runtime.owner import Owner
 from ..runtime.ranks import Ranks
 from ..solve.engine import Nullspace
-from . import compat
+from . import compat, staging
 from .assembly import Assembly, Snapshot, coordinates
 from .spaces import attach_space
 
@@ -72,6 +72,7 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
             compat.finish_configuration(self, prefix)
         self._unknowns, self._ranks = getattr(self, "x", None) or self.b.duplicate(), Ranks(self.A)
         self._assembly: Assembly | None = None
+        self._has_just_assembled = False
         self._follow_mesh()
         if not hasattr(super(), "__del__"):  # old versions of DOLFINx destroy nothing
             self._owner = Owner()  # the last attribute, so its references are the last to go
@@ -127,16 +128,22 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         return self.u
 
     def _current_assembly(self, reassemble: bool | None) -> Assembly:
-        if self._assembly is not None and reassemble is not None and not reassemble:
-            return self._assembly
-        is_stale = reassemble or self._assembly is None or not self._assembly.is_current(self)
-        stale, has_moved = self._ranks.max(is_stale, not self._mesh.matches(coordinates(self)))
-        if stale or has_moved or self._assembly is None:
-            self._assembly = None
+        is_repeat = self._has_just_assembled
+        self._has_just_assembled = False
+        if self._assembly is None or reassemble is None or reassemble:
+            is_stale = reassemble or self._assembly is None or not self._assembly.is_current(self)
+            stale, has_moved = self._ranks.max(is_stale, not self._mesh.matches(coordinates(self)))
+            if stale or has_moved:
+                self._assembly = None
             if has_moved:
                 self._follow_mesh()
-            compat.assemble_matrices(self)
+        if self._assembly is None:
+            for matrix, form in compat.matrices_with_forms(self):
+                staging.assemble(matrix, form, self.bcs or [], is_repeat)
             self._assembly = Assembly(self)
+            self._has_just_assembled = True
+        if not (is_repeat and self._has_just_assembled):
+            staging.release(self)
         return self._assembly
 
     def _follow_mesh(self) -> None:

@@ -93,6 +93,18 @@ def aij_arrays(matrix: PETSc.Mat) -> tuple[Arrays, Arrays, np.ndarray]:
     return _sequential_arrays(owned, rows), _sequential_arrays(ghost, rows), ghosts
 
 
+@contextlib.contextmanager
+def aij_values(matrix: PETSc.Mat, part: int) -> Iterator[np.ndarray]:
+    """Those of `aij_arrays(matrix)[part]`, to be written. PETSc then drops its cached diagonals."""
+    blocks = c_void_p(matrix.handle), c_void_p()
+    if matrix.getType() == "mpiaij":
+        _call("MatMPIAIJGetSeqAIJ", matrix, *map(byref, blocks), None)
+    count = len(aij_arrays(matrix)[part][2])
+    _call("MatSeqAIJGetArray", blocks[part], byref(values := c_void_p()))
+    yield _view(values, count, PETSc.ScalarType)
+    _call("MatSeqAIJRestoreArray", blocks[part], byref(values))
+
+
 def nonzero_state(matrix: PETSc.Mat) -> int:
     """Rises when the pattern changes."""
     state = ctypes.c_int64()
