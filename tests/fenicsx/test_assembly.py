@@ -113,8 +113,17 @@ def test_facet_integrals(family, vector):
 
 @pytest.mark.parametrize("vector", [False, True])
 def test_ranks_without_cells_or_rows(vector):
-    V = forms.space(square(1, "none", "quadrilateral"), vector=vector)
+    whole = square(6, "none")
+    corner = mesh.locate_entities(whole, 2, lambda x: np.maximum(x[0], x[1]) < 0.2)
+    V = forms.space(mesh.create_submesh(whole, 2, corner)[0], vector=vector)
+    assert WORLD.size == 1 or 0 in WORLD.allgather(V.dofmap.index_map.size_local)
     assert is_staged(check_series(V, [[], held(V), []])) == CAN_STAGE
+
+
+@pytest.mark.parametrize("name", SPACES)
+def test_only_vectors_on_linear_tetrahedra_stage_a_first_assembly(name):
+    A = check_series(SPACES[name](), [[]])
+    assert is_staged(A) == (CAN_STAGE and name == "vector P1 tetrahedra")
 
 
 def test_a_condition_on_one_component():
