@@ -12,7 +12,6 @@ from ufl import dS, ds, dx, grad, inner
 
 import dolfinx_accjacobi as aj
 import forms
-from algebra import needs_real
 from dolfinx_accjacobi.fenicsx import staging
 from dolfinx_accjacobi.fenicsx.staging import reassemble_matrix
 
@@ -255,14 +254,13 @@ def test_linear_problem_holds_the_copy_only_while_assembly_repeats(vector):
 def cubic_problem(**keywords):
     V = forms.space(forms.square(6))
     u, v, load = fem.Function(V), ufl.TestFunction(V), forms.constant(V.mesh, 5)
-    F = (inner(grad(u), grad(v)) + (u**3 - load) * v) * dx
+    F = (inner(grad(u), grad(v)) + inner(u**3 - load, v)) * dx
     if keywords.pop("has_preconditioner", False):
         keywords["P"] = inner(grad(ufl.TrialFunction(V)), grad(v)) * dx
     bcs = held(V)
     return aj.NonlinearProblem(F, u, bcs=bcs, **keywords), load, bcs
 
 
-@needs_real
 @forms.needs_block_forms
 def test_newton_assembles_both_matrices_and_keeps_copies_from_the_second_solve():
     problem, load, bcs = cubic_problem(has_preconditioner=True)
@@ -275,7 +273,6 @@ def test_newton_assembles_both_matrices_and_keeps_copies_from_the_second_solve()
     assert_same(problem.P_mat, by_dolfinx(problem.preconditioner, bcs))
 
 
-@needs_real
 @forms.needs_block_forms
 def test_a_users_jacobian_callback_wraps_ours():
     problem, _, bcs = cubic_problem()
