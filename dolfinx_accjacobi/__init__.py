@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .fenicsx.nonlinear import NonlinearProblem
     from .fenicsx.problem import LinearProblem
     from .fenicsx.spaces import attach_space
+    from .fenicsx.staging import reassemble_matrix
     from .options import Options
     from .petsc.database import petsc_options
     from .petsc.ksp import KSP
@@ -34,6 +35,7 @@ __all__ = [
     "Solver",
     "attach_space",
     "petsc_options",
+    "reassemble_matrix",
     "rigid_body_modes",
 ]
 
@@ -51,6 +53,7 @@ _MODULE_OF = {
     "Solver": "solver",
     "attach_space": "fenicsx.spaces",
     "petsc_options": "petsc.database",
+    "reassemble_matrix": "fenicsx.staging",
     "rigid_body_modes": "fenicsx.modes",
 }
 

@@ -73,9 +73,9 @@ class _Package(NamedTuple):
 
 
 _PACKAGES = {
-    "petsc": _Package(0.3 * MILLISECOND, 600, 130, 7, 15, 5.5),
-    "cholmod": _Package(1.5 * MILLISECOND, 20_000, 60, 0.3, 700, 5),
-    "mumps": _Package(1.5 * MILLISECOND, 4500, 60, 0.22, 1800, 8),
+    "petsc": _Package(0.3 * MILLISECOND, 600, 40, 3.5, 15, 4.5),
+    "cholmod": _Package(1.5 * MILLISECOND, 10_000, 35, 0.3, 100, 4.5),
+    "mumps": _Package(1.5 * MILLISECOND, 4500, 45, 0.22, 300, 5),
 }
 _PARTITIONED_NODE = 1.5e5  # operations of the factorisation
 _GATHERINGS = 4  # in a factorisation's set-up

@@ -22,7 +22,7 @@ from .assembly import Snapshot
 from .problem import Unknowns
 from .spaces import attach_space
 
-_DEFAULT_PREFIX = "accjacobi_nonlinear_"
+_NONLINEAR_PREFIX = "accjacobi_nonlinear_"
 
 
 class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
@@ -43,7 +43,7 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
         F: ufl.Form | Sequence[ufl.Form],
         u: Unknowns,
         *,
-        petsc_options_prefix: str = _DEFAULT_PREFIX,
+        petsc_options_prefix: str = _NONLINEAR_PREFIX,
         petsc_options: Mapping[str, object] | None = None,
         solver_options: Options | Mapping[str, object] | None = None,
         **others: Any,

@@ -26,7 +26,7 @@ from .assembly import Assembly, Snapshot, coordinates
 from .spaces import attach_space
 
 Unknowns: TypeAlias = dolfinx.fem.Function | Sequence[dolfinx.fem.Function]
-_DEFAULT_PREFIX = "accjacobi_problem_"
+_LINEAR_PREFIX = "accjacobi_problem_"
 
 
 class LinearProblem(dolfinx.fem.petsc.LinearProblem):
@@ -59,7 +59,7 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         warm_start: bool = False,
         **others: object,
     ) -> None:
-        prefix = _DEFAULT_PREFIX if petsc_options_prefix is None else petsc_options_prefix
+        prefix = _LINEAR_PREFIX if petsc_options_prefix is None else petsc_options_prefix
         others |= {"bcs": bcs, "u": u, "jit_options": jit_options}
         others["form_compiler_options"] = form_compiler_options
         super().__init__(a, L, **compat.problem_arguments(prefix, others))

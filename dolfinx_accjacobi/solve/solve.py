@@ -126,7 +126,7 @@ class Solve:
         proposal = columns.start(engine, request) if columns else None
         self._first = iterate.start(b.array_r, x.array_r).total
         self._guess = iterate.x.array_r.copy() if iterate.norms.floor else 0.0
-        if engine.is_symmetric:
+        if engine.is_symmetric and not columns:  # which have one plan for all
             self._selection.begin(request.usual_decay, engine.constants)
         refusal, metric = self._set_up(), self._metric
         # One exact step reaches the floor from anywhere.

@@ -15,7 +15,7 @@ from .fields import Space
 from .numbering import Numbering, keys_of
 from .pattern import Pattern
 from .rows import Rows, are_dense
-from .statistics import MatrixStatistics, mass_share_of, shapes_of
+from .statistics import MatrixStatistics, least_median, shapes_of
 from .vectors import EPSILON, as_dense, rows_of_dense
 
 Apply = Callable[[PETSc.Vec, PETSc.Vec], None]  # a linear map, from its first Vec to its second
@@ -244,8 +244,9 @@ class AssembledOperator(Operator):
         # A global unknown is no value of the field, and its column would pass for a mass term.
         is_dense = are_dense(self.rows.lengths(), self.entries, self.matrix.getSize()[0])
         constant = np.where(is_dense, 0, constant)
-        share = mass_share_of(self.rows, self.space, constant, self.row_sums, self.coupled)
-        least = -self.ranks.max(-share)[0]
+        rows = self.coupled & (constant != 0)
+        shares = self.product(constant).real[rows] / (constant * self.row_sums)[rows]
+        least = -self.ranks.max(-least_median(shares, self.space.field_of_row[rows]))[0]
         return max(least, 0.0) if least < np.inf else 0.0
 
     @functools.cached_property

@@ -10,7 +10,6 @@ from petsc4py import PETSc
 
 from ..runtime.owner import Owner
 from ..runtime.ranks import Ranks
-from .fields import Space
 from .rows import CSR, Rows
 
 _SAMPLES, _FRONT_SAMPLES = 400, 20_000  # rows
@@ -60,33 +59,14 @@ def shapes_of(
     return block, whole, interface
 
 
-def mass_share_of(
-    rows: Rows, space: Space, constant: np.ndarray, row_sums: np.ndarray, coupled: np.ndarray
-) -> float:
-    """How much a typical row resists the `constant`, in the field where that is least.
-
-    Infinite if this rank has no row that tells.
-    """
-    owned, least = rows.owned, math.inf
-    is_whole = coupled & ~rows.on_interface()  # a part of a row has any sum
-    for field in range(space.field_count):
-        sample = np.flatnonzero(is_whole & (space.field_of_row == field))
-        sample = sample[:: len(sample) // _SAMPLES | 1]
-        sample = sample[(owned.indptr[sample + 1] > owned.indptr[sample]) & (constant[sample] != 0)]
-        if len(sample):
-            part = _rows_of(owned, sample)
-            sums = np.add.reduceat(part.values.real * constant[part.indices], part.indptr[:-1])
-            shares = np.sort(sums / (constant[sample] * row_sums[sample]))
-            median = shares[len(shares) // 2]  # np.median's imports outlast a small solve
-            least = min(least, median)
+def least_median(shares: np.ndarray, fields: np.ndarray) -> float:
+    """The least of the fields' medians, from a sample of each. Infinite if there is none."""
+    least = math.inf
+    for field in range(fields.max(initial=-1) + 1):
+        if len(sample := shares[fields == field]):
+            sample = np.sort(sample[:: len(sample) // _SAMPLES | 1])
+            least = min(least, sample[len(sample) // 2])  # np.median's imports outlast a solve
     return least
-
-
-def _rows_of(part: CSR, chosen: np.ndarray) -> CSR:
-    lengths = part.indptr[chosen + 1] - part.indptr[chosen]
-    indptr = np.concatenate([[0], np.cumsum(lengths)])
-    entries = np.arange(indptr[-1]) + np.repeat(part.indptr[chosen] - indptr[:-1], lengths)
-    return CSR(indptr, part.indices[entries], part.values[entries])
 
 
 def _front(matrix: PETSc.Mat, owned: CSR) -> float:

@@ -163,8 +163,8 @@ def test_auto_does_not_take_a_global_unknown_for_a_mass_term():
 
 
 @needs_real
-def test_a_loop_on_a_solid_keeps_the_cycle_which_is_sooner_than_the_factors_solve():
-    beam = forms.mesh.create_box(forms.MPI.COMM_WORLD, [np.zeros(3), [2, 1, 1]], [28, 14, 14])
+def test_a_loop_on_a_solid_keeps_the_cycle_while_a_factor_has_not_paid():
+    beam = forms.mesh.create_box(forms.MPI.COMM_WORLD, [np.zeros(3), [2, 1, 1]], [36, 18, 18])
     problem = forms.elasticity(V := forms.space(beam, vector=True))
     load, v = forms.fem.Function(V), ufl.TestFunction(V)
     solver = solve(problem._replace(L=ufl.inner(load, v) * ufl.dx))

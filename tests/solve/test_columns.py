@@ -172,3 +172,14 @@ def test_the_pc_treats_columns_as_it_does_vectors(metric, block, sweeps):
             <= (1e-12 if IS_COMPLEX else 1e-4) * abs(gathered(z)).max()
         )
     pc.destroy()
+
+
+@needs_real
+def test_the_factor_that_suits_many_columns_serves_them_all():
+    """A single one of them would take the hierarchy."""
+    matrix = laplacian(150, 150)
+    A, table = to_petsc(matrix), np.random.default_rng(0).random((matrix.shape[0], 64))
+    aj.Solver(A, metric="multilevel").solve(b := vector(A, table[:, 0]), b.duplicate())
+    report = aj.Solver(A).solve(dense_mat(A, table), X := dense_mat(A, 0 * table))
+    assert (report.metric, report.why) == ("direct", "it has the least estimated cost")
+    assert_solves(matrix, table, X)
