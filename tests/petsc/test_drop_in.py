@@ -144,7 +144,7 @@ def test_values_far_below_the_peak_are_those_of_lu(cells, length, speed):
     V = forms.space(domain := forms.square(cells))
     u, v, square = ufl.TrialFunction(V), ufl.TestFunction(V), forms.constant(domain, length**2)
     a = square * (inner(grad(u), grad(v)) + forms.constant(domain, speed) * u.dx(0) * v) * dx
-    a += u * v * dx(scheme="vertex", degree=1) if forms.HAS_PREFIX else u * v * dx
+    a += u * v * dx(metadata={"quadrature_rule": "vertex", "quadrature_degree": 1})
     wall = forms.clamp(V)
     with falls_back() if speed else contextlib.nullcontext():
         problem, solution, expected = both(forms.Forms(a, 1e-300 * v * dx, [wall]), MUMPS)
@@ -174,6 +174,7 @@ def test_problem_classes_may_be_generic():
 def test_factor_that_would_pass_a_limit_on_the_address_space(ranks):
     script = """
 import resource, numpy as np, dolfinx_accjacobi as aj, forms
+import numba  # whose LLVM takes a part of the address space that differs from stack to stack
 from algebra import WORLD
 
 sheet = forms.mesh.create_box(WORLD, [np.zeros(3), [1, 1, 0.01]], [100, 100, 1])
@@ -188,5 +189,11 @@ assert problem.solver.buildResidual().norm() < 1e-6 * problem.b.norm()
 
 @pytest.mark.launches
 def test_the_fallback_is_announced_once_for_all_ranks():
-    script = "from named_solvers import *; ours(transport(forms.space(forms.square()), 9)).solve()"
+    script = """
+import logging
+from named_solvers import *
+
+logging.captureWarnings(False)  # an old FFCx hands all warnings to each rank's log
+ours(transport(forms.space(forms.square()), 9)).solve()
+"""
     assert launch("-c", script, cwd=ROOT / "tests").stderr.count("falls back on") == 1
