@@ -57,6 +57,9 @@ assert gap(solution.array_r, steady.x.array) < 1e-6
 assert abs(eps.getEigenvalue(0).real / (np.pi / 2) ** 2 - 1) < 1e-3
 assert gap(velocity.x.array[::2], height * (1 - height) / 2) < 1e-6
 assert stokes.solver.getIterationNumber() < 150
+assert gap(current.x.array[::2], height * (1 - height) / 2) < 1e-5
+free = np.minimum(V.tabulate_dof_coordinates()[:, 0], 0.6)  # beyond it lies the obstacle
+assert tao.getConvergedReason() > 0 and gap(membrane.array_r, 0.6 * free - free**2 / 2) < 1e-3
 """
 
 
