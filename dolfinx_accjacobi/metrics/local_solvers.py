@@ -130,8 +130,9 @@ class Condensed(Cholesky):
     def _plan(self, inputs: MetricInputs) -> tuple[str, np.ndarray | None]:
         interface = np.flatnonzero(self._operator.rows.ghost.absolute_sums())
         # The other packages take a solve for each row of the interface.
-        package = "mumps" if "mumps" in inputs.machine.packages else super()._plan(inputs)[0]
-        return package, interface
+        if len(interface) and "mumps" in inputs.machine.packages:
+            return "mumps", interface
+        return super()._plan(inputs)
 
 
 class Multilevel(LocalSolver):

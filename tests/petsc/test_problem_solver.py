@@ -330,6 +330,8 @@ def test_pc_prefix_and_dm_of_the_scripts_own(V):
 @pytest.mark.parallel
 @pytest.mark.parametrize("is_explicit", [False, True])
 def test_many_columns_transposed(is_explicit):
+    if is_explicit and PETSc.Sys.getVersion() < (3, 25):
+        pytest.skip("this PETSc refuses it for every KSP")
     settings = aj.petsc_options() | LU | {"ksp_use_explicittranspose": is_explicit}
     ksp, loads = new_ksp(A := to_petsc(SKEWED), settings), waves(1200).reshape(-1, 3)
     B, X = (PETSc.Mat().createDense((A.getSizes()[0], (None, 3))) for _ in range(2))
