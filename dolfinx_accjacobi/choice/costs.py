@@ -23,7 +23,10 @@ USUAL_DECAY = 18  # of log ‖r‖, to the default tolerance
 
 GAUSS_SEIDEL_STEP = 3  # of CG, in compiled sweeps
 JACOBI_STEPS = 2.5  # of CG with the diagonal, for one with a Gauss-Seidel sweep
-_EASIEST_STEPS = 0.4  # of CG with that sweep on a mass matrix, to lower log ‖r‖ by 1
+DIAGONAL_STEP = 0.6  # of Chebyshev's, which has no vector to pass over but in the sweep itself
+_DIAGONAL_STEPS = 3.2  # of those, for one of CG with a Gauss-Seidel sweep
+_COPY, _PACKING = 20, 2 * MILLISECOND  # their set-up in sweeps, and Python's share of a solve
+_EASIEST_STEPS = 0.4  # of CG with Gauss-Seidel on a mass matrix, to lower log ‖r‖ by 1
 
 # The hierarchy, in sweeps: building, and lowering log ‖r‖ by 1.
 _HIERARCHY, _CYCLES = 40, 5
@@ -154,6 +157,12 @@ def trial(matrix: MatrixStatistics, machine: Machine, is_compiled: bool) -> Cost
     step = matrix.work * (GAUSS_SEIDEL_STEP if is_compiled else VECMAT_SLOWDOWN)
     step += _exchange_on(machine) + _reduction_work(machine)
     return Cost(0.0, 0.0, 0.0, step * _EASIEST_STEPS * (1 if is_compiled else JACOBI_STEPS))
+
+
+def diagonal(matrix: MatrixStatistics) -> Cost:
+    """Accelerated Jacobi in single precision, on the same terms as `trial`."""
+    per_decay = _EASIEST_STEPS * _DIAGONAL_STEPS * DIAGONAL_STEP * matrix.work
+    return Cost(_COPY * matrix.work, _COPY * matrix.work, _PACKING, per_decay)
 
 
 def multilevel(matrix: MatrixStatistics, machine: Machine, is_compiled: bool) -> Cost:

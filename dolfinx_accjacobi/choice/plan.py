@@ -16,6 +16,7 @@ from . import costs
 from .costs import Cost
 
 TRIALS = "jacobi", "sgs"  # on PETSc's kernels, and compiled
+_ONE_LEVEL = *TRIALS, "diagonal"  # the last runs on a compact copy, which only a loop repays
 FACTORS = "direct", "direct for many"  # the second may take longer to build, and less to apply
 MANY = 100  # solves
 UNNOTICED = 5 * costs.MILLISECOND  # below it a factorisation is taken for its accuracy
@@ -36,6 +37,7 @@ def estimates_for(matrix: MatrixStatistics, machine: Machine, kernels: str) -> d
         estimates["jacobi"] = costs.trial(matrix, machine, is_compiled=False)
     if may_compile:
         estimates["sgs"] = costs.trial(matrix, machine, is_compiled=True)
+        estimates["diagonal"] = costs.diagonal(matrix)
     estimates["multilevel"] = costs.multilevel(matrix, machine, may_compile)
     for name, solves in zip(FACTORS, (1, MANY), strict=True):
         cost = costs.direct(matrix, machine, solves)
@@ -64,7 +66,7 @@ class Plan:
     def bound_trials(self, eigenvalue: float) -> None:
         """The scaled matrix has an eigenvalue below this, so a trial cannot be faster than so."""
         slowdown = math.sqrt(max(_EASIEST_EIGENVALUE / eigenvalue, 1.0))
-        self._scale(TRIALS, slowdown)
+        self._scale(_ONE_LEVEL, slowdown)
 
     def begin(self, decay: float, columns: int = 1) -> None:
         """Take the strategy that promises the least work for this solve."""
@@ -114,12 +116,12 @@ class Plan:
         self.has_new_values = False
 
     def change_to(self, strategy: str, why: str) -> None:
-        """A trial's cost is only a lower bound, so none follows on anything else."""
+        """A trial's cost is only a lower bound, so none follows on a hierarchy or a factor."""
         self.strategy = strategy
         self.why = why
         self._saved = {}
-        if strategy not in TRIALS:
-            self.costs = {name: cost for name, cost in self.costs.items() if name not in TRIALS}
+        if strategy not in _ONE_LEVEL:
+            self.costs = {name: self.costs[name] for name in self.costs if name not in _ONE_LEVEL}
 
     def give_up(self, successor: str, why: str) -> None:
         """What has done badly does not come back, not even for new values."""
@@ -127,9 +129,9 @@ class Plan:
         self.change_to(successor, why)
 
     def _measure(self, per_decay: float) -> None:
-        """What one trial shows holds for the other too."""
+        """What a trial shows holds for every J without coarse levels."""
         factor = per_decay / self.costs[self.strategy].per_decay
-        self._scale(TRIALS if self.strategy in TRIALS else [self.strategy], factor)
+        self._scale(_ONE_LEVEL if self.strategy in TRIALS else [self.strategy], factor)
 
     def _scale(self, names: Iterable[str], factor: float) -> None:
         for name in self.costs.keys() & names:
@@ -138,11 +140,14 @@ class Plan:
 
     def _price(self, name: str, decay: float, columns: int, is_running: bool = False) -> float:
         """What the rest of a solve would take, less what past solves have paid towards it."""
+        if name == "diagonal" and not self._solves:
+            return math.inf  # nothing has shown its rate yet
         cost = self.costs[name]
-        solving = cost.solving(decay) * (columns if name in TRIALS else costs.solves_for(columns))
+        solves = columns if name in _ONE_LEVEL else costs.solves_for(columns)
+        solving = solves * cost.solving(decay)
         renewal = cost.renewal * self.has_new_values
         if name == self.strategy:
-            return solving + renewal * (not is_running)
+            return solving - solves * cost.per_solve if is_running else solving + renewal
         setup = cost.setup + self.start_up * (name in ("sgs", "multilevel"))
         price = max(setup - self._saved.get(name, 0), renewal) + solving
         is_first_choice = not self._solves and self.strategy in ("", *TRIALS)

@@ -124,6 +124,15 @@ def solves_until_a_change(found, work, has_new_values):
     return None
 
 
+@pytest.mark.parametrize(("side", "expected"), [(20, "sgs"), (100, "diagonal")])
+def test_a_loop_of_easy_solves_pays_for_the_compact_copy_if_it_is_large(side, expected):
+    found = Plan(plan.estimates_for(matrix := grid(side, 3), MACHINE, "auto"))
+    for _ in range(20):
+        found.begin(10)
+        found.finish(found.costs[found.strategy].per_decay * 10, 0, 10)
+    assert found.strategy == expected and first(matrix, EASY) == "sgs"
+
+
 def test_a_loop_turns_to_the_factor_for_many_solves():
     """The k-th loss counts k/4 times, so after 11 solves 65/4·1.725e8 and one more pass 3e9."""
     assert solves_until_a_change(running("multilevel"), 1.8e8, False) == (12, MANY)
