@@ -148,7 +148,7 @@ class Plan:
         renewal = cost.renewal * self.has_new_values
         if name == self.strategy:
             return solving - solves * cost.per_solve if is_running else solving + renewal
-        setup = cost.setup + self.start_up * (name in ("sgs", "multilevel"))
+        setup = cost.setup + self.start_up * (name in ("sgs", "diagonal", "multilevel"))
         price = max(setup - self._saved.get(name, 0), renewal) + solving
         is_first_choice = not self._solves and self.strategy in ("", *TRIALS)
         return price / _DOUBT if name in FACTORS and is_first_choice else price

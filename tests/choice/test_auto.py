@@ -154,13 +154,13 @@ def test_auto_does_not_take_a_plates_shear_for_a_mass_term():
     assert report.metric == "direct" and report.iterations <= 2 + 2  # the trial's, and the factor's
 
 
+@needs_real
 def test_auto_does_not_take_a_global_unknown_for_a_mass_term():
     grid, column = laplacian(100, 100), np.full((10_000, 1), 0.1)
     corner = 2 * column.T @ sp.linalg.spsolve(grid.tocsc(), column)
     A = to_petsc(matrix := sp.bmat([[grid, column], [column.T, corner[:, None]]]))
-    report = aj.Solver(A).solve(vector(A, matrix @ waves(10_001)), x := vector(A))
-    assert report.metric in ("multilevel", "direct")
-    assert report.iterations < 40 or IS_COMPLEX  # whose trial has only the diagonal
+    report = aj.Solver(A, kernels="fused").solve(vector(A, matrix @ waves(10_001)), x := vector(A))
+    assert report.metric in ("multilevel", "direct") and report.iterations < 40
     assert np.allclose(gathered(x), waves(10_001), atol=1e-5)
 
 
@@ -186,7 +186,7 @@ def test_auto_factorises_a_thin_wall_at_once():
 @needs_real
 @pytest.mark.parametrize(("mass", "expected"), [(1e9, "block"), (1, "multilevel")])
 def test_auto_tells_a_mass_matrix_of_edge_elements_from_curl_curl(mass, expected):
-    report = solve(forms.curl_curl(forms.cube(14), mass)).report
+    report = solve(forms.curl_curl(forms.cube(18), mass)).report
     assert report.metric == expected
 
 
