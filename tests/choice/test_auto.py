@@ -13,6 +13,7 @@ from algebra import IS_COMPLEX, gathered, laplacian, needs_real, to_petsc, vecto
 from dolfinx_accjacobi.runtime.machine import machine_of
 from dolfinx_accjacobi.runtime.ranks import Ranks
 from dolfinx_accjacobi.solve import engine
+from dolfinx_accjacobi.system.matrices import make_operator
 from launch import ROOT, output_of
 from named_solvers import MUMPS, transport
 
@@ -154,13 +155,12 @@ def test_auto_does_not_take_a_plates_shear_for_a_mass_term():
     assert report.metric == "direct" and report.iterations <= 2 + 2  # the trial's, and the factor's
 
 
-@needs_real
-def test_auto_does_not_take_a_global_unknown_for_a_mass_term():
+def test_a_global_unknown_is_not_taken_for_a_mass_term():
     grid, column = laplacian(100, 100), np.full((10_000, 1), 0.1)
     corner = 2 * column.T @ sp.linalg.spsolve(grid.tocsc(), column)
     A = to_petsc(matrix := sp.bmat([[grid, column], [column.T, corner[:, None]]]))
-    report = aj.Solver(A, kernels="fused").solve(vector(A, matrix @ waves(10_001)), x := vector(A))
-    assert report.metric in ("multilevel", "direct") and report.iterations < 40
+    assert make_operator(A, Ranks(A), None).mass_share < 1e-12  # an inner row's sum is zero
+    aj.Solver(A).solve(vector(A, matrix @ waves(10_001)), x := vector(A))
     assert np.allclose(gathered(x), waves(10_001), atol=1e-5)
 
 
