@@ -16,6 +16,9 @@ from .level import Level
 from .tuning import Coarsening
 
 OUTSIDE = -1  # a node in no aggregate
+# A flat cell spreads its one stiff direction over all its corners, as couplings of both signs that
+# cancel. So a strong coupling must also outweigh the positive ones, unless it is nearly the strongest.
+_OUTWEIGHS, _NEARLY = 1.3, 0.6
 
 
 class Graph(NamedTuple):
@@ -95,7 +98,7 @@ def _couple(
     size = len(shape)
     end = uint64(0)
     for node in range(len(graph.indptr) - 1):
-        strongest = 0.0
+        strongest = positive = 0.0
         tolerance = drop_tolerances[node]
         left = -scale[node]
         for indptr, indices, values in parts:
@@ -106,6 +109,7 @@ def _couple(
                 if size == 1:
                     coupling = values[uint64(k)].real * left * scale[uint64(other)]
                     counts = abs(values[uint64(k)]) > tolerance
+                    positive = max(positive, -coupling * (other != node))
                 else:
                     for i in range(size):
                         row = (first * (size - 1) + i * length + k) * size
@@ -119,7 +123,9 @@ def _couple(
                 strongest = coupling if coupling > strongest else strongest
                 graph.neighbours[end], graph.couplings[end] = other, coupling
                 end += uint64(counts & (other != node))
-        graph.indptr[node + 1], graph.bars[node] = end, np.sqrt(strongest * threshold)
+        graph.indptr[node + 1] = end
+        cancelled = min(_OUTWEIGHS * positive, _NEARLY * strongest)
+        graph.bars[node] = np.sqrt(max(threshold * strongest, cancelled))
 
 
 @kernel
