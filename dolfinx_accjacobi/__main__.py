@@ -59,7 +59,7 @@ def _compile_for(block: int) -> None:
             large.setNearNullSpace(_modes(large, count) if count else PETSc.NullSpace())
             _run_every_interface(large, _options(metric="multilevel", precision=precision))
     faint = _grid_matrix(_SMALL_SIDE, block, _FAINT)
-    for matrix in (_with_first_order(small.copy()), faint, _tied(block), _tied(block + 1)):
+    for matrix in (_with_first_order(small.copy()), faint, _tied(block + 1)):
         _solve(matrix, _options(metric="multilevel"), *_vectors(matrix))
     # Long runs restart, leave single precision and change their metric.
     for metric, momentum in itertools.product(("auto", "diagonal"), _words("momentum")):

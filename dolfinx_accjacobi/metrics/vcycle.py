@@ -12,9 +12,8 @@ import numpy as np
 from ..choice.costs import FEWEST_COLUMNS, VECMAT_SLOWDOWN
 from ..multilevel.cycle import CompiledCycle, Cycle, VecMatCycle
 from ..multilevel.hierarchy import Hierarchy
-from ..multilevel.scaling import ScaledOperator, scaled_by_nodes
 from ..sweeps.layout import LANES
-from ..sweeps.storage import FIXED_POINT, Storage
+from ..sweeps.storage import FIXED_POINT
 from ..sweeps.sweep import DOUBLE, SINGLE, Workspace
 from ..sweeps.vecmat import VecMatWorkspace
 from ..system.operator import Apply, Operator
@@ -31,7 +30,6 @@ class MultilevelMetric(Metric):
     name = "multilevel"
     packed: CompiledCycle | None
     _source: Operator | None = None
-    _scaled: ScaledOperator | None = None
 
     def __init__(self, inputs: MetricInputs, is_light: bool = False) -> None:
         self.hierarchy = Hierarchy(inputs.options)
@@ -43,24 +41,20 @@ class MultilevelMetric(Metric):
         vars(self).pop("_cycle", None)  # which frees its memory first
         if self._source is not fine.operator:  # else only the precision has changed
             self._source = fine.operator
-            self._scaled = None  # likewise
-            self._scaled = scaled_by_nodes(fine.operator)
-            self.hierarchy.update(self._scaled or fine.operator, inputs.near_nullspace)
-        fine = Storage(self._scaled) if self._scaled else fine
+            self.hierarchy.update(fine.operator, inputs.near_nullspace)
         self.least_eigenvalue = self.hierarchy.least_eigenvalue or 1.0
         self.bound = Bound.ESTIMATE if self.hierarchy.is_additive else Bound.THEOREM
         self._cycle: Cycle
         if inputs.compiled:
-            if fine.layout.block == 1 and not (self._is_light or self._scaled):
+            if fine.layout.block == 1 and not self._is_light:
                 fine.sliced(DOUBLE)  # the iteration needs it, and it is cheaply narrowed
             self._cycle = CompiledCycle(self.hierarchy, self._is_light, fine, self._value_type())
-            self.packed = None if self._scaled else self._cycle
+            self.packed = self._cycle
         else:
             self._cycle = VecMatCycle(self.hierarchy, self._is_light)
         share = _COMPILED_SHARE / fine.layout.block**0.5 if inputs.compiled else VECMAT_SLOWDOWN
         self.work = share * self._cycle.work
-        self.is_single = self._scaled is not None and inputs.in_single
-        return self._scaled.around(self._cycle.apply) if self._scaled else self._cycle.apply
+        return self._cycle.apply
 
     def describe(self) -> list[str]:
         return self._cycle.describe()

@@ -6,6 +6,7 @@ import copy
 import functools
 import math
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -38,6 +39,7 @@ _LARGE_LEVEL = 0.4  # level 1 meets that bound on one rank up to this share of t
 _EASY = 0.05  # of a coarse row's sum: with a mass term above it, the smoother does nearly all
 _OVERSHOOT_SAFETY = 2  # `_overshoot` without it matches the worst that the benchmark shows
 _TRANSFER_WORK = 1  # of a restriction and a prolongation together, in sweeps
+_BLOCK_WORK = 3  # of an entry in a sweep on the blocks, which PETSc reads in double precision
 _PRODUCT_WORK = 3  # of the iteration's own product and updates in double precision, in sweeps
 
 
@@ -59,6 +61,8 @@ class Cycle(Owner, ABC):
 
     A light one is for a rank's block, where the interface and not the cycle sets the rate.
     """
+
+    _stages: list[Any]
 
     def __init__(self, hierarchy: Hierarchy, is_light: bool) -> None:
         assert hierarchy.operator is not None
@@ -88,6 +92,8 @@ class Cycle(Owner, ABC):
             if depth and {"auto": pays, "v": False, "w": True}[options.cycle]:
                 self._visits[depth] = 2
             work = (sweeps - 1) * sweep + self._visits[depth] * visit
+            if blocks := hierarchy.blocks.get(depth):
+                work += 2 * _BLOCK_WORK * blocks.entries
         self.work = work + _PRODUCT_WORK * fine.work
 
     def describe(self) -> list[str]:
@@ -99,12 +105,33 @@ class Cycle(Owner, ABC):
             f"sweeps={len(weights)}, visits={visits}"
             for weights, visits in zip(self._weights, self._visits, strict=True)
         ]
+        for depth, blocks in self._hierarchy.blocks.items():
+            roles[depth] += f", entries in blocks={blocks.entries:.0f}"
         for depth, (level, role) in enumerate(zip(levels, [*roles, "direct"], strict=False)):
             size = f"rows={level.global_count}, nonzeros={level.entries:.0f}"
             lines.append(f"  level {depth}: {size}, {role}")
         return lines
 
     def _descend(self, depth: int = 0) -> None:
+        """Solve on a level, between two sweeps on its blocks. A wide vector has several columns."""
+        if not (blocks := self._hierarchy.blocks.get(depth)):
+            return self._visit(depth)
+        stage = self._stages[depth]
+        given = stage.arrays()[0].copy()
+        with np.errstate(all="ignore"):  # the iteration deals with an overflow
+            loads = given[stage.positions].reshape(-1, stage.width).T / stage.scale
+            steps, residuals = zip(*map(blocks.from_zero, loads), strict=True)
+            stage.arrays()[0][stage.positions] = (residuals * stage.scale).T.ravel()
+            self._visit(depth)
+            rhs, y = stage.arrays()
+            solutions = y[stage.positions].reshape(-1, stage.width).T * stage.scale
+            for load, step, solution in zip(loads, steps, solutions, strict=True):
+                solution[blocks.rows] += step
+                blocks.sweep(load, solution)
+            y[stage.positions] = (solutions / stage.scale).T.ravel()
+        rhs[:] = given
+
+    def _visit(self, depth: int) -> None:
         hierarchy = self._hierarchy
         weights = self._weights[depth]
         self._relax_from_zero(depth, weights)
@@ -130,10 +157,19 @@ class Cycle(Owner, ABC):
 class _VecStage(Owner):
     """A level's matrix and vectors in a `VecMatCycle`."""
 
+    positions, width, scale = (
+        slice(None),
+        1,
+        np.ones(1),
+    )  # its vectors are neither sorted nor scaled
+
     def __init__(self, matrix: PETSc.Mat, level: Level) -> None:
         self.matrix = matrix
         self.row_sums = level.row_sums
         self.rhs, self.y, self._spare = (self.own(matrix.createVecLeft()) for _ in range(3))
+
+    def arrays(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.rhs.array, self.y.array
 
     def residual(self) -> PETSc.Vec:
         self.matrix.mult(self.y, self._spare)
@@ -192,11 +228,15 @@ class _PackedStage:
         self.layout = matrix.slicing.layout
         sizes = [matrix.slicing.vector_size * width] * 3
         self.rhs, self.y, self.spare = aligned_arrays(sizes, matrix.dtype)
-        self._width = width
+        self.width = width
+        self.scale = matrix.scale
+
+    def arrays(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.rhs, self.y
 
     @functools.cached_property
     def positions(self) -> np.ndarray:
-        return unknowns_of(self.layout.positions.astype(np.intp), self._width)
+        return unknowns_of(self.layout.positions.astype(np.intp), self.width)
 
 
 class CompiledCycle(Cycle):

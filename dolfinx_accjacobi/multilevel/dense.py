@@ -37,17 +37,6 @@ def cholesky(grams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return factors, inverse_pivots
 
 
-def inverses(factors: np.ndarray) -> np.ndarray:
-    """Each R⁻¹, with zeros for a dependent column. LAPACK would take a call for each."""
-    result = np.zeros_like(factors)
-    pivots = np.einsum("aii->ai", factors)
-    for k in range(factors.shape[1]):
-        result[:, :k, k] = -np.einsum("aij,aj->ai", result[:, :k, :k], factors[:, :k, k])
-        result[:, k, k] = 1
-        result[:, :, k] /= np.where(pivots[:, k] == 0, np.inf, pivots[:, k])[:, None]
-    return result
-
-
 def shape_of(height: int, width: int) -> tuple[Any, Any]:
     """Two objects with these lengths, by which a kernel is told the size of its blocks."""
     if (height, width) in _COMPILED_SHAPES and (width == 1 or not IS_COMPLEX):

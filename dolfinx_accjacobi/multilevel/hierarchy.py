@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Callable
 
@@ -9,14 +10,15 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..options import Options
+from ..runtime.owner import Owner
 from ..system.fields import OUR_MODES, CoarseSpace
 from ..system.nullspace import basis_arrays
 from ..system.operator import AssembledOperator
+from .blocks import Blocks, soft_blocks
 from .galerkin import galerkin_product
 from .interpolation import mesh_interpolation
 from .level import NEGLIGIBLE, Level, finest_level
 from .prolongator import Prolongator, smoothed_aggregation
-from .scaling import ScaledOperator
 from .tuning import Smoothing, tuning_for
 
 _SLOWEST_COARSENING = 0.9  # a level that keeps more of the unknowns is not worth having
@@ -54,7 +56,7 @@ class Hierarchy:
     # What the prolongators were made from.
     _old_sums: np.ndarray
     _old_coupled: np.ndarray
-    _old_outline: list[object] | None
+    _old_outline: list[object]
 
     def __init__(self, options: Options) -> None:
         self.options = options
@@ -64,16 +66,14 @@ class Hierarchy:
     def update(self, fine: AssembledOperator, near_nullspace: PETSc.NullSpace | None) -> None:
         """Form the Galerkin products. The prolongators stay while the matrix changes little."""
         self.operator = fine
-        self.levels = [finest_level(fine)]
         modes = [] if near_nullspace is None else basis_arrays(near_nullspace, fine.count)
         # A nest, or a matrix without its block size, has other nodes than the space.
         fits = fine.space.node_size == fine.node_size
         if fine.space.field_count > 1 and near_nullspace is not None:
             fits = fits and near_nullspace.getAttr(OUR_MODES)  # the user's may tie the fields
         coarse_spaces = fine.space.coarse_spaces if fits else None
-        # New nodal factors turn the modes, which the old prolongators would no longer hold.
-        is_scaled = isinstance(fine, ScaledOperator)
-        outline = None if is_scaled else [*_outline(fine, modes), coarse_spaces]
+        self._start(fine, is_nodal=bool(coarse_spaces) and fine.space.is_continuous)
+        outline = [*_outline(fine, modes), coarse_spaces]
         if unit := self._growth(outline):
             for prolongator in self.prolongators:
                 self.levels.append(galerkin_product(self.levels[-1], prolongator, unit))
@@ -84,9 +84,32 @@ class Hierarchy:
             self._old_outline = outline
             self.prolongators, self.smoothings = [], []
             self._coarsen(fine, modes, coarse_spaces)
+        for depth, level in enumerate(self.levels[1 : len(self.smoothings)], 1):
+            if depth - 1 in self.blocks and level.rows.size > 1:
+                scratch = Owner()
+                if blocks := soft_blocks(level, scratch.own(level.to_petsc())):
+                    self.blocks[depth] = blocks
         is_solved = len(self.smoothings) < len(self.levels)
         self.direct = PseudoInverse(self.levels[-1], unit) if is_solved else None
         self.least_eigenvalue = self._least_eigenvalue(unit)
+
+    def _start(self, fine: AssembledOperator, is_nodal: bool) -> None:
+        """Take the finest level, and find its blocks.
+
+        Scalar aggregates follow tight couplings by themselves, and so do the coarse spaces of DG
+        and H(curl). Aggregates of vectors do not, and nor does a space of lower order.
+        """
+        level = finest_level(fine)
+        self.blocks: dict[int, Blocks] = {}  # by level
+        if (fine.node_size > 1 or is_nodal) and (blocks := soft_blocks(level, fine.matrix)):
+            self.blocks[0] = blocks
+        if fine.penalised is not None:
+            is_in_block = np.zeros(fine.count)
+            if self.blocks:  # around which a penalty leaves some motion free
+                is_in_block[self.blocks[0].rows] = 1
+            is_held = fine.penalised & (fine.product(is_in_block) == 0)
+            level = dataclasses.replace(level, coupled=level.coupled & ~is_held)
+        self.levels = [level]
 
     @property
     def is_additive(self) -> bool:
@@ -101,6 +124,7 @@ class Hierarchy:
         for level in self.levels[1:]:  # a stiff inclusion may have become a single node
             diagonal = level.diagonal
             least = diagonal.min(initial=least, where=diagonal > NEGLIGIBLE * unit)
+        least = min([least, *(each.least_eigenvalue for k, each in self.blocks.items() if k)])
         return -self.levels[0].nodes.ranks.max(-least)[0] / unit
 
     def _coarsen(
@@ -147,9 +171,9 @@ class Hierarchy:
         self.prolongators.append(prolongator)
         self.levels.append(galerkin_product(self.levels[-1], prolongator, 1.0, most))
 
-    def _growth(self, outline: list[object] | None) -> float | None:
+    def _growth(self, outline: list[object]) -> float | None:
         """The most that a row has grown by, if the prolongators still suit the finest level."""
-        if not (self.prolongators and outline and self._old_outline):
+        if not self.prolongators:
             return None
         level = self.levels[0]
         coupled = self._old_coupled
@@ -178,8 +202,6 @@ def _as_table(columns: list[np.ndarray], operator: AssembledOperator) -> np.ndar
     """The near null space as columns; without one, a constant for each unknown of a node."""
     size = operator.node_size
     if columns:
-        table = np.column_stack(columns).astype(PETSc.ScalarType, copy=False)
-    else:
-        table = np.tile(np.eye(size, dtype=PETSc.ScalarType), (operator.count // size, 1))
-        table /= operator.units[:, None]
-    return operator.scaled_modes(table) if isinstance(operator, ScaledOperator) else table
+        return np.column_stack(columns).astype(PETSc.ScalarType, copy=False)
+    table = np.tile(np.eye(size, dtype=PETSc.ScalarType), (operator.count // size, 1))
+    return np.divide(table, operator.units[:, None], out=table)

@@ -13,9 +13,7 @@ from ..system.numbering import Numbering, joined
 from ..system.operator import AssembledOperator
 from ..system.rows import CSR, merged
 from ..system.vectors import uint64
-from .dense import cholesky, inverses
 from .prolongator import Prolongator
-from .scaling import ScaledOperator
 
 
 def mesh_interpolation(
@@ -66,8 +64,6 @@ def _interpolation_from(
         return np.sqrt(squares)
 
     is_free = column_lengths(operator.row_sums * (~coupled & ~operator.empty)) == 0
-    if isinstance(operator, ScaledOperator):
-        return _between_scaled(operator, coupled, weights, columns, is_free, modes)
     lengths = column_lengths(operator.row_sums * coupled) * is_free
     inverse = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
     values = np.zeros(len(nodes) * height * width, PETSc.ScalarType)
@@ -76,33 +72,6 @@ def _interpolation_from(
         lengths = column_lengths(operator.row_sums * coupled / operator.units**2) * is_free
     prolongator = Prolongator(weights._replace(values=values), height, width, columns)
     return prolongator, modes * lengths[: columns.owned * width, None]
-
-
-def _between_scaled(
-    operator: ScaledOperator,
-    coupled: np.ndarray,
-    weights: CSR,
-    columns: Numbering,
-    is_free: np.ndarray,
-    modes: np.ndarray,
-) -> tuple[Prolongator, np.ndarray]:
-    """The same P from the scaled nodes, with the columns of each vertex made orthonormal."""
-    size = operator.node_size
-    nodes = weights.row_numbers()
-    vertices = weights.indices
-    blocks = (operator.factors * coupled.reshape(-1, size, 1))[nodes]
-    blocks *= weights.values[:, None, None] * is_free.reshape(-1, 1, size)[vertices]
-    grams = np.zeros((columns.known, size, size), blocks.dtype)
-    sums = operator.row_sums.reshape(-1, size)[nodes]
-    np.add.at(grams, vertices, np.einsum("kij,ki,kil->kjl", blocks.conj(), sums, blocks))
-    columns.sum_over_ranks(grams.ravel(), size**2)
-    factors, _ = cholesky(grams)
-    values = np.einsum("kij,kjl->kil", blocks, inverses(factors)[vertices]).ravel()
-    coarse = np.einsum(
-        "vij,vjm->vim", factors[: columns.owned], modes.reshape(-1, size, modes.shape[1])
-    )
-    prolongator = Prolongator(weights._replace(values=values), size, size, columns)
-    return prolongator, coarse.reshape(modes.shape)
 
 
 @kernel

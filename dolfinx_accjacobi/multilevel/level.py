@@ -63,22 +63,19 @@ class Level:
 def finest_level(operator: AssembledOperator) -> Level:
     rows = operator.pattern.nodes()
     entries = operator.pattern.entries
-    coupled = (
-        operator.coupled if operator.penalised is None else operator.coupled & ~operator.penalised
-    )
     size = operator.matrix.getSize()[0]
-    level = Level(rows, operator.diagonal, operator.row_sums, coupled, entries, size)
+    level = Level(rows, operator.diagonal, operator.row_sums, operator.coupled, entries, size)
     level.scale = operator.scale
     return level
 
 
 def coarse_level(part: CSR, size: int, nodes: Numbering, unit: float) -> Level:
     """The level of a Galerkin product. `unit` is the Rayleigh quotient taken for 1. Collective."""
-    diagonal = np.einsum("nii->ni", diagonal_blocks(part, size)).real.ravel()
+    _read_diagonal(part, size, diagonal := np.zeros(nodes.owned * size, PETSc.RealType))
     sums = np.zeros_like(diagonal)
     noise = diagonal <= NEGLIGIBLE * unit  # which a smoother must not invert
     roots = np.sqrt(np.where(noise, unit, diagonal))
-    _sum_rows(part, size, nodes.extended(1 / roots, size), sums)
+    sum_rows(part, size, nodes.extended(1 / roots, size), sums)
     sums *= roots
     parts = part, empty_part(nodes.owned)
     rows = BlockRows(size, parts, _PRODUCT_NOISE * sums, nodes)
@@ -88,30 +85,21 @@ def coarse_level(part: CSR, size: int, nodes: Numbering, unit: float) -> Level:
     return Level(rows, diagonal, sums, coupled, entries, int(count))
 
 
-def diagonal_blocks(part: CSR, size: int) -> np.ndarray:
-    blocks = np.zeros((len(part.indptr) - 1, size, size), PETSc.ScalarType)
-    _read_diagonal(part, blocks)
-    return blocks
-
-
 @kernel
-def _read_diagonal(part: CSR, blocks: np.ndarray) -> None:
+def _read_diagonal(part: CSR, size: int, diagonal: np.ndarray) -> None:
     indptr, indices, values = part
-    size = blocks.shape[1]
     for node in range(len(indptr) - 1):
         first, length = indptr[node], indptr[node + 1] - indptr[node]
         for k in range(first, first + length):
             if indices[uint64(k)] == node:
                 for i in range(size):
-                    for j in range(size):
-                        blocks[node, i, j] = values[
-                            (first * (size - 1) + i * length + k) * size + j
-                        ]
+                    row = (first * (size - 1) + i * length + k) * size
+                    diagonal[node * size + i] = values[row + i].real
                 break
 
 
 @kernel
-def _sum_rows(part: CSR, size: int, weights: np.ndarray, sums: np.ndarray) -> None:
+def sum_rows(part: CSR, size: int, weights: np.ndarray, sums: np.ndarray) -> None:
     """sums = |part|·weights."""
     indptr, indices, values = part
     at = uint64(0)

@@ -70,7 +70,6 @@ class Pattern:
         broken, stored, nonzeros = ranks.sum(
             self._nodes is None, rows.stored, rows.estimated_nonzeros()
         )
-        self.has_full_blocks = not broken
         # Blocks of a vector Laplacian or mass matrix are mostly zeros.
         if self._nodes is None or broken or stored > _SPARSEST_BLOCKS * nonzeros:
             self.blocks = _with_parts(rows, 1, rows.owned, rows.ghost, unknowns)
