@@ -47,7 +47,7 @@ class Nodes:
     def points(self) -> np.ndarray:
         """Of the owned ones, and then of the ghost vertices."""
         if self._field is not None:
-            return self._field.points()
+            return self._field.points
         geometry, nodes = self._mesh.geometry, np.empty(len(self.keys), np.int32)
         nodes[self.of_cells] = compat.geometry_vertices(geometry, self.element.dim)
         return geometry.x[nodes, : geometry.dim]
@@ -67,21 +67,39 @@ def sparse_rows(weights: np.ndarray, columns: np.ndarray) -> CSR:
     return CSR(indptr, indices, weights[kept].astype(PETSc.ScalarType, copy=False))
 
 
+def may_be_solid(fields: Sequence[Field]) -> bool:
+    """Whether they are one displacement, or as many scalars as it has components."""
+    first, dim = fields[0], fields[0].V.mesh.geometry.dim
+    if len(fields) == 1:
+        return first.is_displacement and not first.is_part
+    are_scalar = all(field.components == 1 and not field.is_global for field in fields)
+    return len(fields) == dim and are_scalar and _are_nodal(fields)
+
+
+def _are_nodal(fields: Sequence[Field]) -> bool:
+    """Whether the vertices of one mesh can interpolate them all."""
+    return bool(fields) and all(
+        field.is_nodal
+        and field.element is not None
+        and field.element.cell_type.name in CELLS
+        and field.V.mesh is fields[0].V.mesh
+        for field in fields
+    )
+
+
 def has_continuous_space(fields: Sequence[Field]) -> bool:
     """Whether that space is smaller, or gathers the scattered components of a displacement."""
-    local = [field for field in fields if not field.is_global]
-    for field in local:
-        if not field.is_nodal or field.element is None or field.V.mesh is not local[0].V.mesh:
-            return False
-    if not local or local[0].element.cell_type.name not in CELLS:
+    if not _are_nodal(local := [field for field in fields if not field.is_global]):
         return False
     if any(field.element.degree >= (1 if field.element.discontinuous else 2) for field in local):
         return True
     return len(fields) > 1 and any(field.is_displacement for field in local)
 
 
-def continuous_space(*fields: Field) -> list[CoarseSpace]:
+def continuous_space(*fields: Field, is_solid: bool = False) -> list[CoarseSpace]:
     """A node has an unknown for each component. Global ones get nodes at the end. Collective."""
+    if not (is_solid or has_continuous_space(fields)):
+        return []
     local = [field for field in fields if not field.is_global]
     # A penalty on jumps leaves every continuous function soft, and not only those of first order.
     degree = max([1, *(field.element.degree for field in local if field.element.discontinuous)])
@@ -95,7 +113,7 @@ def continuous_space(*fields: Field) -> list[CoarseSpace]:
         components = np.tile(np.arange(width, dtype=np.int16), len(fields[0].rows))
         return [CoarseSpace(weights, keys, nodes.first, modes, width, components)]
     weights, components = _by_row(fields, nodes, width)
-    if any(field.is_displacement for field in local):
+    if is_solid or any(field.is_displacement for field in local):
         return [CoarseSpace(weights, keys, nodes.first, modes, width, components)]
     # Without rotations, each component is better aggregated by itself.
     columns = weights.indices * width + components.repeat(np.diff(weights.indptr))

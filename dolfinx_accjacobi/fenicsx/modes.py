@@ -32,12 +32,16 @@ def constants(nodes: int, components: int) -> np.ndarray:
     return np.repeat(np.eye(components)[:, None, :], nodes, axis=1)
 
 
+def centred(points: np.ndarray, comm: MPI.Comm) -> np.ndarray:
+    """About a far origin, a rotation would be a translation to many digits. Collective."""
+    totals = comm.allreduce(np.append(np.einsum("ij->j", points), len(points)))
+    return points - totals[:-1] / totals[-1]
+
+
 def rigid_motions(points: np.ndarray, comm: MPI.Comm) -> np.ndarray:
     """By mode, node and component. Collective."""
     count, dim = points.shape
-    totals = comm.allreduce(np.append(points.sum(axis=0), count))
-    # About a far origin, a rotation would be a translation to many digits.
-    points = points - totals[:-1] / totals[-1]
+    points = centred(points, comm)
     planes = list(itertools.combinations(range(dim), 2))
     modes = np.zeros((dim + len(planes), count, dim))
     for axis in range(dim):
@@ -54,7 +58,7 @@ def near_nullspace(
     vectors, sizes = [], (rows, comm.allreduce(rows))
     for field in fields:
         is_moved = field.is_displacement
-        modes = rigid_motions(field.points(), comm) if is_moved else constants(*field.rows.shape)
+        modes = rigid_motions(field.points, comm) if is_moved else constants(*field.rows.shape)
         for mode in modes:
             vector = PETSc.Vec().create(comm)
             vector.setSizes(sizes, block_size)

@@ -76,6 +76,7 @@ class Field:
         shape = self.V.dofmap.dof_layout.num_dofs, self.components if self.is_part else 1
         return compat.entries(self.V.dofmap.list).reshape(-1, *shape)
 
+    @functools.cached_property
     def points(self) -> np.ndarray:
         """The owned nodes' coordinates. DOLFINx's own routine maps every node of every cell."""
         geometry, (cells, numbers) = self.V.mesh.geometry, self.places

@@ -6,18 +6,18 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
-from dolfinx.fem import FunctionSpace
+from dolfinx.fem import Function, FunctionSpace
 from petsc4py import PETSc
 
 from ..runtime.ranks import Ranks
 from ..system.fields import OUR_MODES, SPACE_ATTRIBUTE, Space
 from ..system.validation import require_matrix
 from . import auxiliary, compat
-from .continuous import continuous_space, has_continuous_space
-from .modes import near_nullspace
+from .continuous import continuous_space, has_continuous_space, may_be_solid
+from .modes import centred, near_nullspace
 from .nodes import Field, fields_of, row_count
 
 T = TypeVar("T")
@@ -25,7 +25,7 @@ T = TypeVar("T")
 _ONE_LAYER = {"hexahedron": 4.4, "tetrahedron": 13.0}
 
 
-def attach_space(A: PETSc.Mat, V: FunctionSpace | Sequence[FunctionSpace]) -> None:
+def attach_space(A: PETSc.Mat, V: FunctionSpace | Sequence[FunctionSpace], u: Any = None) -> None:
     """Tell the solver the fields, rigid body modes and coarse spaces of A. Collective.
 
     Call it again after the mesh has moved. A near null space that you have set is kept.
@@ -33,13 +33,21 @@ def attach_space(A: PETSc.Mat, V: FunctionSpace | Sequence[FunctionSpace]) -> No
     Args:
         A: The matrix, assembled or not.
         V: The space of its unknowns, or one for each block of a block or nest form.
+        u: The Function at which A is a tangent. A solid's rotations then follow its displacement.
     """
     require_matrix(A)
     spaces, ranks = list(V) if isinstance(V, Sequence) else [V], Ranks(A)
     ranks.refuse(_complaint(A, spaces))
     *offsets, rows = itertools.accumulate(map(row_count, spaces), initial=0)
     fields = list(itertools.chain.from_iterable(map(fields_of, spaces, offsets)))
-    A.setAttr(SPACE_ATTRIBUTE, _describe(fields, rows))
+    space = _describe(fields, rows)
+    if may_be_solid(fields):
+        is_known = len(fields) == 1 and isinstance(u, Function) and u.function_space == spaces[0]
+        points = centred(_points_of(fields, rows), ranks.mpi)
+        space = dataclasses.replace(
+            space, points=points, displacement=u.x.array if is_known else None
+        )
+    A.setAttr(SPACE_ATTRIBUTE, space)
     if any(field.is_displacement for field in fields) and not _has_users_modes(A):
         modes = near_nullspace(fields, rows, A.getBlockSize(), ranks.mpi)
         modes.setAttr(OUR_MODES, True)
@@ -48,6 +56,16 @@ def attach_space(A: PETSc.Mat, V: FunctionSpace | Sequence[FunctionSpace]) -> No
     elif not _has_users_modes(A):
         A.setNearNullSpace(PETSc.NullSpace())
     A.stateIncrease()  # a solver that is already set up must look again
+
+
+def _points_of(fields: list[Field], rows: int) -> np.ndarray:
+    """Of the matrix's nodes, which are single rows if there are several fields."""
+    if len(fields) == 1:
+        return fields[0].points
+    points = np.empty((rows, len(fields)))
+    for field in fields:
+        points[field.rows[:, 0]] = field.points
+    return points
 
 
 def _has_users_modes(A: PETSc.Mat) -> bool:
@@ -95,7 +113,7 @@ def _describe(fields: list[Field], rows: int) -> Space:
         degree=max([1, *degrees]),
         has_soft_modes=any(_is_thin(field, fields) for field in fields),
     )
-    if has_continuous_space(fields):
+    if has_continuous_space(fields) or (len(fields) > 1 and may_be_solid(fields)):
         return dataclasses.replace(space, coarse_spaces=_deferred(continuous_space, fields))
     if len(fields) > 1 or not auxiliary.is_vector_element(field := fields[0]):
         return space
@@ -108,10 +126,10 @@ def _describe(fields: list[Field], rows: int) -> Space:
     )
 
 
-def _deferred(build: Callable[..., T], fields: list[Field]) -> Callable[[], T]:
+def _deferred(build: Callable[..., T], fields: list[Field]) -> Callable[..., T]:
     """It keeps none of the fields' tables."""
     places = [(field.V, field.offset) for field in fields]
-    return lambda: build(*itertools.starmap(Field, places))
+    return lambda **keywords: build(*itertools.starmap(Field, places), **keywords)
 
 
 def _is_thin(field: Field, fields: list[Field]) -> bool:

@@ -18,6 +18,7 @@ from .blocks import Blocks, soft_blocks
 from .galerkin import galerkin_product
 from .interpolation import mesh_interpolation
 from .level import NEGLIGIBLE, Level, finest_level
+from .motions import Motions, free_motions
 from .prolongator import Prolongator, smoothed_aggregation
 from .tuning import Smoothing, tuning_for
 
@@ -54,6 +55,7 @@ class Hierarchy:
 
     operator: AssembledOperator | None = None
     # What the prolongators were made from.
+    _motions: Motions | None = None
     _old_sums: np.ndarray
     _old_coupled: np.ndarray
     _old_outline: list[object]
@@ -65,15 +67,20 @@ class Hierarchy:
 
     def update(self, fine: AssembledOperator, near_nullspace: PETSc.NullSpace | None) -> None:
         """Form the Galerkin products. The prolongators stay while the matrix changes little."""
+        old_motions = self._motions if self.operator and self.operator.space is fine.space else None
         self.operator = fine
         modes = [] if near_nullspace is None else basis_arrays(near_nullspace, fine.count)
         # A nest, or a matrix without its block size, has other nodes than the space.
         fits = fine.space.node_size == fine.node_size
-        if fine.space.field_count > 1 and near_nullspace is not None:
-            fits = fits and near_nullspace.getAttr(OUR_MODES)  # the user's may tie the fields
+        is_ours = near_nullspace is None or near_nullspace.getAttr(OUR_MODES)
+        if fine.space.field_count > 1 and not is_ours:
+            fits = False  # the user's modes may tie the fields
         coarse_spaces = fine.space.coarse_spaces if fits else None
+        is_solid = fits and is_ours and fine.space.points is not None
+        has_nodes = fine.node_size > 1 or coarse_spaces
+        self._motions = free_motions(fine, old_motions) if is_solid and has_nodes else None
         self._start(fine, is_nodal=bool(coarse_spaces) and fine.space.is_continuous)
-        outline = [*_outline(fine, modes), coarse_spaces]
+        outline = [*_outline(fine, modes), coarse_spaces, self._motions]
         if unit := self._growth(outline):
             for prolongator in self.prolongators:
                 self.levels.append(galerkin_product(self.levels[-1], prolongator, unit))
@@ -131,13 +138,16 @@ class Hierarchy:
         self,
         fine: AssembledOperator,
         columns: list[np.ndarray],
-        coarse_spaces: Callable[[], list[CoarseSpace]] | None,
+        coarse_spaces: Callable[..., list[CoarseSpace]] | None,
     ) -> None:
+        motions = self._motions and self._motions.table(fine.space.component_of_row)
         if coarse_spaces:
-            prolongator, modes = mesh_interpolation(fine, self.levels[0].coupled, coarse_spaces())
+            spaces = coarse_spaces() if motions is None else coarse_spaces(is_solid=True)
+        if from_mesh := bool(coarse_spaces and spaces):
+            prolongator, modes = mesh_interpolation(fine, self.levels[0].coupled, spaces, motions)
             self._add_level(prolongator)
-        from_mesh = bool(self.prolongators)
-        modes = modes if from_mesh else _as_table(columns, fine)
+        else:
+            modes = _as_table(columns if motions is None else list(motions.T), fine)
         tuning = tuning_for(self.levels[-1], modes.shape[1]).with_options(self.options)
         coarsening, smoothing = tuning.first, tuning.fine
         if from_mesh and 2 * self.levels[1].global_count > self.levels[0].global_count:

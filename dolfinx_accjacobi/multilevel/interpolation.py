@@ -17,10 +17,13 @@ from .prolongator import Prolongator
 
 
 def mesh_interpolation(
-    operator: AssembledOperator, coupled: np.ndarray, spaces: list[CoarseSpace]
+    operator: AssembledOperator,
+    coupled: np.ndarray,
+    spaces: list[CoarseSpace],
+    motions: np.ndarray | None,
 ) -> tuple[Prolongator, np.ndarray]:
-    """The prolongator from these spaces, and their modes. Collective."""
-    pairs = (_interpolation_from(space, operator, coupled) for space in spaces)
+    """The prolongator from these spaces, and their modes, or else `motions` in them. Collective."""
+    pairs = (_interpolation_from(space, operator, coupled, motions) for space in spaces)
     prolongators, modes = zip(*pairs, strict=True)
     if len(spaces) == 1:
         return prolongators[0], modes[0]
@@ -39,7 +42,7 @@ def _side_by_side(subspaces: Sequence[Prolongator]) -> Prolongator:
 
 
 def _interpolation_from(
-    space: CoarseSpace, operator: AssembledOperator, coupled: np.ndarray
+    space: CoarseSpace, operator: AssembledOperator, coupled: np.ndarray, motions: np.ndarray | None
 ) -> tuple[Prolongator, np.ndarray]:
     """P for one space, and its modes.
 
@@ -57,18 +60,28 @@ def _interpolation_from(
         modes = by_node[: columns.owned].reshape(-1, modes.shape[1])
     weights = scalar._replace(indices=nodes)
 
-    def column_lengths(row_weights: np.ndarray) -> np.ndarray:
+    def column_sums(row_weights: np.ndarray, of: CSR = weights) -> np.ndarray:
         squares = np.zeros(columns.known * width, PETSc.RealType)
-        _add_column_squares(weights, height, width, components, row_weights, squares)
+        _add_column_squares(of, height, width, components, row_weights, squares)
         columns.sum_over_ranks(squares, width)
-        return np.sqrt(squares)
+        return squares
+
+    def column_lengths(row_weights: np.ndarray) -> np.ndarray:
+        return np.sqrt(column_sums(row_weights))
 
     is_free = column_lengths(operator.row_sums * (~coupled & ~operator.empty)) == 0
     lengths = column_lengths(operator.row_sums * coupled) * is_free
     inverse = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
     values = np.zeros(len(nodes) * height * width, PETSc.ScalarType)
     _fill_blocks(weights, height, width, components, coupled, inverse, values)
-    if operator.space.field_count > 1:  # a mode may span fields
+    if motions is not None:  # a high power of the weights picks the row that lies at a vertex
+        peaks = weights._replace(values=weights.values**16)
+        sums = np.column_stack([column_sums(motion.copy(), peaks) for motion in motions.T])
+        totals = column_sums(np.ones(operator.count), peaks)[:, None]
+        modes = (sums / np.where(totals > 0, totals, 1))[: columns.owned * width].astype(
+            modes.dtype
+        )
+    elif operator.space.field_count > 1:  # a mode may span fields
         lengths = column_lengths(operator.row_sums * coupled / operator.units**2) * is_free
     prolongator = Prolongator(weights._replace(values=values), height, width, columns)
     return prolongator, modes * lengths[: columns.owned * width, None]

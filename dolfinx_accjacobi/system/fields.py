@@ -40,7 +40,10 @@ class Space:
     is_continuous: bool = False  # known to be, in every field
     node_size: int = 1  # of the nodes that `coarse_spaces` interpolate to
     # Collective. A continuous space, or the auxiliary spaces, whose corrections are added.
-    coarse_spaces: Callable[[], list[CoarseSpace]] | None = None
+    # With `is_solid=True`, scalar fields are gathered into nodes as a displacement's components.
+    coarse_spaces: Callable[..., list[CoarseSpace]] | None = None
+    points: np.ndarray | None = None  # of the nodes, if all components may be one displacement's
+    displacement: np.ndarray | None = None  # a view of its present values, if they are known
     constant: Callable[[], np.ndarray] | None = None  # a constant field, if its values differ
     degree: int = 1  # of the continuous fields
     # Errors of little energy that no coarse space holds: the bending of a thin structure, or the
