@@ -24,8 +24,8 @@ from .system.rows import CSR
 from .system.vectors import IS_COMPLEX, as_dense
 
 _BLOCK_SIZES = (1, 2, 3)  # larger blocks are stored as these
-# For each block size: rigid body modes, and counts that have no kernels of their own.
-_MODE_COUNTS = {1: (2,), 2: (3, 4), 3: (5, 6)}
+# For each block size: the counts of modes that have kernels of their own, and one that has none.
+_MODE_COUNTS = {1: (2, 3), 2: (3, 4), 3: (5, 6, 7)}
 _SMALL_SIDE = 20  # nodes
 _THREE_LEVEL_SIDE = 64
 _FAINT = 1e-8  # a support that leaves a matrix too ill-conditioned for 16-bit smoothers
@@ -59,7 +59,8 @@ def _compile_for(block: int) -> None:
             large.setNearNullSpace(_modes(large, count) if count else PETSc.NullSpace())
             _run_every_interface(large, _options(metric="multilevel", precision=precision))
     faint = _grid_matrix(_SMALL_SIDE, block, _FAINT)
-    for matrix in (_with_first_order(small.copy()), faint, _tied(block + 1)):
+    larger = _grid_matrix(_SMALL_SIDE, block + 1)
+    for matrix in (_with_first_order(small.copy()), faint, larger):
         _solve(matrix, _options(metric="multilevel"), *_vectors(matrix))
     # Long runs restart, leave single precision and change their metric.
     for metric, momentum in itertools.product(("auto", "diagonal"), _words("momentum")):
@@ -149,26 +150,15 @@ def _grid_matrix(side: int, block: int, support: float = 1.0) -> PETSc.Mat:
     return matrix
 
 
-def _tied(block: int) -> PETSc.Mat:
-    """A grid's matrix with a penalty that ties the first node's components together."""
-    matrix = _grid_matrix(_SMALL_SIDE, block)
-    rows = range(block)
-    matrix.setValues(rows, rows, np.full((block, block), 1 / _FAINT), addv=True)
-    matrix.assemble()
-    return matrix
-
-
 def _with_first_order(matrix: PETSc.Mat) -> PETSc.Mat:
     """Attaches a first-order subspace as `attach_space` does, with a vertex for two nodes."""
     space = space_of(matrix)
     block = matrix.getBlockSize()
     nodes = np.arange(matrix.getSize()[0] // block + 1, dtype=PETSc.IntType)
     weights = CSR(nodes, nodes[:-1] // 2, np.ones(len(nodes) - 1, PETSc.ScalarType))
-    modes = np.tile(np.eye(block, dtype=PETSc.ScalarType), (len(nodes) // 2, 1))
-    coarse = CoarseSpace(
-        weights, np.arange(len(nodes) // 2), 0, modes, block, space.component_of_row
-    )
-    space = dataclasses.replace(space, node_size=block, coarse_spaces=lambda: [coarse])
+    owned = len(nodes) // 2
+    coarse = CoarseSpace(weights, np.arange(owned), 0, owned, block, space.component_of_row)
+    space = dataclasses.replace(space, node_size=block, coarse_spaces=lambda **_: [coarse])
     matrix.setAttr(SPACE_ATTRIBUTE, space)
     return matrix
 

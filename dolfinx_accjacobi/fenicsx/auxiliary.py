@@ -10,7 +10,6 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
 
 from ..system.fields import CoarseSpace
 from .continuous import CELLS, Nodes, sparse_rows
@@ -47,15 +46,14 @@ def constant_field(field: Field) -> np.ndarray:
     return np.einsum("kab,ka,kb->k", weights, first[corners], second[corners])
 
 
-def auxiliary_spaces(field: Field) -> list[CoarseSpace]:
+def auxiliary_spaces(field: Field, **_: bool) -> list[CoarseSpace]:
     """Collective."""
     mesh, unknowns = field.V.mesh, _Unknowns(field)
     vertices, components = Nodes(mesh), np.zeros(len(field.rows), np.int16)
 
     def space(weights: np.ndarray, columns: np.ndarray, nodes: Nodes) -> CoarseSpace:
-        constant = np.ones((nodes.owned, 1), PETSc.ScalarType)
         matrix = sparse_rows(weights, columns)
-        return CoarseSpace(matrix, nodes.keys, nodes.first, constant, 1, components)
+        return CoarseSpace(matrix, nodes.keys, nodes.first, nodes.owned, 1, components)
 
     degree = field.element.degree + (_CURL | _DIV)[field.element.family.name]
     potentials = vertices if degree == 1 else Nodes(mesh, degree)

@@ -13,7 +13,6 @@ from ..system.fields import CoarseSpace
 from ..system.numbering import keys_of, unknown_keys
 from ..system.rows import CSR, merged, offsets
 from . import compat
-from .modes import constants, rigid_motions
 from .nodes import Field, without_rounding
 
 CELLS = ("interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron")
@@ -23,7 +22,7 @@ class Nodes:
     """Those of the continuous scalar space of a degree. The vertices need no space. Collective."""
 
     def __init__(self, mesh: Any, degree: int = 1) -> None:
-        self._mesh, self._field = mesh, None
+        self._mesh = mesh
         if degree == 1:
             cell = getattr(basix.CellType, mesh.topology.cell_type.name)
             self.element = basix.create_element(basix.ElementFamily.P, cell, 1)
@@ -33,7 +32,7 @@ class Nodes:
                 mesh.topology.index_map(0),
             )
         else:
-            self._field = field = Field(compat.lagrange_space(mesh, degree))
+            field = Field(compat.lagrange_space(mesh, degree))
             self.element, index_map = field.element, field.V.dofmap.index_map
             self.of_cells = field.cell_dofs()[:, :, 0]
         own = keys_of(mesh.comm.rank, np.arange(*index_map.local_range))
@@ -45,9 +44,7 @@ class Nodes:
         )
 
     def points(self) -> np.ndarray:
-        """Of the owned ones, and then of the ghost vertices."""
-        if self._field is not None:
-            return self._field.points
+        """Of the owned and ghost vertices."""
         geometry, nodes = self._mesh.geometry, np.empty(len(self.keys), np.int32)
         nodes[self.of_cells] = compat.geometry_vertices(geometry, self.element.dim)
         return geometry.x[nodes, : geometry.dim]
@@ -69,22 +66,18 @@ def sparse_rows(weights: np.ndarray, columns: np.ndarray) -> CSR:
 
 def may_be_solid(fields: Sequence[Field]) -> bool:
     """Whether they are one displacement, or as many scalars as it has components."""
-    first, dim = fields[0], fields[0].V.mesh.geometry.dim
     if len(fields) == 1:
-        return first.is_displacement and not first.is_part
+        return fields[0].is_displacement and not fields[0].is_part
     are_scalar = all(field.components == 1 and not field.is_global for field in fields)
-    return len(fields) == dim and are_scalar and _are_nodal(fields)
+    return len(fields) == fields[0].V.mesh.geometry.dim and are_scalar and _are_nodal(fields)
 
 
 def _are_nodal(fields: Sequence[Field]) -> bool:
     """Whether the vertices of one mesh can interpolate them all."""
-    return bool(fields) and all(
-        field.is_nodal
-        and field.element is not None
-        and field.element.cell_type.name in CELLS
-        and field.V.mesh is fields[0].V.mesh
-        for field in fields
-    )
+    if not fields or any(not each.is_nodal or each.element is None for each in fields):
+        return False
+    is_one_mesh = all(field.V.mesh is fields[0].V.mesh for field in fields)
+    return is_one_mesh and fields[0].element.cell_type.name in CELLS
 
 
 def has_continuous_space(fields: Sequence[Field]) -> bool:
@@ -107,19 +100,19 @@ def continuous_space(*fields: Field, is_solid: bool = False) -> list[CoarseSpace
     width = sum(field.components for field in local)
     extra = -(-sum(field.components for field in fields if field.is_global) // width)
     keys = np.append(nodes.keys, keys_of(comm.size - 1, nodes.total + np.arange(extra)))
-    modes = _modes(local, nodes, nodes.owned + extra * (comm.rank == comm.size - 1))
+    owned = nodes.owned + extra * (comm.rank == comm.size - 1)
     if len(fields) == 1 and not fields[0].is_part:
         weights = nodes.interpolation(fields[0])
         components = np.tile(np.arange(width, dtype=np.int16), len(fields[0].rows))
-        return [CoarseSpace(weights, keys, nodes.first, modes, width, components)]
+        return [CoarseSpace(weights, keys, nodes.first, owned, width, components)]
     weights, components = _by_row(fields, nodes, width)
     if is_solid or any(field.is_displacement for field in local):
-        return [CoarseSpace(weights, keys, nodes.first, modes, width, components)]
+        return [CoarseSpace(weights, keys, nodes.first, owned, width, components)]
     # Without rotations, each component is better aggregated by itself.
     columns = weights.indices * width + components.repeat(np.diff(weights.indptr))
-    weights, constant = weights._replace(indices=columns), modes.sum(axis=1, keepdims=True)
+    weights = weights._replace(indices=columns)
     keys, first = unknown_keys(keys, width), nodes.first * width
-    return [CoarseSpace(weights, keys, first, constant, 1, 0 * components)]
+    return [CoarseSpace(weights, keys, first, owned * width, 1, 0 * components)]
 
 
 def _by_row(fields: Sequence[Field], nodes: Nodes, width: int) -> tuple[CSR, np.ndarray]:
@@ -139,24 +132,3 @@ def _by_row(fields: Sequence[Field], nodes: Nodes, width: int) -> tuple[CSR, np.
             )
             global_count += 1
     return merged(len(components), pieces), components
-
-
-def _modes(fields: Sequence[Field], nodes: Nodes, total: int) -> np.ndarray:
-    """As columns. The nodes of global unknowns move like the centre."""
-    parts = [
-        rigid_motions(nodes.points()[: nodes.owned], field.V.mesh.comm)
-        if field.is_displacement
-        else constants(nodes.owned, field.components)
-        for field in fields
-    ]
-    width, count = sum(part.shape[2] for part in parts), sum(map(len, parts))
-    modes, component, first = np.zeros((total, width, count), PETSc.ScalarType), 0, 0
-    for part in parts:
-        number, _, size = part.shape
-        block = modes[:, component : component + size, first : first + number]
-        block[: nodes.owned], block[nodes.owned :] = (
-            part.transpose(1, 2, 0),
-            np.eye(size, number),
-        )
-        component, first = component + size, first + number
-    return modes.reshape(-1, count)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 
 from mpi4py import MPI
@@ -12,6 +11,7 @@ from dolfinx.fem import FunctionSpace
 from petsc4py import PETSc
 
 from ..errors import InvalidSystemError
+from ..system.fields import Motions
 from ..system.nullspace import orthonormal_space
 from . import compat
 from .nodes import Field, row_count
@@ -27,42 +27,30 @@ def rigid_body_modes(V: FunctionSpace) -> PETSc.NullSpace:
     return near_nullspace([field], row_count(V), field.components, V.mesh.comm)
 
 
-def constants(nodes: int, components: int) -> np.ndarray:
-    """By mode, node and component."""
-    return np.repeat(np.eye(components)[:, None, :], nodes, axis=1)
-
-
 def centred(points: np.ndarray, comm: MPI.Comm) -> np.ndarray:
     """About a far origin, a rotation would be a translation to many digits. Collective."""
     totals = comm.allreduce(np.append(np.einsum("ij->j", points), len(points)))
     return points - totals[:-1] / totals[-1]
 
 
-def rigid_motions(points: np.ndarray, comm: MPI.Comm) -> np.ndarray:
-    """By mode, node and component. Collective."""
-    count, dim = points.shape
-    points = centred(points, comm)
-    planes = list(itertools.combinations(range(dim), 2))
-    modes = np.zeros((dim + len(planes), count, dim))
-    for axis in range(dim):
-        modes[axis, :, axis] = 1
-    for mode, (first, second) in zip(modes[dim:], planes, strict=True):
-        mode[:, first], mode[:, second] = -points[:, second], points[:, first]
-    return modes
-
-
 def near_nullspace(
     fields: Sequence[Field], rows: int, block_size: int, comm: MPI.Comm
 ) -> PETSc.NullSpace:
-    """The rigid body modes of each displacement, and a constant for each other component."""
+    """The rigid body modes of each displacement, and a constant for each other local component."""
     vectors, sizes = [], (rows, comm.allreduce(rows))
-    for field in fields:
-        is_moved = field.is_displacement
-        modes = rigid_motions(field.points, comm) if is_moved else constants(*field.rows.shape)
+    for field in (local := [field for field in fields if not field.is_global]):
+        components = np.tile(np.arange(field.components), len(field.rows))
+        modes = [components == each for each in range(field.components)]
+        if field.is_displacement:
+            modes = Motions.rigid(centred(field.points, comm)).columns(components)
         for mode in modes:
             vector = PETSc.Vec().create(comm)
             vector.setSizes(sizes, block_size)
             vector.setUp()
-            vector.array[field.rows.ravel() if len(fields) > 1 else slice(None)] = mode.ravel()
+            vector.array[field.rows.ravel() if len(fields) > 1 else slice(None)] = mode
             vectors.append(vector)
+    # Global unknowns share nodes of their own, which these entries carry to the coarse levels.
+    width = sum(field.components for field in local)
+    for k, row in enumerate(row for each in fields if each.is_global for row in each.rows.flat):
+        vectors[k % width].array[row] = 1
     return orthonormal_space(vectors)

@@ -33,7 +33,7 @@ def attach_space(A: PETSc.Mat, V: FunctionSpace | Sequence[FunctionSpace], u: An
     Args:
         A: The matrix, assembled or not.
         V: The space of its unknowns, or one for each block of a block or nest form.
-        u: The Function at which A is a tangent. A solid's rotations then follow its displacement.
+        u: The Function in V at which A is a tangent. A solid's rotations then follow its shape.
     """
     require_matrix(A)
     spaces, ranks = list(V) if isinstance(V, Sequence) else [V], Ranks(A)
@@ -42,11 +42,11 @@ def attach_space(A: PETSc.Mat, V: FunctionSpace | Sequence[FunctionSpace], u: An
     fields = list(itertools.chain.from_iterable(map(fields_of, spaces, offsets)))
     space = _describe(fields, rows)
     if may_be_solid(fields):
-        is_known = len(fields) == 1 and isinstance(u, Function) and u.function_space == spaces[0]
-        points = centred(_points_of(fields, rows), ranks.mpi)
-        space = dataclasses.replace(
-            space, points=points, displacement=u.x.array if is_known else None
-        )
+        points = np.empty((rows // space.node_size, space.component_count))
+        for field in fields:
+            points[field.rows[:, 0] // space.node_size] = field.points
+        moved = u.x.array if isinstance(u, Function) and len(fields) == 1 else None
+        space = dataclasses.replace(space, points=centred(points, ranks.mpi), displacement=moved)
     A.setAttr(SPACE_ATTRIBUTE, space)
     if any(field.is_displacement for field in fields) and not _has_users_modes(A):
         modes = near_nullspace(fields, rows, A.getBlockSize(), ranks.mpi)
@@ -56,16 +56,6 @@ def attach_space(A: PETSc.Mat, V: FunctionSpace | Sequence[FunctionSpace], u: An
     elif not _has_users_modes(A):
         A.setNearNullSpace(PETSc.NullSpace())
     A.stateIncrease()  # a solver that is already set up must look again
-
-
-def _points_of(fields: list[Field], rows: int) -> np.ndarray:
-    """Of the matrix's nodes, which are single rows if there are several fields."""
-    if len(fields) == 1:
-        return fields[0].points
-    points = np.empty((rows, len(fields)))
-    for field in fields:
-        points[field.rows[:, 0]] = field.points
-    return points
 
 
 def _has_users_modes(A: PETSc.Mat) -> bool:

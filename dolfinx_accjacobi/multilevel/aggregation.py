@@ -16,8 +16,8 @@ from .level import Level
 from .tuning import Coarsening
 
 OUTSIDE = -1  # a node in no aggregate
-# A flat cell spreads its one stiff direction over all its corners, as couplings of both signs that
-# cancel. So a strong coupling must also outweigh the positive ones, unless it is nearly the strongest.
+# A flat cell spreads its stiff direction over all its corners, as couplings of both signs that
+# cancel. So a strong one must also outweigh the positive ones, or be nearly the strongest.
 _OUTWEIGHS, _NEARLY = 1.3, 0.6
 
 
@@ -123,8 +123,8 @@ def _couple(
                 strongest = coupling if coupling > strongest else strongest
                 graph.neighbours[end], graph.couplings[end] = other, coupling
                 end += uint64(counts & (other != node))
-        graph.indptr[node + 1] = end
         cancelled = min(_OUTWEIGHS * positive, _NEARLY * strongest)
+        graph.indptr[node + 1] = end
         graph.bars[node] = np.sqrt(max(threshold * strongest, cancelled))
 
 

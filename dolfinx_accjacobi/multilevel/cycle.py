@@ -43,13 +43,6 @@ _BLOCK_WORK = 3  # of an entry in a sweep on the blocks, which PETSc reads in do
 _PRODUCT_WORK = 3  # of the iteration's own product and updates in double precision, in sweeps
 
 
-def _sweep_work(level: Level) -> list[float]:
-    """The busiest rank's work in a sweep, and the longest wait for the halo. Collective."""
-    neighbours = level.nodes.halo.neighbours
-    entries = len(level.rows.parts[0].values)
-    return level.nodes.ranks.max(entries + _COARSE_CALL_WORK, exchange_work(neighbours))
-
-
 def _mean_row_sum(level: Level) -> float:
     """The mean sum of a coarse level's coupled rows, in the scaled matrix's unit. Collective."""
     total, count = level.nodes.ranks.sum(level.row_sums[level.coupled].sum(), level.coupled.sum())
@@ -70,11 +63,12 @@ class Cycle(Owner, ABC):
         self._fine = fine = hierarchy.operator
         self._weights = []  # of the smoother's steps, on each level that is smoothed
         options = hierarchy.options
-        works, waits = np.transpose([_sweep_work(level) for level in hierarchy.levels]).tolist()
+        # The busiest rank's work in a sweep on each level, and the longest wait for the halo.
+        levels, most = hierarchy.levels, fine.ranks.max
+        works = most(*(len(each.rows.parts[0].values) + _COARSE_CALL_WORK for each in levels))
+        waits = most(*(exchange_work(each.nodes.halo.neighbours) for each in levels))
         works[0] = fine.work
-        is_easy = [False] + [
-            fine.mass_share > _EASY * _mean_row_sum(each) for each in hierarchy.levels[1:]
-        ]
+        is_easy = [False, *(fine.mass_share > _EASY * _mean_row_sum(each) for each in levels[1:])]
         for smoothing, easy in zip(hierarchy.smoothings, is_easy, strict=False):
             if options.smoothing_sweeps == "auto" and (is_light or easy):
                 smoothing = smoothing._replace(sweeps=1 if is_light else 2)
@@ -87,7 +81,7 @@ class Cycle(Owner, ABC):
             pays = visit < _SECOND_VISIT_WORK * (works[depth - 1] + waits[depth - 1])
             if depth == 1 and any(waits):
                 # It saves a fifth of the iterations, so latency does not count against it.
-                pays = hierarchy.levels[1].entries < _LARGE_LEVEL * hierarchy.levels[0].entries
+                pays = levels[1].entries < _LARGE_LEVEL * levels[0].entries
             pays = pays and not (is_light or any(is_easy))
             if depth and {"auto": pays, "v": False, "w": True}[options.cycle]:
                 self._visits[depth] = 2

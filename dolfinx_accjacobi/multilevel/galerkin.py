@@ -108,7 +108,8 @@ def _product(
         operands, columns = _exchange(foreign, prolongator, columns, operands)
     part = _rows(shape, operands, range(columns.owned), columns, most)
     if ranks.size > 1:  # some ghosts served only the rows that were sent away
-        columns, part.indices[:] = columns.without_ghosts().including(columns.keys(part.indices))
+        own_columns = Numbering(ranks, columns.owned, first=columns.first)
+        columns, part.indices[:] = own_columns.including(columns.keys(part.indices))
     return part, columns
 
 

@@ -4,21 +4,20 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..options import Options
 from ..runtime.owner import Owner
-from ..system.fields import OUR_MODES, CoarseSpace
+from ..system.fields import OUR_MODES, CoarseSpace, Motions
 from ..system.nullspace import basis_arrays
 from ..system.operator import AssembledOperator
 from .blocks import Blocks, soft_blocks
 from .galerkin import galerkin_product
 from .interpolation import mesh_interpolation
 from .level import NEGLIGIBLE, Level, finest_level
-from .motions import Motions, free_motions
+from .motions import free_motions
 from .prolongator import Prolongator, smoothed_aggregation
 from .tuning import Smoothing, tuning_for
 
@@ -67,20 +66,22 @@ class Hierarchy:
 
     def update(self, fine: AssembledOperator, near_nullspace: PETSc.NullSpace | None) -> None:
         """Form the Galerkin products. The prolongators stay while the matrix changes little."""
-        old_motions = self._motions if self.operator and self.operator.space is fine.space else None
+        space = fine.space
+        old = self._motions if self.operator and self.operator.space is space else None
         self.operator = fine
-        modes = [] if near_nullspace is None else basis_arrays(near_nullspace, fine.count)
-        # A nest, or a matrix without its block size, has other nodes than the space.
-        fits = fine.space.node_size == fine.node_size
         is_ours = near_nullspace is None or near_nullspace.getAttr(OUR_MODES)
-        if fine.space.field_count > 1 and not is_ours:
-            fits = False  # the user's modes may tie the fields
-        coarse_spaces = fine.space.coarse_spaces if fits else None
-        is_solid = fits and is_ours and fine.space.points is not None
-        has_nodes = fine.node_size > 1 or coarse_spaces
-        self._motions = free_motions(fine, old_motions) if is_solid and has_nodes else None
-        self._start(fine, is_nodal=bool(coarse_spaces) and fine.space.is_continuous)
-        outline = [*_outline(fine, modes), coarse_spaces, self._motions]
+        # A nest, or a matrix without its block size, has other nodes than the space. The user's
+        # modes may tie the fields.
+        fits = space.node_size == fine.node_size and (is_ours or space.field_count == 1)
+        coarse_spaces = space.coarse_spaces if fits else None
+        # Scalar aggregates follow tight couplings by themselves, as the spaces under DG and H(curl)
+        # do. Aggregates of vectors do not, and nor does a space of lower order.
+        has_nodes = fine.node_size > 1 or bool(coarse_spaces and space.is_continuous)
+        self._start(fine, may_need_blocks=has_nodes)
+        self._motions = free_motions(fine, old) if fits and is_ours and has_nodes else None
+        modes = [] if near_nullspace is None else basis_arrays(near_nullspace, fine.count)
+        modes = self._motions.columns(space.component_of_row) if self._motions else modes
+        outline = [*_outline(fine, modes), coarse_spaces]
         if unit := self._growth(outline):
             for prolongator in self.prolongators:
                 self.levels.append(galerkin_product(self.levels[-1], prolongator, unit))
@@ -90,38 +91,32 @@ class Hierarchy:
             self._old_coupled = self.levels[0].coupled
             self._old_outline = outline
             self.prolongators, self.smoothings = [], []
-            self._coarsen(fine, modes, coarse_spaces)
+            spaces = coarse_spaces(is_solid=bool(self._motions)) if coarse_spaces else []
+            self._coarsen(fine, modes, spaces)
+        scratch = Owner()
         for depth, level in enumerate(self.levels[1 : len(self.smoothings)], 1):
             if depth - 1 in self.blocks and level.rows.size > 1:
-                scratch = Owner()
-                if blocks := soft_blocks(level, scratch.own(level.to_petsc())):
-                    self.blocks[depth] = blocks
+                self._find_blocks(depth, scratch.own(level.to_petsc()))
+        # Whether the finest level's correction is a sum over auxiliary spaces.
+        self.is_additive = any(prolongator.subspaces for prolongator in self.prolongators)
         is_solved = len(self.smoothings) < len(self.levels)
         self.direct = PseudoInverse(self.levels[-1], unit) if is_solved else None
         self.least_eigenvalue = self._least_eigenvalue(unit)
 
-    def _start(self, fine: AssembledOperator, is_nodal: bool) -> None:
-        """Take the finest level, and find its blocks.
-
-        Scalar aggregates follow tight couplings by themselves, and so do the coarse spaces of DG
-        and H(curl). Aggregates of vectors do not, and nor does a space of lower order.
-        """
-        level = finest_level(fine)
+    def _start(self, fine: AssembledOperator, may_need_blocks: bool) -> None:
+        """Take the finest level. A penalty holds a row, unless a block shows some motion free."""
+        self.levels = [level := finest_level(fine)]
         self.blocks: dict[int, Blocks] = {}  # by level
-        if (fine.node_size > 1 or is_nodal) and (blocks := soft_blocks(level, fine.matrix)):
-            self.blocks[0] = blocks
+        if may_need_blocks:
+            self._find_blocks(0, fine.matrix)
         if fine.penalised is not None:
-            is_in_block = np.zeros(fine.count)
-            if self.blocks:  # around which a penalty leaves some motion free
-                is_in_block[self.blocks[0].rows] = 1
-            is_held = fine.penalised & (fine.product(is_in_block) == 0)
-            level = dataclasses.replace(level, coupled=level.coupled & ~is_held)
-        self.levels = [level]
+            in_blocks = np.bincount(self.blocks[0].rows if self.blocks else [], None, fine.count)
+            is_held = fine.penalised & (fine.product(in_blocks) == 0)
+            self.levels = [dataclasses.replace(level, coupled=level.coupled & ~is_held)]
 
-    @property
-    def is_additive(self) -> bool:
-        """Whether the finest level's correction is a sum over auxiliary spaces."""
-        return any(prolongator.subspaces for prolongator in self.prolongators)
+    def _find_blocks(self, depth: int, matrix: PETSc.Mat) -> None:
+        if blocks := soft_blocks(self.levels[depth], matrix):
+            self.blocks[depth] = blocks
 
     def _least_eigenvalue(self, unit: float) -> float:
         """Roughly the scaled matrix's least eigenvalue outside its null space, or 0 if unknown."""
@@ -131,37 +126,31 @@ class Hierarchy:
         for level in self.levels[1:]:  # a stiff inclusion may have become a single node
             diagonal = level.diagonal
             least = diagonal.min(initial=least, where=diagonal > NEGLIGIBLE * unit)
-        least = min([least, *(each.least_eigenvalue for k, each in self.blocks.items() if k)])
+        least = min(
+            [least, *(each.eigenvalues.min(initial=1) for k, each in self.blocks.items() if k)]
+        )
         return -self.levels[0].nodes.ranks.max(-least)[0] / unit
 
-    def _coarsen(
-        self,
-        fine: AssembledOperator,
-        columns: list[np.ndarray],
-        coarse_spaces: Callable[..., list[CoarseSpace]] | None,
-    ) -> None:
-        motions = self._motions and self._motions.table(fine.space.component_of_row)
-        if coarse_spaces:
-            spaces = coarse_spaces() if motions is None else coarse_spaces(is_solid=True)
-        if from_mesh := bool(coarse_spaces and spaces):
-            prolongator, modes = mesh_interpolation(fine, self.levels[0].coupled, spaces, motions)
+    def _coarsen(self, fine: AssembledOperator, columns: list, spaces: list[CoarseSpace]) -> None:
+        if from_mesh := bool(spaces):
+            prolongator, modes = mesh_interpolation(fine, self.levels[0].coupled, spaces, columns)
             self._add_level(prolongator)
         else:
-            modes = _as_table(columns if motions is None else list(motions.T), fine)
+            modes = _as_table(columns, fine)
         tuning = tuning_for(self.levels[-1], modes.shape[1]).with_options(self.options)
         coarsening, smoothing = tuning.first, tuning.fine
-        if from_mesh and 2 * self.levels[1].global_count > self.levels[0].global_count:
-            self.smoothings.append(tuning.fine)  # both levels are fine ones
-        elif from_mesh:
-            self.smoothings.append(tuning.above_vertices)
-            smoothing = tuning.coarse
+        if from_mesh:
+            is_large = 2 * self.levels[1].global_count > self.levels[0].global_count
+            self.smoothings.append(tuning.fine if is_large else tuning.above_vertices)
+            smoothing = tuning.fine if is_large else tuning.coarse  # a large level is a fine one
         while not self.prolongators or self.levels[-1].global_count > self.options.coarsest_size:
             level = self.levels[-1]
-            is_coarse = bool(self.prolongators)
             self.smoothings.append(smoothing)
-            weights = np.ones_like(level.row_sums) if is_coarse else level.row_sums
+            weights = np.ones_like(level.row_sums) if self.prolongators else level.row_sums
             prolongator, coarse_modes = smoothed_aggregation(level, modes, weights, coarsening)
-            if not self._is_worth_having(prolongator):
+            size = prolongator.columns.total * prolongator.width
+            largest = max(_SLOWEST_COARSENING * level.global_count, self.options.coarsest_size)
+            if not 0 < size <= largest:
                 return
             self._add_level(prolongator, most := _MOST_FILL * level.entries)
             if self.levels[-1].entries > most:  # as in a random graph
@@ -171,11 +160,6 @@ class Hierarchy:
                 tuning = tuning._replace(later=plain)
             modes = coarse_modes
             coarsening, smoothing = tuning.later, tuning.coarse
-
-    def _is_worth_having(self, prolongator: Prolongator) -> bool:
-        size = prolongator.columns.total * prolongator.width
-        coarser = _SLOWEST_COARSENING * self.levels[-1].global_count
-        return 0 < size <= max(coarser, self.options.coarsest_size)
 
     def _add_level(self, prolongator: Prolongator, most: float = math.inf) -> None:
         self.prolongators.append(prolongator)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 from petsc4py import PETSc
 
@@ -17,85 +15,65 @@ from .prolongator import Prolongator
 
 
 def mesh_interpolation(
-    operator: AssembledOperator,
-    coupled: np.ndarray,
-    spaces: list[CoarseSpace],
-    motions: np.ndarray | None,
+    operator: AssembledOperator, coupled: np.ndarray, spaces: list[CoarseSpace], modes: list
 ) -> tuple[Prolongator, np.ndarray]:
-    """The prolongator from these spaces, and their modes, or else `motions` in them. Collective."""
-    pairs = (_interpolation_from(space, operator, coupled, motions) for space in spaces)
-    prolongators, modes = zip(*pairs, strict=True)
+    """The prolongator from these spaces, and the table of the `modes` in them. Collective."""
+    pairs = (_interpolation_from(space, operator, coupled, modes) for space in spaces)
+    prolongators, tables = zip(*pairs, strict=True)
     if len(spaces) == 1:
-        return prolongators[0], modes[0]
-    return _side_by_side(prolongators), np.concatenate(modes)
-
-
-def _side_by_side(subspaces: Sequence[Prolongator]) -> Prolongator:
-    """One prolongator from the scalar nodes of several spaces. Collective."""
-    columns, places = joined([each.columns for each in subspaces])
+        return prolongators[0], tables[0]
+    columns, places = joined([each.columns for each in prolongators])
     pieces = [
         (slice(None), each.blocks._replace(indices=place[each.blocks.indices]))
-        for each, place in zip(subspaces, places, strict=True)
+        for each, place in zip(prolongators, places, strict=True)
     ]
-    whole = merged(len(subspaces[0].blocks.indptr) - 1, pieces)
-    return Prolongator(whole, 1, 1, columns, tuple(subspaces))
+    whole = merged(len(prolongators[0].blocks.indptr) - 1, pieces)
+    return Prolongator(whole, 1, 1, columns, prolongators), np.concatenate(tables)
 
 
 def _interpolation_from(
-    space: CoarseSpace, operator: AssembledOperator, coupled: np.ndarray, motions: np.ndarray | None
+    space: CoarseSpace, operator: AssembledOperator, coupled: np.ndarray, modes: list[np.ndarray]
 ) -> tuple[Prolongator, np.ndarray]:
-    """P for one space, and its modes.
+    """P for one space, with columns of length 1 in the row sums, and its modes.
 
-    A column that touches a Dirichlet row is zero. The others have length 1 in the row sums.
+    Only the rows that are not `coupled` are left out, and not the columns that touch them: such a
+    row may be the slave of a periodic constraint, which holds nothing in place.
     """
-    scalar, keys, first, modes, width, components = space
+    scalar, keys, first, owned, width, _ = space
     height = operator.node_size
-    unpooled, indices = Numbering(operator.ranks, len(modes) // width, first=first).including(keys)
+    unpooled, indices = Numbering(operator.ranks, owned, first=first).including(keys)
     columns, moved = unpooled.pooled(width)
     nodes = moved[indices][scalar.indices]
-    if columns is not unpooled:
-        by_node = np.zeros((columns.known, width, modes.shape[1]), modes.dtype)
-        by_node[moved[: unpooled.owned]] = modes.reshape(-1, *by_node.shape[1:])
-        columns.in_place(width * modes.shape[1]).add_to_owners(by_node.ravel())
-        modes = by_node[: columns.owned].reshape(-1, modes.shape[1])
     weights = scalar._replace(indices=nodes)
 
     def column_sums(row_weights: np.ndarray, of: CSR = weights) -> np.ndarray:
         squares = np.zeros(columns.known * width, PETSc.RealType)
-        _add_column_squares(of, height, width, components, row_weights, squares)
+        _add_column_squares(space._replace(weights=of), height, row_weights, squares)
         columns.sum_over_ranks(squares, width)
         return squares
 
-    def column_lengths(row_weights: np.ndarray) -> np.ndarray:
-        return np.sqrt(column_sums(row_weights))
-
-    is_free = column_lengths(operator.row_sums * (~coupled & ~operator.empty)) == 0
-    lengths = column_lengths(operator.row_sums * coupled) * is_free
+    lengths = np.sqrt(column_sums(operator.row_sums * coupled))
     inverse = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
     values = np.zeros(len(nodes) * height * width, PETSc.ScalarType)
-    _fill_blocks(weights, height, width, components, coupled, inverse, values)
-    if motions is not None:  # a high power of the weights picks the row that lies at a vertex
+    _fill_blocks(space._replace(weights=weights), height, coupled, inverse, values)
+    if width > 1 and modes:  # a high power of the weights picks the row that lies at a vertex
         peaks = weights._replace(values=weights.values**16)
-        sums = np.column_stack([column_sums(motion.copy(), peaks) for motion in motions.T])
-        totals = column_sums(np.ones(operator.count), peaks)[:, None]
-        modes = (sums / np.where(totals > 0, totals, 1))[: columns.owned * width].astype(
-            modes.dtype
-        )
-    elif operator.space.field_count > 1:  # a mode may span fields
-        lengths = column_lengths(operator.row_sums * coupled / operator.units**2) * is_free
+        totals = column_sums(np.ones(operator.count), peaks)
+        table = np.column_stack([column_sums(mode.real.copy(), peaks) for mode in modes])
+        table *= (lengths / np.where(totals > 0, totals, 1))[:, None]
+    else:  # a constant, which may span fields
+        if operator.space.field_count > 1:
+            lengths = np.sqrt(column_sums(operator.row_sums * coupled / operator.units**2))
+        table = np.tile(np.eye(width), (columns.known, 1)) * lengths[:, None]
     prolongator = Prolongator(weights._replace(values=values), height, width, columns)
-    return prolongator, modes * lengths[: columns.owned * width, None]
+    return prolongator, table[: columns.owned * width].astype(PETSc.ScalarType, copy=False)
 
 
 @kernel
 def _add_column_squares(
-    weights: CSR,
-    height: int,
-    width: int,
-    components: np.ndarray,
-    row_weights: np.ndarray,
-    squares: np.ndarray,
+    space: CoarseSpace, height: int, row_weights: np.ndarray, squares: np.ndarray
 ) -> None:
+    weights, _, _, _, width, components = space
     for node in range(len(weights.indptr) - 1):
         for row in range(node * height, (node + 1) * height):
             if row_weights[row] != 0:
@@ -106,15 +84,10 @@ def _add_column_squares(
 
 @kernel
 def _fill_blocks(
-    weights: CSR,
-    height: int,
-    width: int,
-    components: np.ndarray,
-    left: np.ndarray,
-    right: np.ndarray,
-    values: np.ndarray,
+    space: CoarseSpace, height: int, left: np.ndarray, right: np.ndarray, values: np.ndarray
 ) -> None:
     """Write the blocks of diag(left)·interpolation·diag(right) into `values`."""
+    weights, _, _, _, width, components = space
     for node in range(len(weights.indptr) - 1):
         for i in range(height):
             if left[node * height + i]:

@@ -12,7 +12,7 @@ from ..runtime.jit import kernel
 from ..system.numbering import Numbering
 from ..system.operator import AssembledOperator
 from ..system.pattern import BlockRows
-from ..system.rows import CSR, aij_from_entries, are_dense, empty_part
+from ..system.rows import CSR, aij_from_entries, are_dense, empty_part, runs
 from ..system.vectors import EPSILON, uint64
 
 # The tentative prolongators are orthonormal, so coarse eigenvalues are Rayleigh quotients of the
@@ -83,6 +83,13 @@ def coarse_level(part: CSR, size: int, nodes: Numbering, unit: float) -> Level:
     sums = np.where(noise, np.maximum(sums, unit), sums)
     entries, count = nodes.ranks.sum(len(part.values), len(sums))
     return Level(rows, diagonal, sums, coupled, entries, int(count))
+
+
+def entries_of(matrix: CSR, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The entries of these rows: the place of each one's row among them, its column, its value."""
+    lengths = matrix.indptr[rows + 1] - matrix.indptr[rows]
+    entries = runs(matrix.indptr[rows], lengths)
+    return np.arange(len(rows)).repeat(lengths), matrix.indices[entries], matrix.values[entries]
 
 
 @kernel

@@ -75,21 +75,11 @@ def _heft(level: Level, modes: np.ndarray) -> np.ndarray:
 
     A stiff node's scaled coupling to a soft neighbour is weak, and yet it drags that one along.
     """
-    _add_node_squares(
-        level.rows.size, modes, level.diagonal, squares := np.zeros(level.nodes.owned)
-    )
+    shape = level.nodes.owned, level.rows.size
+    by_node, diagonal = modes.reshape(*shape, modes.shape[1]), level.diagonal.reshape(shape)
+    squares = abs(np.einsum("nik,nik,ni->n", by_node, by_node.conj(), diagonal))
     (largest,) = level.nodes.ranks.max(squares.max(initial=0))
     return level.nodes.extended(np.sqrt(squares / (largest or 1)).astype(np.float32))
-
-
-@kernel
-def _add_node_squares(
-    size: int, modes: np.ndarray, diagonal: np.ndarray, squares: np.ndarray
-) -> None:
-    for node in range(len(squares)):
-        for row in range(node * size, (node + 1) * size):
-            for k in range(modes.shape[1]):
-                squares[node] += abs(modes[uint64(row), k]) ** 2 * max(diagonal[uint64(row)], 0)
 
 
 @kernel

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -21,9 +22,28 @@ class CoarseSpace(NamedTuple):
     weights: CSR  # from the nodes in `keys` to this rank's nodes of the matrix
     keys: np.ndarray  # as in `Numbering`
     first: int  # the number of this rank's first node
-    modes: np.ndarray  # its near null space as columns, on the unknowns that this rank owns
+    owned: int  # how many it owns
     width: int
     components: np.ndarray  # for each row of the matrix, the unknown that it takes from a node
+
+
+class Motions(NamedTuple):
+    """The translations, and the affine field slope·point for each of the `slopes`."""
+
+    points: np.ndarray
+    slopes: np.ndarray
+
+    @classmethod
+    def rigid(cls, points: np.ndarray) -> Motions:
+        planes = [np.outer(*pair) for pair in itertools.combinations(np.eye(points.shape[1]), 2)]
+        return cls(points, np.array([plane.T - plane for plane in planes]) / 2**0.5)
+
+    def columns(self, components: np.ndarray) -> list[np.ndarray]:
+        """Their values in rows with these components. Each point has equally many rows."""
+        nodes = np.arange(len(components)) * len(self.points) // max(len(components), 1)
+        fields = (np.einsum("nk,ik->ni", self.points, slope) for slope in self.slopes)
+        translations = (1.0 * (components == axis) for axis in range(self.points.shape[1]))
+        return [*translations, *(field[nodes, components] for field in fields)]
 
 
 @dataclass(frozen=True, eq=False)

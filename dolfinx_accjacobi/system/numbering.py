@@ -115,9 +115,6 @@ class Numbering:
         nodes[foreign] = self.owned + order[np.searchsorted(ghosts[order], keys[foreign])]
         return Numbering(self.ranks, self.owned, ghosts, self.first), nodes.astype(PETSc.IntType)
 
-    def without_ghosts(self) -> Numbering:
-        return Numbering(self.ranks, self.owned, first=self.first)
-
     def split(self, pieces: int) -> Numbering:
         """The numbering with `pieces` nodes in the place of each one. Collective."""
         ghosts = unknown_keys(self.ghosts, pieces)
