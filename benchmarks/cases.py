@@ -9,6 +9,7 @@ from mpi4py import MPI  # noqa: F401
 
 from dolfinx import mesh
 
+import awkward
 import hard_problems as hard
 from problems import (
     HEXAHEDRON,
@@ -96,4 +97,21 @@ CASES = {
     "sandwich": Case(hard.sandwich_panel, 56, 8),
     "div-div": Case(hard.div_div, 18, 3),
     "biharmonic": Case(hard.biharmonic, 110, 10),
+    "ocean": Case(awkward.ocean, 64, 8),
+    "casing": Case(awkward.casing, 20, 6),
+    "cut-cells": Case(awkward.cut_cells, 30, 6),
+    "slip-shell": Case(awkward.slip_shell, 12, 4),
+    "turned": Case(awkward.turned, 14, 3),
+    "plastic": Case(awkward.plastic, 14, 3),
+    "components": Case(awkward.components, 14, 3),
+    "aquifer": Case(awkward.aquifer, 56, 8),
+    "wall-layer": Case(awkward.wall_layer, 16, 4),
+    "slivers": Case(awkward.slivers, 22, 5),
+    "immersed": Case(awkward.immersed, 44, 10),
+    "coating": Case(awkward.coating, 26, 7),
+    "footing": Case(awkward.footing, 13, 3),
+    "fibres": Case(awkward.fibres, 18, 4),
+    "torsion": Case(awkward.torsion, 16, 4),
+    "crack": Case(awkward.crack, 110, 12),
+    "bearing": Case(awkward.bearing, 12, 3),
 }

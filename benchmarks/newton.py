@@ -52,15 +52,20 @@ def clamp(V: fem.FunctionSpace) -> list[fem.DirichletBC]:
     return [fem.dirichletbc(fem.Function(V), fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9))]
 
 
-def hyperelasticity(cells: int) -> Case:
+def hyperelasticity(cells: int, length: int = 3, weight: float = 0.02) -> Case:
     """A neo-Hookean cantilever under its weight, whose tip sinks by about its height."""
-    corners, counts = [[0, 0, 0], [3, 1, 1]], [3 * cells, cells, cells]
+    corners, counts = [[0, 0, 0], [length, 1, 1]], [length * cells, cells, cells]
     V = fem.functionspace(mesh.create_box(WORLD, corners, counts), ("Lagrange", 1, (3,)))
     u = fem.Function(V)
     stretch = ufl.Identity(3) + ufl.grad(u)
     volume = ufl.ln(ufl.det(stretch))
-    energy = ufl.inner(stretch, stretch) / 2 - volume + 0.75 * volume**2 + 0.02 * u[2]
+    energy = ufl.inner(stretch, stretch) / 2 - volume + 0.75 * volume**2 + weight * u[2]
     return Case(ufl.derivative(energy * ufl.dx(degree=1), u), u, clamp(V), True)
+
+
+def bending(cells: int) -> Case:
+    """A longer one, whose tip turns by about 65°."""
+    return hyperelasticity(cells, length=8, weight=0.006)
 
 
 def diffusion(cells: int) -> Case:
@@ -71,7 +76,11 @@ def diffusion(cells: int) -> Case:
     return Case(residual, u, clamp(V), False)
 
 
-CASES = {"hyperelasticity": (hyperelasticity, 18), "diffusion": (diffusion, 44)}
+CASES = {
+    "hyperelasticity": (hyperelasticity, 18),
+    "bending": (bending, 12),
+    "diffusion": (diffusion, 44),
+}
 
 
 def peers(case: Case, rtol: float) -> dict[str, dict[str, Any]]:
@@ -118,7 +127,7 @@ def solve(kind: type, case: Case, linear: dict[str, Any]) -> Run:
     WORLD.barrier()
     began = time.perf_counter()
     if kind is aj.NonlinearProblem:
-        aj.attach_space(problem.A, V)
+        aj.attach_space(problem.A, V, case.u)
     problem.solve()
     total = time.perf_counter() - began
     if snes.getConvergedReason() <= 0:
@@ -163,7 +172,9 @@ def compare(name: str, arguments: argparse.Namespace) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument(
+        "--cases", nargs="+", choices=CASES, default=["hyperelasticity", "diffusion"]
+    )
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument(
         "--rtol", type=float, default=1e-5, help="of a linear solve; PETSc's default"

@@ -1,8 +1,9 @@
 """Times the solver beside its peers, at the same true error. Run it without mpiexec.
 
 Modes: `peers` is the default options on ordinary problems, and `hard` on thin structures, contact,
-H(curl) and the like; `block` is the block J beside KSPCG; `growth` goes from 300,000 to 3,000,000
-unknowns; `start-up` times compiling and loading.
+H(curl) and the like; `awkward` has flat and cut cells, penalties and tangents; `block` is the
+block J beside KSPCG; `growth` goes from 300,000 to 3,000,000 unknowns; `start-up` times compiling
+and loading.
 """
 
 from __future__ import annotations
@@ -20,6 +21,12 @@ BLOCK_CASES = "square-100k", "square", "elasticity-2d-100k", "elasticity-2d-500k
 MODES = {
     "peers": {"cases": tables.CASES, "solvers": ["default", *tables.PEERS]},
     "hard": {"cases": tables.HARD, "solvers": ["default", *tables.PEERS], "changed": "none"},
+    "awkward": {
+        "cases": [*tables.AWKWARD, *tables.UNSEEN],
+        "solvers": ["default", *tables.PEERS],
+        "patience": 1,
+        "changed": "none",
+    },
     "block": {
         "cases": [*BLOCK_CASES, "elasticity"],
         "solvers": [*tables.BLOCK, *tables.BLOCK_PEERS],
@@ -35,7 +42,7 @@ MODES = {
     "start-up": {"cases": ["square", "elasticity"]},
 }
 _OTHERS = *BLOCK_CASES, *tables.GROWTH, *tables.HARD_GROWTH, "small", "curl", "rubber"
-CASES = dict.fromkeys([*tables.CASES, *tables.HARD, *_OTHERS])
+CASES = dict.fromkeys([*tables.CASES, *tables.HARD, *tables.AWKWARD, *tables.UNSEEN, *_OTHERS])
 SOLVERS = "default", *tables.FIXED, *tables.BLOCK, "cg+ours", *tables.PEERS
 
 

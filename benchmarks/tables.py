@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import statistics
 from collections import defaultdict
@@ -18,6 +19,12 @@ HARD = (
     *("shell", "thin-wall", "frame", "contact", "dg-penalty", "unit-cell", "network", "lattice-3d"),
     *("eddy", "eddy-iron", "mindlin", "seal", "sandwich", "div-div", "biharmonic"),
 )
+AWKWARD = "ocean", "casing", "cut-cells", "slip-shell", "turned", "plastic", "components"
+UNSEEN = (  # written after the hierarchy was tuned
+    *("aquifer", "wall-layer", "slivers", "immersed", "coating"),
+    *("footing", "fibres", "torsion", "crack", "bearing"),
+)
+_GROUPS = {"ordinary": CASES, "awkward": AWKWARD, "unseen": UNSEEN}  # each has a mean
 FOR_MUMPS = "shell", "frame", "dg-penalty", "sandwich", "div-div"  # though they are in 3D
 HARD_GROWTH = "unit-cell-10x", "network-10x", "eddy-iron-fine"
 GROWTH = "cube-300k", "cube-3m"
@@ -193,18 +200,19 @@ def speed_ups(results: Sequence[Result]) -> str:
 
 
 def means(results: Sequence[Result]) -> str:
-    ratios: dict[int, dict[str, Ratio]] = defaultdict(dict)
-    for result in results:
+    ratios: dict[tuple[str, int], dict[str, Ratio]] = defaultdict(dict)
+    for result, (group, cases) in itertools.product(results, _GROUPS.items()):
         case, ranks = _label(result)
-        if case in CASES and (ratio := _sooner(result, "default", PEERS)):
-            ratios[ranks][case] = ratio
+        if case in cases and (ratio := _sooner(result, "default", PEERS)):
+            ratios[group, ranks][case] = ratio
     rows = []
-    for ranks, by_case in ratios.items():
+    for (group, ranks), by_case in ratios.items():
         values, bounds = zip(*by_case.values(), strict=True)
         worst = min(by_case, key=by_case.__getitem__)
         mean = Ratio(statistics.geometric_mean(values), any(bounds))
-        rows.append([ranks, f"{len(values)} of {len(CASES)}", mean, f"{by_case[worst]} ({worst})"])
-    header = ["ranks", "cases", "geometric mean", "least"]
+        count = f"{len(values)} of {len(_GROUPS[group])}"
+        rows.append([group, ranks, count, mean, f"{by_case[worst]} ({worst})"])
+    header = ["group", "ranks", "cases", "geometric mean", "least"]
     return table("Times sooner than the best peer", header, rows)
 
 

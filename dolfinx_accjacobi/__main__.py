@@ -24,8 +24,8 @@ from .system.rows import CSR
 from .system.vectors import IS_COMPLEX, as_dense
 
 _BLOCK_SIZES = (1, 2, 3)  # larger blocks are stored as these
-# For each block size: the counts of modes that have kernels of their own, and one that has none.
-_MODE_COUNTS = {1: (2, 3), 2: (3, 4), 3: (5, 6, 7)}
+# For each block size: rigid body modes, and counts that have no kernels of their own.
+_MODE_COUNTS = {1: (2,), 2: (3, 4), 3: (5, 6, 7)}
 _SMALL_SIDE = 20  # nodes
 _THREE_LEVEL_SIDE = 64
 _FAINT = 1e-8  # a support that leaves a matrix too ill-conditioned for 16-bit smoothers

@@ -168,7 +168,7 @@ def _join(
 ) -> int:
     """Join each free node to the aggregate that pulls it most, or found aggregate `end` and on.
 
-    With `end` OUTSIDE, only strong couplings pull, and a node without one stays free.
+    Weak couplings pull only a node that has no others. With `end` OUTSIDE, that one stays free.
     """
     indptr, neighbours, couplings, bars = graph
     for node in range(len(coupled)):
@@ -177,6 +177,8 @@ def _join(
         strongest = 0.0
         joined = OUTSIDE
         bar = bars[node] * (end == OUTSIDE)
+        for k in range(uint64(indptr[node]), uint64(indptr[node + 1])):
+            bar = bars[node] if couplings[k] > bars[node] * bars[uint64(neighbours[k])] else bar
         for k in range(uint64(indptr[node]), uint64(indptr[node + 1])):
             other = uint64(neighbours[k])
             pulls = (before[other] != OUTSIDE) & (couplings[k] > bar * bars[other])

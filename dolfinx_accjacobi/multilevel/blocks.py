@@ -67,8 +67,11 @@ class Blocks(Owner):
         self._factors = factors
         self.rows, self.eigenvalues = factors.rows, factors.eigenvalues
         self._left = self._right = level.scale[self.rows]
-        ranks, columns = level.nodes.ranks, self.own(matrix.getOwnershipIS()[0])
-        chosen = self.own(PETSc.IS().createGeneral(columns.getIndices()[self.rows], ranks.petsc))
+        ranks, numbers = level.nodes.ranks, np.arange(*matrix.owner_range, dtype=PETSc.IntType)
+        chosen, columns = (
+            self.own(PETSc.IS().createGeneral(each, ranks.petsc))
+            for each in (numbers[self.rows], numbers)
+        )
         self._matrix = self.own(matrix.createSubMatrix(chosen, columns))
         self._whole, self._part = map(self.own, self._matrix.createVecs())
 

@@ -20,9 +20,8 @@ from ..runtime import jit
 from ..sweeps.lanes import CONTRACT
 from ..system.vectors import EPSILON, IS_COMPLEX
 
-# Unknowns of a node, and modes: scalars, vectors, and rigid body motions in 2D and 3D; a
-# displacement by components, and a solid with one more mode.
-_COMPILED_SHAPES = {(1, 1), (2, 2), (2, 3), (3, 3), (3, 6), (6, 6), (1, 3), (3, 7), (7, 7)}
+# Unknowns of a node, and modes: scalars, vectors, and rigid body motions in 2D and 3D.
+_COMPILED_SHAPES = {(1, 1), (2, 2), (2, 3), (3, 3), (3, 6), (6, 6)}
 _LEAST_PIVOT = 500 * EPSILON  # of a column's square: a smaller pivot is only rounding
 
 

@@ -132,17 +132,16 @@ class Hierarchy:
         return -self.levels[0].nodes.ranks.max(-least)[0] / unit
 
     def _coarsen(self, fine: AssembledOperator, columns: list, spaces: list[CoarseSpace]) -> None:
-        if from_mesh := bool(spaces):
+        if spaces:
             prolongator, modes = mesh_interpolation(fine, self.levels[0].coupled, spaces, columns)
             self._add_level(prolongator)
         else:
             modes = _as_table(columns, fine)
         tuning = tuning_for(self.levels[-1], modes.shape[1]).with_options(self.options)
         coarsening, smoothing = tuning.first, tuning.fine
-        if from_mesh:
+        if spaces:  # which are smoothed like the finest level, and as fine ones if they are large
             is_large = 2 * self.levels[1].global_count > self.levels[0].global_count
-            self.smoothings.append(tuning.fine if is_large else tuning.above_vertices)
-            smoothing = tuning.fine if is_large else tuning.coarse  # a large level is a fine one
+            self.smoothings.append(smoothing := tuning.fine if is_large else tuning.coarse)
         while not self.prolongators or self.levels[-1].global_count > self.options.coarsest_size:
             level = self.levels[-1]
             self.smoothings.append(smoothing)

@@ -37,14 +37,13 @@ class Tuning(NamedTuple):
 
     first: Coarsening
     later: Coarsening
-    above_vertices: Smoothing  # on a level of higher order
     fine: Smoothing
     coarse: Smoothing
 
     def with_options(self, options: Options) -> Tuning:
         """These parameters with the user's choices, which hold on every level."""
         coarsenings = [self.first, self.later]
-        smoothings = [self.above_vertices, self.fine, self.coarse]
+        smoothings = [self.fine, self.coarse]
         if not isinstance(threshold := options.strength_threshold, str):
             coarsenings = [each._replace(threshold=float(threshold)) for each in coarsenings]
         if not isinstance(sweeps := options.smoothing_sweeps, str):
@@ -57,14 +56,12 @@ class Tuning(NamedTuple):
 _SCALAR_2D = Tuning(
     first=Coarsening(threshold=0.42, wide=False, least_share=0.14, damping=1.6),
     later=Coarsening(threshold=0.45, wide=False, least_share=0.04, damping=1.6),
-    above_vertices=Smoothing(sweeps=2, lower=0.35, upper=TOP),
     fine=Smoothing(sweeps=2, lower=0.35, upper=TOP),
     coarse=Smoothing(sweeps=2, lower=0.35, upper=TOP),
 )
 _SCALAR_3D = Tuning(
     first=Coarsening(threshold=0.35, wide=True, least_share=0.12, damping=1.45),
     later=Coarsening(threshold=0.3, wide=False, least_share=0.04, damping=1.6),
-    above_vertices=Smoothing(sweeps=3, lower=0.35, upper=0.9),
     fine=Smoothing(sweeps=2, lower=0.35, upper=TOP),
     coarse=Smoothing(sweeps=3, lower=0.35, upper=TOP),
 )
@@ -72,14 +69,12 @@ _SCALAR_3D = Tuning(
 _ELASTIC_2D = Tuning(
     first=Coarsening(threshold=0.3, wide=False, least_share=0.12, damping=2.3),
     later=Coarsening(threshold=0.2, wide=False, least_share=0.08, damping=2.0),
-    above_vertices=Smoothing(sweeps=2, lower=0.25, upper=TOP),
     fine=Smoothing(sweeps=2, lower=0.25, upper=TOP),
     coarse=Smoothing(sweeps=3, lower=0.25, upper=TOP),
 )
 _ELASTIC_3D = Tuning(
     first=Coarsening(threshold=0.27, wide=True, least_share=0.2, damping=2.4),
     later=Coarsening(threshold=0.2, wide=False, least_share=0.06, damping=2.0),
-    above_vertices=Smoothing(sweeps=3, lower=0.25, upper=0.9),
     fine=Smoothing(sweeps=2, lower=0.22, upper=0.9),
     coarse=Smoothing(sweeps=3, lower=0.22, upper=0.9),
 )

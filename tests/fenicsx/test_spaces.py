@@ -11,7 +11,11 @@ from petsc4py import PETSc
 import dolfinx_accjacobi as aj
 import forms
 from algebra import WORLD, dense, gathered
+from dolfinx_accjacobi.multilevel.interpolation import mesh_interpolation
+from dolfinx_accjacobi.runtime.ranks import Ranks
 from dolfinx_accjacobi.system.fields import attached_space
+from dolfinx_accjacobi.system.matrices import make_operator
+from dolfinx_accjacobi.system.nullspace import basis_arrays
 from dolfinx_accjacobi.system.numbering import parts_of
 
 
@@ -51,19 +55,31 @@ def same_span(first, second):
 
 
 def coarse_spaces(V):
-    """Each one's interpolation to the whole space, and its modes."""
+    """Each one's interpolation to the whole space."""
     found = []
     for space in attached_space(attached(V)).coarse_spaces():
-        (indptr, columns, weights), keys, _, modes, width, components = space
-        total, columns = len(whole(modes)) // width, parts_of(keys)[1][columns]
+        (indptr, columns, weights), keys, _, owned, width, components = space
+        total, columns = WORLD.allreduce(owned), parts_of(keys)[1][columns]
         matrix = sp.csr_matrix((weights, columns, indptr), (len(indptr) - 1, total)).toarray()
         assert np.count_nonzero(matrix) == len(weights)
         by_row = (
             matrix.repeat(V.dofmap.index_map_bs, axis=0)[:, :, None]
             * np.eye(width)[components, None]
         )
-        found.append((whole(by_row.reshape(len(components), total * width)), whole(modes)))
+        found.append(whole(by_row.reshape(len(components), total * width)))
     return found
+
+
+def interpolated_modes(V):
+    """The modes of the mesh's level, back in the whole space."""
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    A = dolfinx.fem.petsc.assemble_matrix(fem.form(ufl.inner(u, v) * ufl.dx))
+    A.assemble()
+    aj.attach_space(A, V)
+    fine = make_operator(A, Ranks(A), None)
+    modes = basis_arrays(A.getNearNullSpace(), fine.count)
+    P, table = mesh_interpolation(fine, fine.coupled, fine.space.coarse_spaces(), modes)
+    return dense(P.to_petsc()) @ whole(table)
 
 
 def curved_square(n=3):
@@ -105,8 +121,8 @@ DOMAINS = {
 def test_first_order_space(cell, family, degree):
     domain = DOMAINS[cell]()
     V, linear = forms.space(domain, degree, family), forms.space(domain)
-    ((matrix, modes),) = coarse_spaces(V)
-    assert abs(matrix[matrix != 0]).min() > 1e-9 and np.allclose(matrix @ modes, 1)
+    (matrix,) = coarse_spaces(V)
+    assert abs(matrix[matrix != 0]).min() > 1e-9 and np.allclose(matrix.sum(axis=1), 1)
     # A column is the hat function of the vertex at which it is 1.
     vertices = node_points(V)[matrix.real.argmax(axis=0)]
     assert len(vertices) == linear.dofmap.index_map.size_global
@@ -122,7 +138,7 @@ def test_first_order_space(cell, family, degree):
 def test_discontinuous_space_gets_the_continuous_one_of_its_degree(cell):
     domain = DOMAINS[cell]()
     V, continuous = forms.space(domain, 2, "DG"), forms.space(domain, 2)
-    ((matrix, _),) = coarse_spaces(V)
+    (matrix,) = coarse_spaces(V)
     assert np.allclose(matrix @ node_points(continuous), node_points(V), rtol=0, atol=1e-13)
     assert np.allclose(
         matrix @ node_points(continuous) ** 2, node_points(V) ** 2, rtol=0, atol=1e-13
@@ -131,8 +147,7 @@ def test_discontinuous_space_gets_the_continuous_one_of_its_degree(cell):
 
 def test_first_order_modes_become_the_rigid_body_modes():
     V = forms.space(forms.square(3), 2, vector=True)
-    ((matrix, modes),) = coarse_spaces(V)
-    assert same_span(matrix @ modes, rigid_motions(node_points(V)))
+    assert same_span(interpolated_modes(V), rigid_motions(node_points(V)))
 
 
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
@@ -166,13 +181,13 @@ def test_auxiliary_spaces_hold_gradients_and_linear_vectors(cell, family, degree
     if is_div and dim == 3:
         assert space.has_soft_modes and space.coarse_spaces is None
         return
-    (gradients, _), *components = coarse_spaces(V)
+    gradients, *components = coarse_spaces(V)
     slope, power = np.array([1.0, 2, 3])[:dim], degree - (family != "N2curl")
     assert is_in_range(
         gradients, interpolated(lambda x: np.outer(slope, (slope @ x[:dim]) ** power))
     )
     assert not is_in_range(gradients, interpolated(lambda x: np.outer(slope, x[0])))
-    for axis, (matrix, _) in zip(np.eye(dim), components, strict=True):
+    for axis, matrix in zip(np.eye(dim), components, strict=True):
         assert is_in_range(
             matrix, interpolated(lambda x, axis=axis: np.outer(axis, slope @ x[:dim]))
         )
@@ -239,8 +254,8 @@ def test_mixed_space():
     motions = [lambda x, y, o: (o + 1, o), lambda x, y, o: (o, o + 1), lambda x, y, o: (-y, x)]
     expected = [values(1, lambda x, y, o: (o, o)), *(values(0, motion) for motion in motions)]
     assert same_span(modes_of(A), np.column_stack(expected))
-    ((matrix, modes),) = coarse_spaces(W)
-    assert matrix.shape[1] == 3 * 4**2 and same_span(matrix @ modes, np.column_stack(expected))
+    assert coarse_spaces(W)[0].shape[1] == 3 * 4**2
+    assert same_span(interpolated_modes(W), np.column_stack(expected))
 
 
 @forms.needs_block_forms
