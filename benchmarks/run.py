@@ -1,9 +1,9 @@
 """Times the solver beside its peers, at the same true error. Run it without mpiexec.
 
 Modes: `peers` is the default options on ordinary problems, and `hard` on thin structures, contact,
-H(curl) and the like; `awkward` has flat and cut cells, penalties and tangents; `block` is the
-block J beside KSPCG; `growth` goes from 300,000 to 3,000,000 unknowns; `start-up` times compiling
-and loading.
+H(curl) and the like; `awkward` and `unseen` have flat and cut cells, penalties and tangents;
+`block` is the block J beside KSPCG; `growth` goes from 300,000 to 3,000,000 unknowns; `start-up`
+times compiling and loading.
 """
 
 from __future__ import annotations
@@ -18,15 +18,12 @@ import launcher
 import tables
 
 BLOCK_CASES = "square-100k", "square", "elasticity-2d-100k", "elasticity-2d-500k", "cube-300k"
+_BRIEFLY = {"solvers": ["default", *tables.PEERS], "patience": 1, "changed": "none"}
 MODES = {
     "peers": {"cases": tables.CASES, "solvers": ["default", *tables.PEERS]},
     "hard": {"cases": tables.HARD, "solvers": ["default", *tables.PEERS], "changed": "none"},
-    "awkward": {
-        "cases": [*tables.AWKWARD, *tables.UNSEEN],
-        "solvers": ["default", *tables.PEERS],
-        "patience": 1,
-        "changed": "none",
-    },
+    "awkward": {"cases": tables.AWKWARD, **_BRIEFLY},
+    "unseen": {"cases": tables.UNSEEN, **_BRIEFLY},
     "block": {
         "cases": [*BLOCK_CASES, "elasticity"],
         "solvers": [*tables.BLOCK, *tables.BLOCK_PEERS],

@@ -110,9 +110,8 @@ def continuous_space(*fields: Field, is_solid: bool = False) -> list[CoarseSpace
         return [CoarseSpace(weights, keys, nodes.first, owned, width, components)]
     # Without rotations, each component is better aggregated by itself.
     columns = weights.indices * width + components.repeat(np.diff(weights.indptr))
-    weights = weights._replace(indices=columns)
-    keys, first = unknown_keys(keys, width), nodes.first * width
-    return [CoarseSpace(weights, keys, first, owned * width, 1, 0 * components)]
+    keys, first, size = unknown_keys(keys, width), nodes.first * width, owned * width
+    return [CoarseSpace(weights._replace(indices=columns), keys, first, size, 1, 0 * components)]
 
 
 def _by_row(fields: Sequence[Field], nodes: Nodes, width: int) -> tuple[CSR, np.ndarray]:

@@ -45,7 +45,8 @@ def attach_space(A: PETSc.Mat, V: FunctionSpace | Sequence[FunctionSpace], u: An
         points = np.empty((rows // space.node_size, space.component_count))
         for field in fields:
             points[field.rows[:, 0] // space.node_size] = field.points
-        moved = u.x.array if isinstance(u, Function) and len(fields) == 1 else None
+        is_known = isinstance(u, Function) and u.function_space == fields[0].V
+        moved = u.x.array if is_known and len(fields) == 1 else None
         space = dataclasses.replace(space, points=centred(points, ranks.mpi), displacement=moved)
     A.setAttr(SPACE_ATTRIBUTE, space)
     if any(field.is_displacement for field in fields) and not _has_users_modes(A):

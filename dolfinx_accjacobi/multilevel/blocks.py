@@ -27,7 +27,7 @@ _SAMPLES = 16  # blocks on each rank, which tell whether to look at the whole le
 _VERY_SOFT, _SOFT = 2e-4, 0.015  # a sample's eigenvalue that starts the search; a soft block's
 _MOST_WORK = 80  # of factorising touching blocks as one, in products with the matrix
 _SHIFT = 1e-10  # which makes a singular block definite
-_REACH = 1.7  # the sweep's largest eigenvalue; it reduces every error as long as that is below 2
+_REACH = 1.5  # the sweep's largest eigenvalue; it reduces every error as long as that is below 2
 
 
 class _Factors(Owner):
@@ -68,10 +68,8 @@ class Blocks(Owner):
         self.rows, self.eigenvalues = factors.rows, factors.eigenvalues
         self._left = self._right = level.scale[self.rows]
         ranks, numbers = level.nodes.ranks, np.arange(*matrix.owner_range, dtype=PETSc.IntType)
-        chosen, columns = (
-            self.own(PETSc.IS().createGeneral(each, ranks.petsc))
-            for each in (numbers[self.rows], numbers)
-        )
+        chosen = self.own(PETSc.IS().createGeneral(numbers[self.rows], ranks.petsc))
+        columns = self.own(PETSc.IS().createGeneral(numbers, ranks.petsc))
         self._matrix = self.own(matrix.createSubMatrix(chosen, columns))
         self._whole, self._part = map(self.own, self._matrix.createVecs())
 
@@ -99,8 +97,8 @@ class Blocks(Owner):
         y[self.rows] += self._step(load[self.rows] - self._part.array_r)
 
 
-def soft_blocks(level: Level, matrix: PETSc.Mat) -> Blocks | None:
-    """The blocks of a level with this matrix, if any rank has some. Collective."""
+def soft_blocks(level: Level, matrix: PETSc.Mat, largest: int) -> Blocks | None:
+    """A level's blocks, of at most `largest` rows each, if any rank has some. Collective."""
     size, count, owned = level.rows.size, level.count, Rows(matrix).owned
     weights = np.zeros(level.nodes.known * size)
     np.divide(1, np.sqrt(abs(level.diagonal)), out=weights[:count], where=level.aggregated)
@@ -112,9 +110,9 @@ def soft_blocks(level: Level, matrix: PETSc.Mat) -> Blocks | None:
     def proposed(seeds: np.ndarray) -> _Factors:
         return _Factors(owned, level.scale, grown(seeds, level.aggregated, _TIGHT, _MOST_ROWS)[0])
 
-    # A sample starts where the diagonal is least dominant, in each part of the rows.
-    sum_rows(level.rows.parts[0], size, weights, sums := np.empty(count))
-    sums *= weights[:count]
+    # A sample starts at the tightest couplings in each part of the rows.
+    sum_rows(level.rows.parts[0], size, weights, True, sums := np.empty(count))
+    sums *= np.square(weights[:count] ** 2)
     length = count // _SAMPLES + 1
     seeds = [first + sums[first : first + length].argmax() for first in range(0, count, length)]
     if not level.nodes.ranks.any(any(proposed(np.array(seeds, int)).eigenvalues < _VERY_SOFT)):
@@ -123,7 +121,7 @@ def soft_blocks(level: Level, matrix: PETSc.Mat) -> Blocks | None:
     is_soft[factors.rows] = factors.eigenvalues < _SOFT
     # A soft error may span touching blocks, so they become one where that is cheap, as on a face.
     labels, work = grown(np.flatnonzero(is_soft), is_soft, _SHIFT, count)
-    if work <= _MOST_WORK * len(owned.values):
+    if work <= _MOST_WORK * len(owned.values) and is_soft.sum() <= largest:
         factors = _Factors(owned, level.scale, labels)
     return Blocks(level, matrix, factors)
 

@@ -104,18 +104,18 @@ class Hierarchy:
         self.least_eigenvalue = self._least_eigenvalue(unit)
 
     def _start(self, fine: AssembledOperator, may_need_blocks: bool) -> None:
-        """Take the finest level. A penalty holds a row, unless a block shows some motion free."""
+        """Take the finest level. A penalty holds a row, unless it is in a soft block."""
         self.levels = [level := finest_level(fine)]
         self.blocks: dict[int, Blocks] = {}  # by level
         if may_need_blocks:
             self._find_blocks(0, fine.matrix)
         if fine.penalised is not None:
-            in_blocks = np.bincount(self.blocks[0].rows if self.blocks else [], None, fine.count)
-            is_held = fine.penalised & (fine.product(in_blocks) == 0)
+            is_held = fine.penalised.copy()
+            is_held[self.blocks[0].rows if self.blocks else []] = False
             self.levels = [dataclasses.replace(level, coupled=level.coupled & ~is_held)]
 
     def _find_blocks(self, depth: int, matrix: PETSc.Mat) -> None:
-        if blocks := soft_blocks(self.levels[depth], matrix):
+        if blocks := soft_blocks(self.levels[depth], matrix, self.levels[0].count // 2):
             self.blocks[depth] = blocks
 
     def _least_eigenvalue(self, unit: float) -> float:
@@ -126,9 +126,8 @@ class Hierarchy:
         for level in self.levels[1:]:  # a stiff inclusion may have become a single node
             diagonal = level.diagonal
             least = diagonal.min(initial=least, where=diagonal > NEGLIGIBLE * unit)
-        least = min(
-            [least, *(each.eigenvalues.min(initial=1) for k, each in self.blocks.items() if k)]
-        )
+        for blocks in list(self.blocks.values())[1:]:  # the coarse ones
+            least = blocks.eigenvalues.min(initial=least)
         return -self.levels[0].nodes.ranks.max(-least)[0] / unit
 
     def _coarsen(self, fine: AssembledOperator, columns: list, spaces: list[CoarseSpace]) -> None:
@@ -139,7 +138,7 @@ class Hierarchy:
             modes = _as_table(columns, fine)
         tuning = tuning_for(self.levels[-1], modes.shape[1]).with_options(self.options)
         coarsening, smoothing = tuning.first, tuning.fine
-        if spaces:  # which are smoothed like the finest level, and as fine ones if they are large
+        if spaces:  # the first two levels are smoothed alike, and lightly if both are large
             is_large = 2 * self.levels[1].global_count > self.levels[0].global_count
             self.smoothings.append(smoothing := tuning.fine if is_large else tuning.coarse)
         while not self.prolongators or self.levels[-1].global_count > self.options.coarsest_size:

@@ -36,8 +36,8 @@ def _interpolation_from(
 ) -> tuple[Prolongator, np.ndarray]:
     """P for one space, with columns of length 1 in the row sums, and its modes.
 
-    Only the rows that are not `coupled` are left out, and not the columns that touch them: such a
-    row may be the slave of a periodic constraint, which holds nothing in place.
+    A column that touches a row held by a penalty is zero. One that touches a unit row only loses
+    that entry: the row may be the slave of a periodic constraint, which holds nothing in place.
     """
     scalar, keys, first, owned, width, _ = space
     height = operator.node_size
@@ -52,7 +52,8 @@ def _interpolation_from(
         columns.sum_over_ranks(squares, width)
         return squares
 
-    lengths = np.sqrt(column_sums(operator.row_sums * coupled))
+    is_free = operator.penalised is None or column_sums(1.0 * (operator.coupled & ~coupled)) == 0
+    lengths = np.sqrt(column_sums(operator.row_sums * coupled)) * is_free
     inverse = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
     values = np.zeros(len(nodes) * height * width, PETSc.ScalarType)
     _fill_blocks(space._replace(weights=weights), height, coupled, inverse, values)
@@ -63,7 +64,7 @@ def _interpolation_from(
         table *= (lengths / np.where(totals > 0, totals, 1))[:, None]
     else:  # a constant, which may span fields
         if operator.space.field_count > 1:
-            lengths = np.sqrt(column_sums(operator.row_sums * coupled / operator.units**2))
+            lengths = column_sums(operator.row_sums * coupled / operator.units**2) ** 0.5 * is_free
         table = np.tile(np.eye(width), (columns.known, 1)) * lengths[:, None]
     prolongator = Prolongator(weights._replace(values=values), height, width, columns)
     return prolongator, table[: columns.owned * width].astype(PETSc.ScalarType, copy=False)

@@ -75,7 +75,7 @@ def coarse_level(part: CSR, size: int, nodes: Numbering, unit: float) -> Level:
     sums = np.zeros_like(diagonal)
     noise = diagonal <= NEGLIGIBLE * unit  # which a smoother must not invert
     roots = np.sqrt(np.where(noise, unit, diagonal))
-    sum_rows(part, size, nodes.extended(1 / roots, size), sums)
+    sum_rows(part, size, nodes.extended(1 / roots, size), False, sums)
     sums *= roots
     parts = part, empty_part(nodes.owned)
     rows = BlockRows(size, parts, _PRODUCT_NOISE * sums, nodes)
@@ -106,14 +106,15 @@ def _read_diagonal(part: CSR, size: int, diagonal: np.ndarray) -> None:
 
 
 @kernel
-def sum_rows(part: CSR, size: int, weights: np.ndarray, sums: np.ndarray) -> None:
-    """sums = |part|·weights."""
+def sum_rows(part: CSR, size: int, weights: np.ndarray, peaks: bool, sums: np.ndarray) -> None:
+    """sums = |part|·weights. With `peaks`, it takes the fourth power of each term."""
     indptr, indices, values = part
     at = uint64(0)
     for row in range(len(sums)):
         total = 0.0
         for k in range(uint64(indptr[row // size]), uint64(indptr[row // size + 1])):
             for j in range(size):
-                total += abs(values[at]) * weights[uint64(indices[k] * size + j)]
+                term = abs(values[at]) * weights[uint64(indices[k] * size + j)]
+                total += term**4 if peaks else term
                 at += uint64(1)
         sums[row] = total

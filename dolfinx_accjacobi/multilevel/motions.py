@@ -20,7 +20,7 @@ _NOISE = 1e-12  # of squared forces
 
 
 def free_motions(fine: AssembledOperator, old: Motions | None) -> Motions | None:
-    """None if the space's own modes will do, and `old` while that does. Collective."""
+    """None if the matrix's own modes will do, and `old` while that does. Collective."""
     points, displacement = fine.space.points, fine.space.displacement
     if points is None:
         return None
@@ -46,7 +46,7 @@ def free_motions(fine: AssembledOperator, old: Motions | None) -> Motions | None
     for candidate in candidates:
         if len(candidate.slopes) == count and (found := forces(candidate)) < least / 2:
             best, least = candidate, found
-    return None if best is rigid and fine.space.field_count == 1 else best
+    return None if best is rigid and fine.matrix.getNearNullSpace().handle else best
 
 
 def _squared_forces(fine: AssembledOperator, points: np.ndarray) -> tuple[np.ndarray, float]:
@@ -66,9 +66,8 @@ def _squared_forces(fine: AssembledOperator, points: np.ndarray) -> tuple[np.nda
     is_free = np.bincount(places, ~fine.coupled[columns], len(rows)) == 0
     is_free &= abs(pulls).max(axis=1) < _HELD * fine.row_sums[rows]
     reach = np.bincount(places, abs(terms).sum(axis=0), len(rows))
-    forces = (
-        np.stack(slopes, axis=2) / np.where(is_free & (reach > 0), reach, np.inf)[:, None, None]
-    )
+    reach = np.where(is_free & (reach > 0), reach, np.inf)
+    forces = np.stack(slopes, axis=2) / reach[:, None, None]
     normals = forces[np.arange(len(rows)), components[rows]].reshape(-1, size, dim).sum(axis=1)
     squares, faces = (
         fine.ranks.sums(np.einsum("ij,ik", each, each).ravel()).reshape(each.shape[1], -1)

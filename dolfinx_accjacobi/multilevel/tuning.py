@@ -61,7 +61,7 @@ _SCALAR_2D = Tuning(
 )
 _SCALAR_3D = Tuning(
     first=Coarsening(threshold=0.35, wide=True, least_share=0.12, damping=1.45),
-    later=Coarsening(threshold=0.3, wide=False, least_share=0.04, damping=1.6),
+    later=Coarsening(threshold=0.3, wide=False, least_share=0.07, damping=1.6),
     fine=Smoothing(sweeps=2, lower=0.35, upper=TOP),
     coarse=Smoothing(sweeps=3, lower=0.35, upper=TOP),
 )
