@@ -38,6 +38,8 @@ class Case(NamedTuple):
     u: fem.Function
     bcs: list[fem.DirichletBC]
     is_symmetric: bool
+    load: fem.Constant | None = None  # which rises to 1
+    load_steps: int = 1
 
 
 class Run(NamedTuple):
@@ -52,20 +54,21 @@ def clamp(V: fem.FunctionSpace) -> list[fem.DirichletBC]:
     return [fem.dirichletbc(fem.Function(V), fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9))]
 
 
-def hyperelasticity(cells: int, length: int = 3, weight: float = 0.02) -> Case:
+def hyperelasticity(cells: int, length: int = 3, weight: float = 0.02, steps: int = 1) -> Case:
     """A neo-Hookean cantilever under its weight, whose tip sinks by about its height."""
     corners, counts = [[0, 0, 0], [length, 1, 1]], [length * cells, cells, cells]
     V = fem.functionspace(mesh.create_box(WORLD, corners, counts), ("Lagrange", 1, (3,)))
     u = fem.Function(V)
     stretch = ufl.Identity(3) + ufl.grad(u)
     volume = ufl.ln(ufl.det(stretch))
-    energy = ufl.inner(stretch, stretch) / 2 - volume + 0.75 * volume**2 + weight * u[2]
-    return Case(ufl.derivative(energy * ufl.dx(degree=1), u), u, clamp(V), True)
+    load = fem.Constant(V.mesh, 1.0)
+    energy = ufl.inner(stretch, stretch) / 2 - volume + 0.75 * volume**2 + weight * load * u[2]
+    return Case(ufl.derivative(energy * ufl.dx(degree=1), u), u, clamp(V), True, load, steps)
 
 
 def bending(cells: int) -> Case:
-    """A longer one, whose tip turns by about 65°."""
-    return hyperelasticity(cells, length=8, weight=0.006)
+    """A longer one, whose tip turns by over 60° in eight steps of the load."""
+    return hyperelasticity(cells, length=8, weight=0.006, steps=8)
 
 
 def diffusion(cells: int) -> Case:
@@ -128,11 +131,15 @@ def solve(kind: type, case: Case, linear: dict[str, Any]) -> Run:
     began = time.perf_counter()
     if kind is aj.NonlinearProblem:
         aj.attach_space(problem.A, V, case.u)
-    problem.solve()
+    counts = np.zeros(2, int)
+    for step in range(1, case.load_steps + 1):
+        if case.load is not None:
+            case.load.value = step / case.load_steps
+        problem.solve()
+        if snes.getConvergedReason() <= 0:
+            raise SystemExit(f"Newton's method has failed with {linear}")
+        counts += snes.getIterationNumber(), snes.getLinearSolveIterations()
     total = time.perf_counter() - began
-    if snes.getConvergedReason() <= 0:
-        raise SystemExit(f"Newton's method has failed with {linear}")
-    counts = snes.getIterationNumber(), snes.getLinearSolveIterations()
     return Run(*WORLD.bcast((total - assembly[0], total)), *counts, case.u.x.array.copy())
 
 

@@ -24,7 +24,8 @@ from .level import Level, entries_of, sum_rows
 _TIGHT = 0.3  # times the root of both diagonal entries
 _MOST_ROWS = 64  # of a proposed block
 _SAMPLES = 16  # blocks on each rank, which tell whether to look at the whole level
-_VERY_SOFT, _SOFT = 2e-4, 0.015  # a sample's eigenvalue that starts the search; a soft block's
+_SOFT = 0.015  # the least eigenvalue of a block that joins those that it touches
+_VERY_SOFT = 3e-3  # of a scalar sample, to start the search; vectors have dearer blocks
 _MOST_WORK = 80  # of factorising touching blocks as one, in products with the matrix
 _SHIFT = 1e-10  # which makes a singular block definite
 _REACH = 1.5  # the sweep's largest eigenvalue; it reduces every error as long as that is below 2
@@ -115,7 +116,8 @@ def soft_blocks(level: Level, matrix: PETSc.Mat, largest: int) -> Blocks | None:
     sums *= np.square(weights[:count] ** 2)
     length = count // _SAMPLES + 1
     seeds = [first + sums[first : first + length].argmax() for first in range(0, count, length)]
-    if not level.nodes.ranks.any(any(proposed(np.array(seeds, int)).eigenvalues < _VERY_SOFT)):
+    least = proposed(np.array(seeds, int)).eigenvalues.min(initial=1)
+    if not level.nodes.ranks.any(least < _VERY_SOFT / space_of(matrix).component_count ** 2):
         return None
     factors, is_soft = proposed(np.arange(count)), np.zeros(count, bool)
     is_soft[factors.rows] = factors.eigenvalues < _SOFT

@@ -97,8 +97,7 @@ class Hierarchy:
         for depth, level in enumerate(self.levels[1 : len(self.smoothings)], 1):
             if depth - 1 in self.blocks and level.rows.size > 1:
                 self._find_blocks(depth, scratch.own(level.to_petsc()))
-        # Whether the finest level's correction is a sum over auxiliary spaces.
-        self.is_additive = any(prolongator.subspaces for prolongator in self.prolongators)
+        self.is_additive = any(each.subspaces for each in self.prolongators)  # auxiliary spaces
         is_solved = len(self.smoothings) < len(self.levels)
         self.direct = PseudoInverse(self.levels[-1], unit) if is_solved else None
         self.least_eigenvalue = self._least_eigenvalue(unit)

@@ -85,7 +85,7 @@ def test_an_ordinary_solid_has_no_blocks_and_its_rigid_motions():
 
 @pytest.mark.parametrize("build", [lambda: flat_quadratic(10), lambda: cut_cells(18)])
 def test_blocks_keep_j_symmetric_and_above_a(build):
-    solver, _ = solved(problem := build(), precision="double", coarsest_size=20)
+    solver, _ = solved(problem := build(), precision="double", coarsest_size=20, cycle="v")
     A, metric = problem.assembled()[0], solver._engine.selection.metric()
     assert metric.hierarchy.blocks
     inverse = dense_operator(A, metric.apply)
