@@ -67,8 +67,8 @@ def hyperelasticity(cells: int, length: int = 3, weight: float = 0.02, steps: in
 
 
 def bending(cells: int) -> Case:
-    """A longer one, whose tip turns by over 60° in eight steps of the load."""
-    return hyperelasticity(cells, length=8, weight=0.006, steps=8)
+    """A longer one, whose tip turns by over 60° in 14 steps of the load."""
+    return hyperelasticity(cells, length=4, weight=0.04, steps=14)
 
 
 def diffusion(cells: int) -> Case:
@@ -81,7 +81,7 @@ def diffusion(cells: int) -> Case:
 
 CASES = {
     "hyperelasticity": (hyperelasticity, 18),
-    "bending": (bending, 12),
+    "bending": (bending, 10),
     "diffusion": (diffusion, 44),
 }
 
