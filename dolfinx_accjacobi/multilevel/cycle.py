@@ -126,11 +126,10 @@ class Cycle(Owner, ABC):
         rhs[:] = given
 
     def _visit(self, depth: int) -> None:
-        hierarchy = self._hierarchy
         weights = self._weights[depth]
         self._relax_from_zero(depth, weights)
         for _ in range(self._visits[depth]):
-            if depth < len(hierarchy.prolongators):
+            if depth < len(self._hierarchy.prolongators):
                 self._correct(depth)
             self._relax(depth, weights, is_last=depth == 0)
 
@@ -204,9 +203,8 @@ class VecMatCycle(Cycle):
 
     def _correct(self, depth: int) -> None:
         fine, coarse = self._stages[depth : depth + 2]
-        direct = self._hierarchy.direct
         self._prolongators[depth].multHermitian(fine.residual(), coarse.rhs)
-        if direct and depth + 2 == len(self._stages):
+        if (direct := self._hierarchy.direct) and depth + 2 == len(self._stages):
             coarse.y.array[:] = direct.solve(coarse.rhs.array_r)
         else:
             self._descend(depth + 1)

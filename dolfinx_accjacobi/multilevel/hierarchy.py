@@ -63,6 +63,7 @@ class Hierarchy:
         self.options = options
         self.prolongators: list[Prolongator] = []
         self.smoothings: list[Smoothing] = []  # for each level that is smoothed
+        self.blocks: dict[int, Blocks] = {}  # by level
 
     def update(self, fine: AssembledOperator, near_nullspace: PETSc.NullSpace | None) -> None:
         """Form the Galerkin products. The prolongators stay while the matrix changes little."""
@@ -77,7 +78,8 @@ class Hierarchy:
         # Scalar aggregates follow tight couplings by themselves, as the spaces under DG and H(curl)
         # do. Aggregates of vectors do not, and nor does a space of lower order.
         has_nodes = fine.node_size > 1 or bool(coarse_spaces and space.is_continuous)
-        self._start(fine, may_need_blocks=has_nodes)
+        had_none = bool(self.prolongators) and not self.blocks  # until new prolongators
+        self._start(fine, may_need_blocks=has_nodes and not had_none)
         self._motions = free_motions(fine, old) if fits and is_ours and has_nodes else None
         modes = [] if near_nullspace is None else basis_arrays(near_nullspace, fine.count)
         modes = self._motions.columns(space.component_of_row) if self._motions else modes
@@ -86,6 +88,8 @@ class Hierarchy:
             for prolongator in self.prolongators:
                 self.levels.append(galerkin_product(self.levels[-1], prolongator, unit))
         else:
+            if has_nodes and had_none:
+                self._start(fine, may_need_blocks=True)
             unit = 1.0
             self._old_sums = fine.row_sums
             self._old_coupled = self.levels[0].coupled
@@ -105,7 +109,7 @@ class Hierarchy:
     def _start(self, fine: AssembledOperator, may_need_blocks: bool) -> None:
         """Take the finest level. A penalty holds a row, unless it is in a soft block."""
         self.levels = [level := finest_level(fine)]
-        self.blocks: dict[int, Blocks] = {}  # by level
+        self.blocks = {}
         if may_need_blocks:
             self._find_blocks(0, fine.matrix)
         if fine.penalised is not None:
@@ -166,8 +170,7 @@ class Hierarchy:
         """The most that a row has grown by, if the prolongators still suit the finest level."""
         if not self.prolongators:
             return None
-        level = self.levels[0]
-        coupled = self._old_coupled
+        level, coupled = self.levels[0], self._old_coupled
         ranks = level.nodes.ranks
         if ranks.any(outline != self._old_outline or not np.array_equal(level.coupled, coupled)):
             return None

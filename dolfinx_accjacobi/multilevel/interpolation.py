@@ -43,8 +43,7 @@ def _interpolation_from(
     height = operator.node_size
     unpooled, indices = Numbering(operator.ranks, owned, first=first).including(keys)
     columns, moved = unpooled.pooled(width)
-    nodes = moved[indices][scalar.indices]
-    weights = scalar._replace(indices=nodes)
+    weights = scalar._replace(indices=moved[indices][scalar.indices])
 
     def column_sums(row_weights: np.ndarray, of: CSR = weights) -> np.ndarray:
         squares = np.zeros(columns.known * width, PETSc.RealType)
@@ -55,7 +54,7 @@ def _interpolation_from(
     is_free = operator.penalised is None or column_sums(1.0 * (operator.coupled & ~coupled)) == 0
     lengths = np.sqrt(column_sums(operator.row_sums * coupled)) * is_free
     inverse = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
-    values = np.zeros(len(nodes) * height * width, PETSc.ScalarType)
+    values = np.zeros(len(weights.indices) * height * width, PETSc.ScalarType)
     _fill_blocks(space._replace(weights=weights), height, coupled, inverse, values)
     if width > 1 and modes:  # a high power of the weights picks the row that lies at a vertex
         peaks = weights._replace(values=weights.values**16)

@@ -61,8 +61,7 @@ class Level:
 
 
 def finest_level(operator: AssembledOperator) -> Level:
-    rows = operator.pattern.nodes()
-    entries = operator.pattern.entries
+    rows, entries = operator.pattern.nodes(), operator.pattern.entries
     size = operator.matrix.getSize()[0]
     level = Level(rows, operator.diagonal, operator.row_sums, operator.coupled, entries, size)
     level.scale = operator.scale

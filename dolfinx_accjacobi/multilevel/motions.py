@@ -44,7 +44,8 @@ def free_motions(fine: AssembledOperator, old: Motions | None) -> Motions | None
     count = max(len(free), len(rigid.slopes))
     best, least = None, np.inf if fine.space.field_count == 1 else 10 * _FREE
     for candidate in candidates:
-        if len(candidate.slopes) == count and (found := forces(candidate)) < least / 2:
+        may_win = len(candidate.slopes) == count and least > 2 * _FREE
+        if may_win and (found := forces(candidate)) < least / 2:
             best, least = candidate, found
     return None if best is rigid and fine.matrix.getNearNullSpace().handle else best
 

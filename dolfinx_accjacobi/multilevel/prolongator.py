@@ -75,8 +75,8 @@ def _heft(level: Level, modes: np.ndarray) -> np.ndarray:
 
     A stiff node's scaled coupling to a soft neighbour is weak, and yet it drags that one along.
     """
-    shape = level.nodes.owned, level.rows.size
-    by_node, diagonal = modes.reshape(*shape, modes.shape[1]), level.diagonal.reshape(shape)
+    diagonal = level.diagonal.reshape(-1, level.rows.size)
+    by_node = modes.reshape(*diagonal.shape, modes.shape[1])
     squares = abs(np.einsum("nik,nik,ni->n", by_node, by_node.conj(), diagonal))
     (largest,) = level.nodes.ranks.max(squares.max(initial=0))
     return level.nodes.extended(np.sqrt(squares / (largest or 1)).astype(np.float32))
