@@ -13,7 +13,6 @@ from ..system.fields import CoarseSpace
 from ..system.numbering import keys_of, unknown_keys
 from ..system.rows import CSR, merged, offsets
 from . import compat
-from .modes import constants, rigid_motions
 from .nodes import Field, without_rounding
 
 CELLS = ("interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron")
@@ -23,7 +22,7 @@ class Nodes:
     """Those of the continuous scalar space of a degree. The vertices need no space. Collective."""
 
     def __init__(self, mesh: Any, degree: int = 1) -> None:
-        self._mesh, self._field = mesh, None
+        self._mesh = mesh
         if degree == 1:
             cell = getattr(basix.CellType, mesh.topology.cell_type.name)
             self.element = basix.create_element(basix.ElementFamily.P, cell, 1)
@@ -33,7 +32,7 @@ class Nodes:
                 mesh.topology.index_map(0),
             )
         else:
-            self._field = field = Field(compat.lagrange_space(mesh, degree))
+            field = Field(compat.lagrange_space(mesh, degree))
             self.element, index_map = field.element, field.V.dofmap.index_map
             self.of_cells = field.cell_dofs()[:, :, 0]
         own = keys_of(mesh.comm.rank, np.arange(*index_map.local_range))
@@ -45,9 +44,7 @@ class Nodes:
         )
 
     def points(self) -> np.ndarray:
-        """Of the owned ones, and then of the ghost vertices."""
-        if self._field is not None:
-            return self._field.points()
+        """Of the owned and ghost vertices."""
         geometry, nodes = self._mesh.geometry, np.empty(len(self.keys), np.int32)
         nodes[self.of_cells] = compat.geometry_vertices(geometry, self.element.dim)
         return geometry.x[nodes, : geometry.dim]
@@ -67,21 +64,35 @@ def sparse_rows(weights: np.ndarray, columns: np.ndarray) -> CSR:
     return CSR(indptr, indices, weights[kept].astype(PETSc.ScalarType, copy=False))
 
 
+def may_be_solid(fields: Sequence[Field]) -> bool:
+    """Whether they are one displacement, or as many scalars as it has components."""
+    if len(fields) == 1:
+        return fields[0].is_displacement and not fields[0].is_part
+    are_scalar = all(field.components == 1 and not field.is_global for field in fields)
+    return len(fields) == fields[0].V.mesh.geometry.dim and are_scalar and _are_nodal(fields)
+
+
+def _are_nodal(fields: Sequence[Field]) -> bool:
+    """Whether the vertices of one mesh can interpolate them all."""
+    if not fields or any(not each.is_nodal or each.element is None for each in fields):
+        return False
+    is_one_mesh = all(field.V.mesh is fields[0].V.mesh for field in fields)
+    return is_one_mesh and fields[0].element.cell_type.name in CELLS
+
+
 def has_continuous_space(fields: Sequence[Field]) -> bool:
     """Whether that space is smaller, or gathers the scattered components of a displacement."""
-    local = [field for field in fields if not field.is_global]
-    for field in local:
-        if not field.is_nodal or field.element is None or field.V.mesh is not local[0].V.mesh:
-            return False
-    if not local or local[0].element.cell_type.name not in CELLS:
+    if not _are_nodal(local := [field for field in fields if not field.is_global]):
         return False
     if any(field.element.degree >= (1 if field.element.discontinuous else 2) for field in local):
         return True
     return len(fields) > 1 and any(field.is_displacement for field in local)
 
 
-def continuous_space(*fields: Field) -> list[CoarseSpace]:
+def continuous_space(*fields: Field, is_solid: bool = False) -> list[CoarseSpace]:
     """A node has an unknown for each component. Global ones get nodes at the end. Collective."""
+    if not (is_solid or has_continuous_space(fields)):
+        return []
     local = [field for field in fields if not field.is_global]
     # A penalty on jumps leaves every continuous function soft, and not only those of first order.
     degree = max([1, *(field.element.degree for field in local if field.element.discontinuous)])
@@ -89,19 +100,18 @@ def continuous_space(*fields: Field) -> list[CoarseSpace]:
     width = sum(field.components for field in local)
     extra = -(-sum(field.components for field in fields if field.is_global) // width)
     keys = np.append(nodes.keys, keys_of(comm.size - 1, nodes.total + np.arange(extra)))
-    modes = _modes(local, nodes, nodes.owned + extra * (comm.rank == comm.size - 1))
+    owned = nodes.owned + extra * (comm.rank == comm.size - 1)
     if len(fields) == 1 and not fields[0].is_part:
         weights = nodes.interpolation(fields[0])
         components = np.tile(np.arange(width, dtype=np.int16), len(fields[0].rows))
-        return [CoarseSpace(weights, keys, nodes.first, modes, width, components)]
+        return [CoarseSpace(weights, keys, nodes.first, owned, width, components)]
     weights, components = _by_row(fields, nodes, width)
-    if any(field.is_displacement for field in local):
-        return [CoarseSpace(weights, keys, nodes.first, modes, width, components)]
+    if is_solid or any(field.is_displacement for field in local):
+        return [CoarseSpace(weights, keys, nodes.first, owned, width, components)]
     # Without rotations, each component is better aggregated by itself.
     columns = weights.indices * width + components.repeat(np.diff(weights.indptr))
-    weights, constant = weights._replace(indices=columns), modes.sum(axis=1, keepdims=True)
-    keys, first = unknown_keys(keys, width), nodes.first * width
-    return [CoarseSpace(weights, keys, first, constant, 1, 0 * components)]
+    keys, first, size = unknown_keys(keys, width), nodes.first * width, owned * width
+    return [CoarseSpace(weights._replace(indices=columns), keys, first, size, 1, 0 * components)]
 
 
 def _by_row(fields: Sequence[Field], nodes: Nodes, width: int) -> tuple[CSR, np.ndarray]:
@@ -121,24 +131,3 @@ def _by_row(fields: Sequence[Field], nodes: Nodes, width: int) -> tuple[CSR, np.
             )
             global_count += 1
     return merged(len(components), pieces), components
-
-
-def _modes(fields: Sequence[Field], nodes: Nodes, total: int) -> np.ndarray:
-    """As columns. The nodes of global unknowns move like the centre."""
-    parts = [
-        rigid_motions(nodes.points()[: nodes.owned], field.V.mesh.comm)
-        if field.is_displacement
-        else constants(nodes.owned, field.components)
-        for field in fields
-    ]
-    width, count = sum(part.shape[2] for part in parts), sum(map(len, parts))
-    modes, component, first = np.zeros((total, width, count), PETSc.ScalarType), 0, 0
-    for part in parts:
-        number, _, size = part.shape
-        block = modes[:, component : component + size, first : first + number]
-        block[: nodes.owned], block[nodes.owned :] = (
-            part.transpose(1, 2, 0),
-            np.eye(size, number),
-        )
-        component, first = component + size, first + number
-    return modes.reshape(-1, count)

@@ -6,6 +6,7 @@ import copy
 import functools
 import math
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -38,14 +39,8 @@ _LARGE_LEVEL = 0.4  # level 1 meets that bound on one rank up to this share of t
 _EASY = 0.05  # of a coarse row's sum: with a mass term above it, the smoother does nearly all
 _OVERSHOOT_SAFETY = 2  # `_overshoot` without it matches the worst that the benchmark shows
 _TRANSFER_WORK = 1  # of a restriction and a prolongation together, in sweeps
+_BLOCK_WORK = 3  # of an entry in a sweep on the blocks, which PETSc reads in double precision
 _PRODUCT_WORK = 3  # of the iteration's own product and updates in double precision, in sweeps
-
-
-def _sweep_work(level: Level) -> list[float]:
-    """The busiest rank's work in a sweep, and the longest wait for the halo. Collective."""
-    neighbours = level.nodes.halo.neighbours
-    entries = len(level.rows.parts[0].values)
-    return level.nodes.ranks.max(entries + _COARSE_CALL_WORK, exchange_work(neighbours))
 
 
 def _mean_row_sum(level: Level) -> float:
@@ -60,17 +55,20 @@ class Cycle(Owner, ABC):
     A light one is for a rank's block, where the interface and not the cycle sets the rate.
     """
 
+    _stages: list[Any]
+
     def __init__(self, hierarchy: Hierarchy, is_light: bool) -> None:
         assert hierarchy.operator is not None
         self._hierarchy = hierarchy
         self._fine = fine = hierarchy.operator
         self._weights = []  # of the smoother's steps, on each level that is smoothed
         options = hierarchy.options
-        works, waits = np.transpose([_sweep_work(level) for level in hierarchy.levels]).tolist()
+        # The busiest rank's work in a sweep on each level, and the longest wait for the halo.
+        levels, most = hierarchy.levels, fine.ranks.max
+        works = most(*(len(each.rows.parts[0].values) + _COARSE_CALL_WORK for each in levels))
+        waits = most(*(exchange_work(each.nodes.halo.neighbours) for each in levels))
         works[0] = fine.work
-        is_easy = [False] + [
-            fine.mass_share > _EASY * _mean_row_sum(each) for each in hierarchy.levels[1:]
-        ]
+        is_easy = [False, *(fine.mass_share > _EASY * _mean_row_sum(each) for each in levels[1:])]
         for smoothing, easy in zip(hierarchy.smoothings, is_easy, strict=False):
             if options.smoothing_sweeps == "auto" and (is_light or easy):
                 smoothing = smoothing._replace(sweeps=1 if is_light else 2)
@@ -83,11 +81,13 @@ class Cycle(Owner, ABC):
             pays = visit < _SECOND_VISIT_WORK * (works[depth - 1] + waits[depth - 1])
             if depth == 1 and any(waits):
                 # It saves a fifth of the iterations, so latency does not count against it.
-                pays = hierarchy.levels[1].entries < _LARGE_LEVEL * hierarchy.levels[0].entries
+                pays = levels[1].entries < _LARGE_LEVEL * levels[0].entries
             pays = pays and not (is_light or any(is_easy))
             if depth and {"auto": pays, "v": False, "w": True}[options.cycle]:
                 self._visits[depth] = 2
             work = (sweeps - 1) * sweep + self._visits[depth] * visit
+            if blocks := hierarchy.blocks.get(depth):
+                work += 2 * _BLOCK_WORK * blocks.entries
         self.work = work + _PRODUCT_WORK * fine.work
 
     def describe(self) -> list[str]:
@@ -99,17 +99,37 @@ class Cycle(Owner, ABC):
             f"sweeps={len(weights)}, visits={visits}"
             for weights, visits in zip(self._weights, self._visits, strict=True)
         ]
+        for depth, blocks in self._hierarchy.blocks.items():
+            roles[depth] += f", entries in blocks={blocks.entries:.0f}"
         for depth, (level, role) in enumerate(zip(levels, [*roles, "direct"], strict=False)):
             size = f"rows={level.global_count}, nonzeros={level.entries:.0f}"
             lines.append(f"  level {depth}: {size}, {role}")
         return lines
 
     def _descend(self, depth: int = 0) -> None:
-        hierarchy = self._hierarchy
+        """Solve on a level, between two sweeps on its blocks. A wide vector has several columns."""
+        if not (blocks := self._hierarchy.blocks.get(depth)):
+            return self._visit(depth)
+        stage = self._stages[depth]
+        given = stage.arrays()[0].copy()
+        with np.errstate(all="ignore"):  # the iteration deals with an overflow
+            loads = given[stage.positions].reshape(-1, stage.width).T / stage.scale
+            steps, residuals = zip(*map(blocks.from_zero, loads), strict=True)
+            stage.arrays()[0][stage.positions] = (residuals * stage.scale).T.ravel()
+            self._visit(depth)
+            rhs, y = stage.arrays()
+            solutions = y[stage.positions].reshape(-1, stage.width).T * stage.scale
+            for load, step, solution in zip(loads, steps, solutions, strict=True):
+                solution[blocks.rows] += step
+                blocks.sweep(load, solution)
+            y[stage.positions] = (solutions / stage.scale).T.ravel()
+        rhs[:] = given
+
+    def _visit(self, depth: int) -> None:
         weights = self._weights[depth]
         self._relax_from_zero(depth, weights)
         for _ in range(self._visits[depth]):
-            if depth < len(hierarchy.prolongators):
+            if depth < len(self._hierarchy.prolongators):
                 self._correct(depth)
             self._relax(depth, weights, is_last=depth == 0)
 
@@ -130,10 +150,19 @@ class Cycle(Owner, ABC):
 class _VecStage(Owner):
     """A level's matrix and vectors in a `VecMatCycle`."""
 
+    positions, width, scale = (
+        slice(None),
+        1,
+        np.ones(1),
+    )  # its vectors are neither sorted nor scaled
+
     def __init__(self, matrix: PETSc.Mat, level: Level) -> None:
         self.matrix = matrix
         self.row_sums = level.row_sums
         self.rhs, self.y, self._spare = (self.own(matrix.createVecLeft()) for _ in range(3))
+
+    def arrays(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.rhs.array, self.y.array
 
     def residual(self) -> PETSc.Vec:
         self.matrix.mult(self.y, self._spare)
@@ -174,9 +203,8 @@ class VecMatCycle(Cycle):
 
     def _correct(self, depth: int) -> None:
         fine, coarse = self._stages[depth : depth + 2]
-        direct = self._hierarchy.direct
         self._prolongators[depth].multHermitian(fine.residual(), coarse.rhs)
-        if direct and depth + 2 == len(self._stages):
+        if (direct := self._hierarchy.direct) and depth + 2 == len(self._stages):
             coarse.y.array[:] = direct.solve(coarse.rhs.array_r)
         else:
             self._descend(depth + 1)
@@ -192,11 +220,15 @@ class _PackedStage:
         self.layout = matrix.slicing.layout
         sizes = [matrix.slicing.vector_size * width] * 3
         self.rhs, self.y, self.spare = aligned_arrays(sizes, matrix.dtype)
-        self._width = width
+        self.width = width
+        self.scale = matrix.scale
+
+    def arrays(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.rhs, self.y
 
     @functools.cached_property
     def positions(self) -> np.ndarray:
-        return unknowns_of(self.layout.positions.astype(np.intp), self._width)
+        return unknowns_of(self.layout.positions.astype(np.intp), self.width)
 
 
 class CompiledCycle(Cycle):

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
-from collections.abc import Callable
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..options import Options
-from ..system.fields import OUR_MODES, CoarseSpace
+from ..runtime.owner import Owner
+from ..system.fields import OUR_MODES, CoarseSpace, Motions
 from ..system.nullspace import basis_arrays
 from ..system.operator import AssembledOperator
+from .blocks import Blocks, soft_blocks
 from .galerkin import galerkin_product
 from .interpolation import mesh_interpolation
 from .level import NEGLIGIBLE, Level, finest_level
+from .motions import free_motions
 from .prolongator import Prolongator, smoothed_aggregation
-from .scaling import ScaledOperator
 from .tuning import Smoothing, tuning_for
 
 _SLOWEST_COARSENING = 0.9  # a level that keeps more of the unknowns is not worth having
@@ -52,46 +54,72 @@ class Hierarchy:
 
     operator: AssembledOperator | None = None
     # What the prolongators were made from.
+    _motions: Motions | None = None
     _old_sums: np.ndarray
     _old_coupled: np.ndarray
-    _old_outline: list[object] | None
+    _old_outline: list[object]
 
     def __init__(self, options: Options) -> None:
         self.options = options
         self.prolongators: list[Prolongator] = []
         self.smoothings: list[Smoothing] = []  # for each level that is smoothed
+        self.blocks: dict[int, Blocks] = {}  # by level
 
     def update(self, fine: AssembledOperator, near_nullspace: PETSc.NullSpace | None) -> None:
         """Form the Galerkin products. The prolongators stay while the matrix changes little."""
+        space = fine.space
+        old = self._motions if self.operator and self.operator.space is space else None
         self.operator = fine
-        self.levels = [finest_level(fine)]
+        is_ours = near_nullspace is None or near_nullspace.getAttr(OUR_MODES)
+        # A nest, or a matrix without its block size, has other nodes than the space. The user's
+        # modes may tie the fields.
+        fits = space.node_size == fine.node_size and (is_ours or space.field_count == 1)
+        coarse_spaces = space.coarse_spaces if fits else None
+        # Scalar aggregates follow tight couplings by themselves, as the spaces under DG and H(curl)
+        # do. Aggregates of vectors do not, and nor does a space of lower order.
+        has_nodes = fine.node_size > 1 or bool(coarse_spaces and space.is_continuous)
+        had_none = bool(self.prolongators) and not self.blocks  # until new prolongators
+        self._start(fine, may_need_blocks=has_nodes and not had_none)
+        self._motions = free_motions(fine, old) if fits and is_ours and has_nodes else None
         modes = [] if near_nullspace is None else basis_arrays(near_nullspace, fine.count)
-        # A nest, or a matrix without its block size, has other nodes than the space.
-        fits = fine.space.node_size == fine.node_size
-        if fine.space.field_count > 1 and near_nullspace is not None:
-            fits = fits and near_nullspace.getAttr(OUR_MODES)  # the user's may tie the fields
-        coarse_spaces = fine.space.coarse_spaces if fits else None
-        # New nodal factors turn the modes, which the old prolongators would no longer hold.
-        is_scaled = isinstance(fine, ScaledOperator)
-        outline = None if is_scaled else [*_outline(fine, modes), coarse_spaces]
+        modes = self._motions.columns(space.component_of_row) if self._motions else modes
+        outline = [*_outline(fine, modes), coarse_spaces]
         if unit := self._growth(outline):
             for prolongator in self.prolongators:
                 self.levels.append(galerkin_product(self.levels[-1], prolongator, unit))
         else:
+            if has_nodes and had_none:
+                self._start(fine, may_need_blocks=True)
             unit = 1.0
             self._old_sums = fine.row_sums
             self._old_coupled = self.levels[0].coupled
             self._old_outline = outline
             self.prolongators, self.smoothings = [], []
-            self._coarsen(fine, modes, coarse_spaces)
+            spaces = coarse_spaces(is_solid=bool(self._motions)) if coarse_spaces else []
+            self._coarsen(fine, modes, spaces)
+        scratch = Owner()
+        for depth, level in enumerate(self.levels[1 : len(self.smoothings)], 1):
+            if depth - 1 in self.blocks and level.rows.size > 1:
+                self._find_blocks(depth, scratch.own(level.to_petsc()))
+        self.is_additive = any(each.subspaces for each in self.prolongators)  # auxiliary spaces
         is_solved = len(self.smoothings) < len(self.levels)
         self.direct = PseudoInverse(self.levels[-1], unit) if is_solved else None
         self.least_eigenvalue = self._least_eigenvalue(unit)
 
-    @property
-    def is_additive(self) -> bool:
-        """Whether the finest level's correction is a sum over auxiliary spaces."""
-        return any(prolongator.subspaces for prolongator in self.prolongators)
+    def _start(self, fine: AssembledOperator, may_need_blocks: bool) -> None:
+        """Take the finest level. A penalty holds a row, unless it is in a soft block."""
+        self.levels = [level := finest_level(fine)]
+        self.blocks = {}
+        if may_need_blocks:
+            self._find_blocks(0, fine.matrix)
+        if fine.penalised is not None:
+            is_held = fine.penalised.copy()
+            is_held[self.blocks[0].rows if self.blocks else []] = False
+            self.levels = [dataclasses.replace(level, coupled=level.coupled & ~is_held)]
+
+    def _find_blocks(self, depth: int, matrix: PETSc.Mat) -> None:
+        if blocks := soft_blocks(self.levels[depth], matrix, self.levels[0].count // 2):
+            self.blocks[depth] = blocks
 
     def _least_eigenvalue(self, unit: float) -> float:
         """Roughly the scaled matrix's least eigenvalue outside its null space, or 0 if unknown."""
@@ -101,33 +129,29 @@ class Hierarchy:
         for level in self.levels[1:]:  # a stiff inclusion may have become a single node
             diagonal = level.diagonal
             least = diagonal.min(initial=least, where=diagonal > NEGLIGIBLE * unit)
+        for blocks in list(self.blocks.values())[1:]:  # the coarse ones
+            least = blocks.eigenvalues.min(initial=least)
         return -self.levels[0].nodes.ranks.max(-least)[0] / unit
 
-    def _coarsen(
-        self,
-        fine: AssembledOperator,
-        columns: list[np.ndarray],
-        coarse_spaces: Callable[[], list[CoarseSpace]] | None,
-    ) -> None:
-        if coarse_spaces:
-            prolongator, modes = mesh_interpolation(fine, self.levels[0].coupled, coarse_spaces())
+    def _coarsen(self, fine: AssembledOperator, columns: list, spaces: list[CoarseSpace]) -> None:
+        if spaces:
+            prolongator, modes = mesh_interpolation(fine, self.levels[0].coupled, spaces, columns)
             self._add_level(prolongator)
-        from_mesh = bool(self.prolongators)
-        modes = modes if from_mesh else _as_table(columns, fine)
+        else:
+            modes = _as_table(columns, fine)
         tuning = tuning_for(self.levels[-1], modes.shape[1]).with_options(self.options)
         coarsening, smoothing = tuning.first, tuning.fine
-        if from_mesh and 2 * self.levels[1].global_count > self.levels[0].global_count:
-            self.smoothings.append(tuning.fine)  # both levels are fine ones
-        elif from_mesh:
-            self.smoothings.append(tuning.above_vertices)
-            smoothing = tuning.coarse
+        if spaces:  # the first two levels are smoothed alike, and lightly if both are large
+            is_large = 2 * self.levels[1].global_count > self.levels[0].global_count
+            self.smoothings.append(smoothing := tuning.fine if is_large else tuning.coarse)
         while not self.prolongators or self.levels[-1].global_count > self.options.coarsest_size:
             level = self.levels[-1]
-            is_coarse = bool(self.prolongators)
             self.smoothings.append(smoothing)
-            weights = np.ones_like(level.row_sums) if is_coarse else level.row_sums
+            weights = np.ones_like(level.row_sums) if self.prolongators else level.row_sums
             prolongator, coarse_modes = smoothed_aggregation(level, modes, weights, coarsening)
-            if not self._is_worth_having(prolongator):
+            size = prolongator.columns.total * prolongator.width
+            largest = max(_SLOWEST_COARSENING * level.global_count, self.options.coarsest_size)
+            if not 0 < size <= largest:
                 return
             self._add_level(prolongator, most := _MOST_FILL * level.entries)
             if self.levels[-1].entries > most:  # as in a random graph
@@ -138,21 +162,15 @@ class Hierarchy:
             modes = coarse_modes
             coarsening, smoothing = tuning.later, tuning.coarse
 
-    def _is_worth_having(self, prolongator: Prolongator) -> bool:
-        size = prolongator.columns.total * prolongator.width
-        coarser = _SLOWEST_COARSENING * self.levels[-1].global_count
-        return 0 < size <= max(coarser, self.options.coarsest_size)
-
     def _add_level(self, prolongator: Prolongator, most: float = math.inf) -> None:
         self.prolongators.append(prolongator)
         self.levels.append(galerkin_product(self.levels[-1], prolongator, 1.0, most))
 
-    def _growth(self, outline: list[object] | None) -> float | None:
+    def _growth(self, outline: list[object]) -> float | None:
         """The most that a row has grown by, if the prolongators still suit the finest level."""
-        if not (self.prolongators and outline and self._old_outline):
+        if not self.prolongators:
             return None
-        level = self.levels[0]
-        coupled = self._old_coupled
+        level, coupled = self.levels[0], self._old_coupled
         ranks = level.nodes.ranks
         if ranks.any(outline != self._old_outline or not np.array_equal(level.coupled, coupled)):
             return None
@@ -178,8 +196,6 @@ def _as_table(columns: list[np.ndarray], operator: AssembledOperator) -> np.ndar
     """The near null space as columns; without one, a constant for each unknown of a node."""
     size = operator.node_size
     if columns:
-        table = np.column_stack(columns).astype(PETSc.ScalarType, copy=False)
-    else:
-        table = np.tile(np.eye(size, dtype=PETSc.ScalarType), (operator.count // size, 1))
-        table /= operator.units[:, None]
-    return operator.scaled_modes(table) if isinstance(operator, ScaledOperator) else table
+        return np.column_stack(columns).astype(PETSc.ScalarType, copy=False)
+    table = np.tile(np.eye(size, dtype=PETSc.ScalarType), (operator.count // size, 1))
+    return np.divide(table, operator.units[:, None], out=table)
