@@ -62,6 +62,9 @@ def _compile_for(block: int) -> None:
     larger = _grid_matrix(_SMALL_SIDE, block + 1)
     for matrix in (_with_first_order(small.copy()), faint, larger):
         _solve(matrix, _options(metric="multilevel"), *_vectors(matrix))
+    easy = _grid_matrix(_THREE_LEVEL_SIDE, block)
+    easy.shift(1 / _FAINT)  # so that `auto` stays with its trial
+    _solve(easy, _options(metric="auto"), *_vectors(easy))
     # Long runs restart, leave single precision and change their metric.
     for metric, momentum in itertools.product(("auto", "diagonal"), _words("momentum")):
         options = _options(metric=metric, momentum=momentum, rtol=0, max_it=500)

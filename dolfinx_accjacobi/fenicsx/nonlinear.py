@@ -98,7 +98,7 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
 
     def _follow_mesh(self) -> None:
         self._mesh = Snapshot(self._coordinates())
-        attach_space(self.A, compat.spaces_of(self))
+        attach_space(self.A, compat.spaces_of(self), self.u)
 
 
 def _assemble_jacobian(_: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat, **context: Any) -> None:
