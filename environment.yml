@@ -18,3 +18,4 @@ dependencies:
   - matplotlib-base
   - meshio=5.3
   - h5py
+  - dolfinx_mpc

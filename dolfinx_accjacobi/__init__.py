@@ -1,43 +1,27 @@
 """Accelerated Jacobi solvers for symmetric positive semidefinite systems in FEniCSx."""
 
-from __future__ import annotations
-
 import importlib
 from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI  # noqa: F401  (the wheels need MPI loaded before PETSc)
 
 if TYPE_CHECKING:
-    from .errors import ConvergenceError, InvalidSystemError
-    from .fenicsx.modes import rigid_body_modes
-    from .fenicsx.nonlinear import NonlinearProblem
-    from .fenicsx.problem import LinearProblem
-    from .fenicsx.spaces import attach_space
-    from .fenicsx.staging import reassemble_matrix
-    from .options import Options
-    from .petsc.database import petsc_options
-    from .petsc.ksp import KSP
-    from .petsc.pc import PC
-    from .report import Reason, Report
-    from .solver import Solver
+    from .errors import ConvergenceError as ConvergenceError
+    from .errors import InvalidSystemError as InvalidSystemError
+    from .fenicsx.modes import rigid_body_modes as rigid_body_modes
+    from .fenicsx.nonlinear import NonlinearProblem as NonlinearProblem
+    from .fenicsx.problem import LinearProblem as LinearProblem
+    from .fenicsx.spaces import attach_space as attach_space
+    from .fenicsx.staging import reassemble_matrix as reassemble_matrix
+    from .options import Options as Options
+    from .petsc.database import petsc_options as petsc_options
+    from .petsc.ksp import KSP as KSP
+    from .petsc.pc import PC as PC
+    from .report import Reason as Reason
+    from .report import Report as Report
+    from .solver import Solver as Solver
 
 __version__ = "0.1.0"
-__all__ = [
-    "KSP",
-    "PC",
-    "ConvergenceError",
-    "InvalidSystemError",
-    "LinearProblem",
-    "NonlinearProblem",
-    "Options",
-    "Reason",
-    "Report",
-    "Solver",
-    "attach_space",
-    "petsc_options",
-    "reassemble_matrix",
-    "rigid_body_modes",
-]
 
 # A name's module is imported when the name is first used, so a script pays only for what it uses.
 _MODULE_OF = {
@@ -56,6 +40,7 @@ _MODULE_OF = {
     "reassemble_matrix": "fenicsx.staging",
     "rigid_body_modes": "fenicsx.modes",
 }
+__all__ = list(_MODULE_OF)
 
 
 def __dir__() -> list[str]:

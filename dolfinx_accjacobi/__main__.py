@@ -3,8 +3,6 @@
 The public interface makes sure that it compiles what solves call, and as they call it.
 """
 
-from __future__ import annotations
-
 import argparse
 import dataclasses
 import itertools

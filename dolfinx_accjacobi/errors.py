@@ -1,7 +1,5 @@
 """The errors of this package. Each is raised on all ranks together."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from .report import Reason, Report

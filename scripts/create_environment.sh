@@ -18,7 +18,7 @@ else
     if [ "$kind" = complex ]; then
         file=$folder.yml
         trap 'rm -f "$file"' EXIT
-        sed 's/=real\*/=complex*/; s/fenics-dolfinx=.*/fenics-dolfinx=0.10/' environment.yml >"$file"
+        sed 's/=real\*/=complex*/; s/fenics-dolfinx=.*/fenics-dolfinx=0.10/; /dolfinx_mpc/d' environment.yml >"$file"
     fi
     CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true "$tool" env create --quiet --prefix "$folder" --file "$file"
     # FFCx looks for the compiler on the path, which only activation would extend.

@@ -3,8 +3,6 @@
 The factors are ratios of times from the benchmark. They need only be right within about two.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -5,8 +5,6 @@ rate that it measures makes one of them cheaper. Work is counted, not timed, so 
 runs repeat. `decay` is a fall of log ‖r‖.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 

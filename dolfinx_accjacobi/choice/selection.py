@@ -1,7 +1,5 @@
 """The plan that says which metric runs, and that metric."""
 
-from __future__ import annotations
-
 import dataclasses
 import importlib
 

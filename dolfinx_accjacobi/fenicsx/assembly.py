@@ -1,7 +1,5 @@
 """Whether assembling a problem's matrices again would change them."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Iterator, Sequence
 from typing import Any

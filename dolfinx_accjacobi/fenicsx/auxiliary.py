@@ -5,8 +5,6 @@ plane, H(div) is H(curl) turned by a right angle. The interpolations come from t
 reference cell, several times as fast as DOLFINx assembles them.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

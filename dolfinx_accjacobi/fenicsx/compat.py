@@ -1,7 +1,5 @@
 """Differences between DOLFINx versions, found by looking at features."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any

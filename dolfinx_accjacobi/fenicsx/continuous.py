@@ -1,7 +1,5 @@
 """The continuous space under a higher-order, discontinuous or mixed one."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

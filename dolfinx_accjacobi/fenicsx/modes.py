@@ -1,7 +1,5 @@
 """Rigid body modes of a DOLFINx function space."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from mpi4py import MPI

@@ -1,7 +1,5 @@
 """The fields of a DOLFINx space, and where their nodes lie. Nothing here communicates."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Iterator
 from typing import Any

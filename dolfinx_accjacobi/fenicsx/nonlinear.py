@@ -1,7 +1,5 @@
 """DOLFINx's NonlinearProblem, with our KSP in its Newton steps."""
 
-from __future__ import annotations
-
 import functools
 import types
 from collections.abc import Mapping, Sequence

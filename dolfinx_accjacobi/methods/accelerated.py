@@ -3,8 +3,6 @@
 As in the paper, the matrix is called Q here.
 """
 
-from __future__ import annotations
-
 import math
 
 from ..sweeps.sweep import Step, Sums, Workspace

@@ -5,8 +5,6 @@ direction is made conjugate to the last explicitly, as in Notay's flexible metho
 a J in single precision is not quite linear. The scale of J does not matter.
 """
 
-from __future__ import annotations
-
 from ..sweeps.sweep import Products, Workspace
 from ..system.vectors import EPSILON
 from .method import Control, Method, Result

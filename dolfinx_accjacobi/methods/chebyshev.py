@@ -1,7 +1,5 @@
 """Chebyshev's momentum for the paper's loop: plain arithmetic, no PETSc, no MPI."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 

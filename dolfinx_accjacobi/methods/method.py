@@ -1,7 +1,5 @@
 """What a method and the iteration control know of each other."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from enum import Enum, auto
 from typing import Any, Protocol, TypeAlias, TypeVar

@@ -1,7 +1,5 @@
 """One block to each rank: J = Aⁱⁱ + diag(absolute row sums outside the rank)."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..choice import costs

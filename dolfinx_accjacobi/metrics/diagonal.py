@@ -1,7 +1,5 @@
 """The metrics that take no building: the paper's ℓ1-Jacobi, Jacobi's own, and Gauss-Seidel's."""
 
-from __future__ import annotations
-
 import functools
 
 import numpy as np

@@ -1,7 +1,5 @@
 """J = A, by a factorisation: one step, and then the usual convergence test."""
 
-from __future__ import annotations
-
 import contextlib
 
 import numpy as np

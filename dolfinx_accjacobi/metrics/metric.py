@@ -1,7 +1,5 @@
 """What the iteration needs from a metric."""
 
-from __future__ import annotations
-
 import functools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass

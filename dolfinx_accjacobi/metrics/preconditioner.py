@@ -1,7 +1,5 @@
 """J⁻¹ = any symmetric PETSc PC, scaled by an upper estimate of the spectrum."""
 
-from __future__ import annotations
-
 from petsc4py import PETSc
 
 from ..errors import InvalidSystemError

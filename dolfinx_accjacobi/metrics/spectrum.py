@@ -1,7 +1,5 @@
 """Estimates of the spectrum of J⁻¹A, by Lanczos's method."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

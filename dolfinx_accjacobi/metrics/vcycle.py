@@ -5,8 +5,6 @@ operator I − J⁻¹A has its spectrum in [0, 1], which is to say that J − A 
 Auxiliary spaces overlap, so with them the spectrum is estimated.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..choice.costs import FEWEST_COLUMNS, VECMAT_SLOWDOWN

@@ -1,7 +1,5 @@
 """Aggregates of strongly coupled nodes. Those on an interface may span ranks."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np

@@ -5,8 +5,6 @@ the rank's boundary. Couplings only propose blocks. What decides is whether they
 their least eigenvalue, in the scaling of the row sums, is small.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -5,8 +5,6 @@ Sizes are passed as the lengths of tuples, which the compiler knows: it then unr
 into vector instructions. Unusual sizes are the lengths of arrays, and share one slower version.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -5,8 +5,6 @@ there, to be added in as that rank forms them. A row starts as the column of A·
 adjoint of the row of Pᴴ·A. That half product is then multiplied with P, and forgotten.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """The matrices of all levels, and the prolongators between them."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 

@@ -1,7 +1,5 @@
 """The spaces that the mesh offers as the first coarse level."""
 
-from __future__ import annotations
-
 import numpy as np
 from petsc4py import PETSc
 

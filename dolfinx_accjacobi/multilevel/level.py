@@ -1,7 +1,5 @@
 """One level of the hierarchy: its matrix in blocks, and the sizes of its rows."""
 
-from __future__ import annotations
-
 import functools
 from dataclasses import dataclass
 

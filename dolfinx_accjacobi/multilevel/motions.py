@@ -4,8 +4,6 @@ Such a motion leaves no force on a free face, or between two materials. So the f
 of rows tell which these are, whatever the material's law.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..system.fields import Motions

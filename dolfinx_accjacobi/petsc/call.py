@@ -1,7 +1,5 @@
 """One KSPSolve: its vectors, and the KSP's monitors and test, for whichever solver runs."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import math

@@ -1,7 +1,5 @@
 """`Options` to and from PETSc's options database, and what a DOLFINx problem adds to that."""
 
-from __future__ import annotations
-
 import contextlib
 import dataclasses
 import re

@@ -1,7 +1,5 @@
 """Runs the solver that the script named, and checks that its answer is a solution at all."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 import time

@@ -1,7 +1,5 @@
 """The solver as a PETSc KSP: -ksp_type python -ksp_python_type dolfinx_accjacobi.KSP."""
 
-from __future__ import annotations
-
 import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator

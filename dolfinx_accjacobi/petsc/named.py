@@ -1,7 +1,5 @@
 """The solver that a script has named. It waits inside our KSP, unbuilt, until it is needed."""
 
-from __future__ import annotations
-
 import contextlib
 
 from petsc4py import PETSc

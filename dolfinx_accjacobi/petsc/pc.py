@@ -1,7 +1,5 @@
 """Sweeps as a PETSc PC: -pc_type python -pc_python_type dolfinx_accjacobi.PC."""
 
-from __future__ import annotations
-
 import math
 import re
 

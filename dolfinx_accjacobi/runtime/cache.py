@@ -4,8 +4,6 @@ A file's name is a digest of all that went into it, so there is no index and not
 It appears whole or not at all, and starts with a checksum. No failure here raises.
 """
 
-from __future__ import annotations
-
 import atexit
 import contextlib
 import fcntl

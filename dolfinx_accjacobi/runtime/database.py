@@ -1,7 +1,5 @@
 """Options that PETSc is to read, while the user's options database stays as it is."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any

@@ -1,7 +1,5 @@
 """The events that -log_view shows, and its counts of the messages that PETSc does not send."""
 
-from __future__ import annotations
-
 from petsc4py import PETSc
 
 from . import native

@@ -1,7 +1,5 @@
 """The decorators for compiled functions. Numba is imported when the first of them is called."""
 
-from __future__ import annotations
-
 import functools
 import os
 import sys

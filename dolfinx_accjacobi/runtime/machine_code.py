@@ -4,8 +4,6 @@ Numba's own cache first sets up all that compiling needs, which takes many times
 loading. Whatever here relies on Numba's internals falls back to compiling if it fails.
 """
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import hashlib

@@ -1,7 +1,5 @@
 """All that reads or writes raw memory: the parts of PETSc's C interface that petsc4py lacks."""
 
-from __future__ import annotations
-
 import atexit
 import contextlib
 import ctypes

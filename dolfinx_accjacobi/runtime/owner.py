@@ -1,7 +1,5 @@
 """Prompt destruction of PETSc objects."""
 
-from __future__ import annotations
-
 import itertools
 import weakref
 from typing import Any, TypeVar

@@ -1,7 +1,5 @@
 """Global reductions, counted, and errors that all ranks raise together."""
 
-from __future__ import annotations
-
 import contextlib
 import io
 import pickle

@@ -1,7 +1,5 @@
 """How wrong the iterate may be: estimates of its error, and what the residual cannot show."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 

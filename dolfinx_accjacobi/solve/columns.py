@@ -4,8 +4,6 @@ A run over all of them only proposes a start for each. Each then has a solve of 
 judges that start by the usual rule, and goes on from it if need be.
 """
 
-from __future__ import annotations
-
 import contextlib
 import math
 from collections.abc import Iterator

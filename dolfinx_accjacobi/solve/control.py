@@ -1,7 +1,5 @@
 """What a method asks between its steps. Its own sums steer; only the true residual ends a solve."""
 
-from __future__ import annotations
-
 import bisect
 import functools
 import math

@@ -4,8 +4,6 @@
 or −inf if J is not positive there.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

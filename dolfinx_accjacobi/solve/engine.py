@@ -1,7 +1,5 @@
 """All that outlives a solve: the checked matrix, its metric, and what past solves have shown."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import TypeAlias
 

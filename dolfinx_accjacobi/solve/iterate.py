@@ -1,7 +1,5 @@
 """The iterate, with its true residual in PETSc's own precision: what every verdict rests on."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """PETSc's methods for a nonsymmetric matrix, under our stopping rule and for a bounded cost."""
 
-from __future__ import annotations
-
 import math
 from types import SimpleNamespace
 

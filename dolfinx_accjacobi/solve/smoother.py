@@ -1,7 +1,5 @@
 """A fixed number of sweeps with no reduction: a preconditioner, or a multigrid smoother."""
 
-from __future__ import annotations
-
 import functools
 
 import numpy as np

@@ -1,7 +1,5 @@
 """One solve: a start, then runs of a method with a restart between each two, and the report."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """Where a solve starts, and what its tolerance refers to: people read differences, not offsets."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

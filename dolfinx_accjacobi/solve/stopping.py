@@ -9,8 +9,6 @@ Beside the tolerance, the scaled norm demands:
 A demand is met, or waived at its rounding floor, or pending.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import NamedTuple

@@ -4,8 +4,6 @@ Its vectors are s·r/unit and y/(s·unit). The scaling takes the problem's units
 and `unit` takes them out of the vectors, so that single precision can hold both.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 

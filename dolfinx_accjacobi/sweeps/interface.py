@@ -7,8 +7,6 @@ interior, and its entries on Γ. One dense matrix maps loads to traces. Its part
 of the block's Schur complement.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

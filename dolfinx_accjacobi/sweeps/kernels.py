@@ -4,8 +4,6 @@
 removes every test of it.
 """
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np

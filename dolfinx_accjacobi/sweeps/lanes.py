@@ -4,8 +4,6 @@ LLVM does not vectorise a sparse product well by itself. It does map these gener
 types onto whatever the processor has (AVX-512, AVX2, NEON). Lanes support +, - and *.
 """
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Callable
 from typing import Any

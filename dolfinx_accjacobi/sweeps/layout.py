@@ -7,8 +7,6 @@ holds the first unknown of each of its nodes, then the second, then the third.
 A wide vector holds LANES columns, with a row of them in the place of each number.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Steps whose coefficients need no inner product, for a spectrum of J⁻¹A in [0, 1]."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """A dense symmetric product that reads each entry once, since memory is what limits it."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..runtime.jit import kernel

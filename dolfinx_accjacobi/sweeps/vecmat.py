@@ -1,7 +1,5 @@
 """The workspace on Vec and Mat operations, for every matrix and scalar type."""
 
-from __future__ import annotations
-
 import numpy as np
 from petsc4py import PETSc
 

@@ -1,7 +1,5 @@
 """The trivial part of a solution: its Dirichlet values, and a constant for each component."""
 
-from __future__ import annotations
-
 import functools
 from typing import NamedTuple
 

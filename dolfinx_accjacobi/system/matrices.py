@@ -1,7 +1,5 @@
 """From any PETSc matrix to an operator that the sweeps take."""
 
-from __future__ import annotations
-
 from types import SimpleNamespace
 
 import numpy as np

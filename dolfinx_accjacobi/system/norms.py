@@ -1,7 +1,5 @@
 """The norms of a residual, field by field, and the floor that rounding puts under each."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """Declared null spaces: their construction, their check, and their removal from b."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

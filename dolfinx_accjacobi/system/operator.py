@@ -1,7 +1,5 @@
 """A square matrix with the sizes of its rows."""
 
-from __future__ import annotations
-
 import functools
 import itertools
 from collections.abc import Callable

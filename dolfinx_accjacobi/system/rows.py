@@ -1,7 +1,5 @@
 """A rank's rows of a PETSc matrix as arrays, and arithmetic on compressed rows."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple

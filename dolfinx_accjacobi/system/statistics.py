@@ -1,7 +1,5 @@
 """What a glance shows of a matrix, before anything is built from it."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

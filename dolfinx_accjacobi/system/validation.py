@@ -1,7 +1,5 @@
 """Collective checks of the matrix and the vectors, before any iteration."""
 
-from __future__ import annotations
-
 import numpy as np
 from petsc4py import PETSc
 

@@ -1,7 +1,5 @@
 """Arithmetic on a rank's entries of a vector."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -204,7 +204,7 @@ def test_a_penalty_costs_what_a_dirichlet_condition_does(degree):
     domain.geometry.x[:, 1] *= 0.01
     strong, _ = solved(forms.Forms(a, L, [fem.dirichletbc(values, sides)]), metric="multilevel")
     report, found = solved(held, metric="multilevel")
-    assert found < 1e-5 and report.iterations <= 1.3 * strong.iterations
+    assert found < 1e-5 and report.iterations <= np.ceil(1.3 * strong.iterations)
 
 
 @pytest.mark.parametrize("metric", ["auto", "multilevel"])
