@@ -1,4 +1,4 @@
-"""Our solver as users call it, through `LinearProblem`, with DOLFINx's own work left out."""
+"""Our solver as users call it, through `LinearProblem`, with the assembly left out."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from petsc4py import PETSc
 
 import dolfinx_accjacobi as aj
 from dolfinx_accjacobi import LinearProblem
+from dolfinx_accjacobi.fenicsx import staging
 from meter import Meter
 from systems import System
 
@@ -25,7 +26,7 @@ OPTIONS: dict[str, dict[str, str]] = {
     "block": {"metric": "block"},
     "block-nesterov": {"metric": "block", "momentum": "nesterov"},
 }
-_ASSEMBLERS = "assemble_matrix", "assemble_vector", "apply_lifting", "set_bc"
+_ASSEMBLERS = "assemble_vector", "apply_lifting", "set_bc"
 _SWEEPS_PER_PRODUCT = 3  # a fused sweep takes a third of PETSc's product with the matrix, or more
 
 
@@ -67,7 +68,7 @@ class Ours:
                 )
             self._problem.solve(reassemble_matrix=is_new_matrix)
         if is_new_matrix and self._assemblies == assemblies:
-            raise RuntimeError("No call of dolfinx.fem.petsc.assemble_matrix was seen to leave out")
+            raise RuntimeError("No assembly of the matrix was seen, to leave out of the time")
         with meter.paused():
             x.array[:] = self._sign * self._problem.x.array_r
         report = self._problem.report
@@ -100,7 +101,6 @@ class Ours:
                 with meter.paused():
                     result = assemble(target, *arguments, **keywords)
                     if isinstance(target, PETSc.Mat):
-                        target.assemble()
                         self._assemblies += 1
                     elif assemble.__name__ == "assemble_vector":
                         with target.localForm() as entries:
@@ -111,6 +111,7 @@ class Ours:
 
         with ExitStack() as stack:
             stack.enter_context(patch.object(fem_petsc.LinearProblem, "__init__", constructor))
+            stack.enter_context(patch.object(staging, "assemble", unmetered(staging.assemble)))
             for name in _ASSEMBLERS:
                 wrapped = unmetered(getattr(fem_petsc, name))
                 stack.enter_context(patch.object(fem_petsc, name, wrapped))

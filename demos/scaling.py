@@ -39,12 +39,14 @@ def median_seconds(solve: Callable[[], Any], comm: MPI.Comm, repeats: int) -> tu
     return statistics.median(times), outcome
 
 
-def solve_ours(system: System, x: PETSc.Vec) -> tuple[aj.Report, np.ndarray, np.ndarray]:
+def solve_ours(
+    system: System, x: PETSc.Vec, metric: str
+) -> tuple[aj.Report, np.ndarray, np.ndarray]:
     """The report, and this rank's traffic in the set-up and in the rest."""
     before = [logged_traffic(event) for event in ("AccJacobiSetUp", "OurSolve")]
     x.zeroEntries()
     aj.attach_space(system.matrix, system.space)
-    with PETSc.Log.Event("OurSolve"), aj.Solver(system.matrix) as solver:
+    with PETSc.Log.Event("OurSolve"), aj.Solver(system.matrix, metric=metric) as solver:
         report = solver.solve(system.rhs, x)
     setting_up = logged_traffic("AccJacobiSetUp") - before[0]
     return report, setting_up, logged_traffic("OurSolve") - before[1] - setting_up
@@ -69,7 +71,7 @@ def measure(arguments: argparse.Namespace, unknowns: int, comm: MPI.Comm) -> tup
     nodes = unknowns / (dim if arguments.problem == "elasticity" else 1)
     system = on_box(comm, arguments.problem, dim, max(round(nodes ** (1 / dim)) - 1, 2))
     A, b, x = system.matrix, system.rhs, system.matrix.createVecRight()
-    ours = functools.partial(solve_ours, system, x)
+    ours = functools.partial(solve_ours, system, x, arguments.metric)
     seconds, (report, setting_up, solving) = median_seconds(ours, comm, arguments.repeats)
     product = -logged_traffic("MatMult")
     rtol = max((A * x - b).norm() / b.norm(), TIGHTEST)
@@ -122,6 +124,7 @@ if __name__ == "__main__":
     add, positive = parser.add_argument, console.integer_from(1)
     available = [pc for pc in PEERS if pc != "hypre" or PETSc.Sys.hasExternalPackage(pc)]
     add("--problem", choices=("poisson", "elasticity"), default="poisson")
+    add("--metric", choices=("auto", "multilevel"), default="auto", help="auto's count has a trial")
     add("--dimension", type=int, choices=(2, 3), default=3)
     add("--ranks", type=positive, nargs="+", metavar="N", help="default: powers of 2, and all")
     add(

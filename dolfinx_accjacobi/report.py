@@ -154,7 +154,7 @@ class Report:
     def cause(self) -> str:
         """Why our solver has failed, in a sentence without advice."""
         if self.momentum in ("gmres", "bicgstab"):
-            return f"{Reason.NONSYMMETRIC.cause} Our {self.momentum} did not serve."
+            return f"{Reason.NONSYMMETRIC.cause} Our try for such a matrix did not serve."
         return self.reason.cause
 
     def failure(self) -> str:

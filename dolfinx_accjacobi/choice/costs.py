@@ -21,7 +21,7 @@ USUAL_DECAY = 18  # of log ‖r‖, to the default tolerance
 
 GAUSS_SEIDEL_STEP = 3  # of CG, in compiled sweeps
 JACOBI_STEPS = 2.5  # of CG with the diagonal, for one with a Gauss-Seidel sweep
-DIAGONAL_STEP = 0.6  # of Chebyshev's, which has no vector to pass over but in the sweep itself
+DIAGONAL_STEP = 0.6  # the time of one of Chebyshev's steps in single precision, in sweeps
 _DIAGONAL_STEPS = 3.2  # of those, for one of CG with a Gauss-Seidel sweep
 _COPY, _PACKING = 20, 2 * MILLISECOND  # their set-up in sweeps, and Python's share of a solve
 _EASIEST_STEPS = 0.4  # of CG with Gauss-Seidel on a mass matrix, to lower log ‖r‖ by 1

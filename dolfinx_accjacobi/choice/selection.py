@@ -147,12 +147,15 @@ class Selection:
 
     def reconsider(self, steps: int, rate: float, decay: float, columns: int = 1) -> bool:
         """In a run with this rate, for the decay that it still needs. True if the plan changes."""
-        return self.adapts and self.plan.reconsider(steps, self.metric().work, rate, decay, columns)
+        return self.adapts and self.plan.reconsider(steps, self._step_work(), rate, decay, columns)
 
     def finish(self, iterations: int, side_steps: int, decay: float) -> None:
-        self._spent += (work := iterations * self.metric().work)
+        self._spent += (work := iterations * self._step_work())
         if self.adapts:
-            self.plan.finish(work, side_steps * self.metric().work, decay)
+            self.plan.finish(work, side_steps * self._step_work(), decay)
+
+    def _step_work(self) -> float:
+        return self.metric().work * (costs.DIAGONAL_STEP if self.plan.strategy == "diagonal" else 1)
 
     def explain(self, iterations: int, decay: float) -> str:
         """The ground for the metric, and what would have spared these iterations."""

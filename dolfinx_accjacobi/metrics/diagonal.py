@@ -5,7 +5,7 @@ import functools
 import numpy as np
 from petsc4py import PETSc
 
-from ..choice.costs import DIAGONAL_STEP, GAUSS_SEIDEL_STEP
+from ..choice.costs import GAUSS_SEIDEL_STEP
 from ..errors import InvalidSystemError
 from ..sweeps.gauss_seidel import EisenstatWorkspace, Triangles
 from ..sweeps.storage import FIXED_POINT, SlicedMatrix
@@ -32,7 +32,7 @@ class DiagonalMetric(Metric):
     def _set_up(self, inputs: MetricInputs) -> Apply:
         self.entries = self._entries()
         if inputs.compiled:
-            self.work = DIAGONAL_STEP * self.operator.work
+            self.work = self.operator.work
         return division_by(self.entries)
 
     def _entries(self) -> np.ndarray:

@@ -65,7 +65,8 @@ class Blocks(Owner):
     def __init__(self, level: Level, matrix: PETSc.Mat, factors: _Factors) -> None:
         self._factors = factors
         self.rows, self.eigenvalues = factors.rows, factors.eigenvalues
-        self._left = self._right = level.scale[self.rows]
+        # A singular block would only blow up the rounding errors in the null space.
+        self._left = self._right = level.scale[self.rows] * (self.eigenvalues > 2 * _SHIFT)
         ranks, numbers = level.nodes.ranks, np.arange(*matrix.owner_range, dtype=PETSc.IntType)
         chosen = self.own(PETSc.IS().createGeneral(numbers[self.rows], ranks.petsc))
         columns = self.own(PETSc.IS().createGeneral(numbers, ranks.petsc))

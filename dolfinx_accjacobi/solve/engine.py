@@ -146,10 +146,12 @@ class Engine(Owner):
         is_alike = is_alike and attached_space(matrix) is self._space
         if self.ranks.any(not (is_alike and operator.rows.are_current())):
             return False
-        if not (operator.has_same_diagonal() and self._probe.repeats()):
-            return False
-        self.version = now
-        return True
+        if is_same := self._has_same_values(operator):
+            self.version = now
+        return is_same
+
+    def _has_same_values(self, operator: AssembledOperator) -> bool:
+        return operator.has_same_diagonal() and (self._probe is None or self._probe.repeats())
 
     def has_changed_unseen(self) -> bool:
         """PETSc does not notice a change through an array that the matrix shares.
@@ -158,8 +160,10 @@ class Engine(Owner):
         no longer fits, so a solve that has not gone as planned asks this.
         """
         last, weights = self.last, self.iterate.norm.weights
-        if last is None or last.image is None or self._storage is None:
-            return self._storage is not None
+        if self._storage is None:
+            return False
+        if last is None or last.image is None:
+            return not self._has_same_values(self._storage.operator)
         product = self.operator.through_vectors(self.operator.multiply_original, last.x)
         gap = (product - last.image) * weights
         return not self.ranks.sum(local_dot(gap, gap))[0] ** 0.5 <= AT_FLOOR * last.norms.floor

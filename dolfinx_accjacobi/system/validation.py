@@ -144,6 +144,7 @@ class Probe:
 
     def repeats(self) -> bool:
         """Whether every row still gives the same product, but for rounding. Collective."""
-        image = self._operator.product(self._noise(1)[0])
-        gaps = np.abs(image * self._operator.scale - self._image)
-        return not self._operator.ranks.any(not gaps.max(initial=0) <= EPSILON)
+        operator = self._operator
+        image = operator.through_vectors(operator.multiply_original, self._noise(1)[0])
+        gaps = np.abs(image * operator.scale - self._image)
+        return not operator.ranks.any(not gaps.max(initial=0) <= EPSILON)

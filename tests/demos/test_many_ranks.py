@@ -1,4 +1,4 @@
-"""What the default sends on 8 ranks, by the counts of `demos/scaling.py`."""
+"""What the hierarchy sends on 8 ranks, by the counts of `demos/scaling.py`."""
 
 import pytest
 
@@ -15,6 +15,7 @@ def number(text):
 @pytest.mark.parametrize(("problem", "dim"), [("poisson", 3), ("elasticity", 2)])
 def test_eight_ranks_keep_the_iterations_and_send_little(problem, dim):
     words = f"--problem {problem} --dimension {dim} --unknowns-per-rank 8000 --repeats 1"
+    words += " --metric multilevel"
     text = output_of(
         "scaling.py", *words.split(), "--ranks", 1, 8, "--studies", "strong", "--peers", ranks=8
     )

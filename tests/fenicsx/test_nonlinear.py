@@ -123,7 +123,7 @@ def test_gmres_gives_up_early_on_strong_convection():
     F, u, bcs = diffusion(100, speed=3000.0)
     problem = aj.NonlinearProblem(F, u, bcs=bcs, petsc_options=MUMPS)
     problem.solver.getKSP().setMonitor(lambda _, iteration, __: steps.append(iteration))
-    with pytest.warns(RuntimeWarning, match="falls back on .*GMRES over our cycle"):
+    with pytest.warns(RuntimeWarning, match="falls back on .*Our try for such a matrix"):
         problem.solve()
     assert problem.solver.getConvergedReason() > 0 and 0 < max(steps) <= 40
 

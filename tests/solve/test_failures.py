@@ -128,6 +128,15 @@ def test_iteration_limit_raises_every_time(options, entry):
         assert (report.reason, report.iterations) == (aj.Reason.MAX_IT, 2)
 
 
+def test_a_solve_that_meets_its_limit_runs_only_once():
+    A, seen = to_petsc(laplacian(12, 12)), []
+    options = {"max_it": 5, "callback": lambda k, _: seen.append(k)}
+    solver = aj.Solver(A, metric="diagonal", error_if_not_converged=False, **options)
+    for _ in range(3):
+        solver.solve(vector(A, 1.0), vector(A))
+    assert seen == 3 * [1, 2, 3, 4, 5]
+
+
 def test_failure_can_be_a_report_and_the_error_pickles():
     A = to_petsc(laplacian(12, 12))
     report = aj.Solver(A, metric="diagonal", max_it=5, error_if_not_converged=False).solve(
