@@ -255,7 +255,8 @@ class CompiledCycle(Cycle):
             )
         ]
         self._width = 1
-        self._deepest = max((k for k, level in enumerate(levels) if level.count), default=0)
+        with_rows = (depth for depth, level in enumerate(levels) if level.count)
+        self._deepest = max([0, *with_rows, *hierarchy.blocks])  # a sweep on blocks is collective
         self._shortening = 1 / (1 + _overshoot(hierarchy, dtype))
         self.rhs = self._stages[0].rhs[: finest.layout.size]
 

@@ -1,5 +1,6 @@
 """No wrong answer, in any units and under any penalty. The judge is a refined direct solve."""
 
+import ctypes
 import functools
 import warnings
 
@@ -88,6 +89,13 @@ def body():
     return functools.cache(Body)
 
 
+def next_tag(A):
+    """The ranks' counters part if only some of them make a collective call."""
+    tag = ctypes.c_int()
+    ctypes.CDLL(PETSc.__file__).PetscObjectGetNewTag(ctypes.c_void_p(A.handle), ctypes.byref(tag))
+    return tag.value
+
+
 @pytest.mark.parametrize("metric", ["auto", "multilevel"])
 @pytest.mark.parametrize("seed", range(24))
 def test_random_problems_are_right_or_warn(body, seed, metric):
@@ -97,6 +105,7 @@ def test_random_problems_are_right_or_warn(body, seed, metric):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", RuntimeWarning)
         values = forms.owned(problem.solve())
+    assert len(set(WORLD.allgather(next_tag(problem.A)))) == 1  # or the next assembly would hang
     plain, exact = refined(problem.A, problem.b)
     ours, direct = (error(x, exact, components) for x in (values, plain))
     if any("estimated error" in str(warning.message) for warning in caught):
