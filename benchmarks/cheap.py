@@ -30,8 +30,9 @@ _CG = {"ksp_type": "cg", "ksp_max_it": 3000}
 _SYMMETRIC = {
     "Jacobi": _CG | {"pc_type": "jacobi"},
     "ICC": _CG | {"pc_type": "bjacobi", "sub_pc_type": "icc"},
-    "Eisenstat": _CG | {"pc_type": "eisenstat"},
 }
+if WORLD.size == 1:  # PETSc 3.25's fails on a parallel AIJ matrix
+    _SYMMETRIC["Eisenstat"] = _CG | {"pc_type": "eisenstat"}
 _NONSYMMETRIC = {"BiCGStab + Jacobi": {"ksp_type": "bcgs", "pc_type": "jacobi"}}
 _MUMPS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 _TIGHTENINGS = 3.0 ** np.arange(2, -12, -1)
@@ -42,6 +43,7 @@ class Run(NamedTuple):
     seconds: float
     error: float  # the worst relative one
     iterations: int
+    has_converged: bool  # in the last solve
 
 
 def fronts(sequence: Sequence) -> Iterator[np.ndarray]:
@@ -83,11 +85,12 @@ def run(sequence: Sequence, options: dict[str, Any]) -> Run:
         seconds += meter.seconds()
         iterations += ksp.getIterationNumber()
         error = max(error, _error(A, x, exact, sequence.is_singular))
+    has_converged = ksp.getConvergedReason() > 0
     for name in options:
         database.delValue(name)
     for finished in (ksp, A, x, b, exact):
         finished.destroy()
-    return Run(seconds, error, iterations)
+    return Run(seconds, error, iterations, has_converged)
 
 
 def _error(A: PETSc.Mat, x: PETSc.Vec, exact: PETSc.Vec, is_singular: bool) -> float:
@@ -105,8 +108,11 @@ def tuned_peers(sequence: Sequence, error: float) -> dict[str, dict[str, Any]]:
     found = {}
     for name, options in (_SYMMETRIC if sequence.is_symmetric else _NONSYMMETRIC).items():
         for rtol in sequence.rtol * _TIGHTENINGS:
-            if run(sequence, options | {"ksp_rtol": rtol}).error <= 2 * error:
+            result = run(sequence, options | {"ksp_rtol": rtol})
+            if result.error <= 2 * error:
                 found[name] = options | {"ksp_rtol": rtol}
+                break
+            if not result.has_converged:
                 break
     return found
 
