@@ -113,6 +113,7 @@ class Report:
     fallback: str | None = None
     estimated_error: float | None = None
     compile_time: float = 0.0
+    active_bounds: int | None = None  # the unknowns that lie on one of two different bounds
     chosen: tuple[str, ...] = field(default=(), repr=False)  # limits that the user has tightened
     columns: tuple[Report, ...] = field(default=(), repr=False)  # of a solve with a dense Mat
 
@@ -166,6 +167,8 @@ class Report:
             message += f" The fallback, {self.fallback}, has failed too."
         if failed := [str(k) for k, each in enumerate(self.columns) if not each.converged]:
             message = f"Column {', '.join(failed)} of {len(self.columns)}: {message}"
+        if self.reason is Reason.INCONSISTENT and self.active_bounds is not None:
+            message += " No bound holds the load either."
         if self.reason in _LIMITS:
             option, remedy = _LIMITS[self.reason]
             message += f" {remedy if option in self.chosen else _NEARLY_SINGULAR}"
@@ -183,6 +186,8 @@ class Report:
         outcome = self._outcome() if self.converged else self.failure()
         if self.estimated_error is not None:
             outcome += f", estimated error {self.estimated_error:.0e}"
+        if self.active_bounds is not None:
+            outcome += f", {self.active_bounds:,} active bounds"
         times = f"  set-up {self.setup_time:.3g} s, solve {self.solve_time:.3g} s"
         if self.reason is Reason.CONVERGED_FALLBACK:
             outcome += f"\n  fallback {self.fallback}: {self.why}"

@@ -17,6 +17,8 @@ from .solve.solve import Solve
 from .solve.stopping import Request
 from .system import validation
 
+Pair = tuple[PETSc.Vec | float | None, PETSc.Vec | float | None]
+
 
 class Solver:
     """Solves A·x = b for a symmetric positive semidefinite A, by accelerated Jacobi.
@@ -61,32 +63,42 @@ class Solver:
     def options(self) -> Options:
         return self._options
 
-    def solve(self, b: PETSc.Vec | PETSc.Mat, x: PETSc.Vec | PETSc.Mat) -> Report:
+    def solve(
+        self, b: PETSc.Vec | PETSc.Mat, x: PETSc.Vec | PETSc.Mat, bounds: Pair | None = None
+    ) -> Report:
         """Solve from the guess in x, and leave the solution there.
 
         Two dense matrices hold a load and a guess in each column. The columns are solved together
         and judged alone, and the report has one for each in `columns`.
 
+        With `bounds` = (lower, upper), x minimises ½xᵀAx − bᵀx between them. Each is a number,
+        None or a Vec.
+
         Raises:
             InvalidSystemError: Before iterating, with x untouched.
             ConvergenceError: If there is no answer and `error_if_not_converged` holds.
         """
-        report = self._solve_columns(b, x) if isinstance(b, PETSc.Mat) else self._solve(b, x)
+        self._ranks.require_same({"bounds": bounds is not None})
+        is_dense = isinstance(b, PETSc.Mat)
+        report = self._solve_columns(b, x, bounds) if is_dense else self._solve(b, x, None, bounds)
         if not report.converged and self._options.error_if_not_converged:
             raise ConvergenceError(report)
         return report
 
-    def _solve(self, b: PETSc.Vec, x: PETSc.Vec, columns: Columns | None = None) -> Report:
+    def _solve(
+        self, b: PETSc.Vec, x: PETSc.Vec, columns: Columns | None, bounds: Pair | None
+    ) -> Report:
         options = self._options
         pc = None if isinstance(options.metric, str) else options.metric
         request = Request(options.rtol, options.atol, options.max_it)
-        return Solve(self._engine, request, columns=columns).run(self._matrix, pc, b, x)
+        return Solve(self._engine, request, None, columns, bounds).run(self._matrix, pc, b, x)
 
-    def _solve_columns(self, b: PETSc.Mat, x: PETSc.Mat) -> Report:
+    def _solve_columns(self, b: PETSc.Mat, x: PETSc.Mat, bounds: Pair | None) -> Report:
         validation.require_matrix(self._matrix)
-        self._ranks.refuse(validation.columns_complaint(b, x, self._matrix))
+        complaint = bounds and "Bounds take one load at a time. Solve for each column's Vec."
+        self._ranks.refuse(complaint or validation.columns_complaint(b, x, self._matrix))
         columns = Columns(b, x)
-        return Report.of_columns([self._solve(*pair, columns) for pair in columns.pairs()])
+        return Report.of_columns([self._solve(*pair, columns, None) for pair in columns.pairs()])
 
     def destroy(self) -> None:
         """Free the set-up now. A later solve builds it again."""

@@ -25,6 +25,8 @@ DIAGONAL_STEP = 0.6  # the time of one of Chebyshev's steps in single precision,
 _DIAGONAL_STEPS = 3.2  # of those, for one of CG with a Gauss-Seidel sweep
 _COPY, _PACKING = 20, 2 * MILLISECOND  # their set-up in sweeps, and Python's share of a solve
 _EASIEST_STEPS = 0.4  # of CG with Gauss-Seidel on a mass matrix, to lower log ‖r‖ by 1
+SWEEPS_IN_A_ROUND = 40  # under bounds
+_DECAY_OF_A_ROUND = 3
 
 # The hierarchy, in sweeps: building, and lowering log ‖r‖ by 1.
 _HIERARCHY, _CYCLES = 40, 5
@@ -161,6 +163,16 @@ def diagonal(matrix: MatrixStatistics) -> Cost:
     """Accelerated Jacobi in single precision, on the same terms as `trial`."""
     per_decay = _EASIEST_STEPS * _DIAGONAL_STEPS * DIAGONAL_STEP * matrix.work
     return Cost(_COPY * matrix.work, _COPY * matrix.work, _PACKING, per_decay)
+
+
+def round_work(cost: Cost, matrix: MatrixStatistics, of_cg: float) -> float:
+    """Under bounds, a round renews the metric, and adds sweeps to CG's work."""
+    return cost.renewal + SWEEPS_IN_A_ROUND * matrix.work + of_cg
+
+
+def in_rounds(cost: Cost, matrix: MatrixStatistics) -> Cost:
+    work = round_work(cost, matrix, cost.solving(_DECAY_OF_A_ROUND))
+    return cost._replace(per_solve=0.0, per_decay=work / _DECAY_OF_A_ROUND)
 
 
 def multilevel(matrix: MatrixStatistics, machine: Machine, is_compiled: bool) -> Cost:

@@ -23,7 +23,6 @@ _TRIAL_STEPS = 2  # Ritz values only fall, so a trial that looks slow by now wil
 _EASIEST_EIGENVALUE = 0.2  # at which a trial is as fast as its estimate, as on a mass matrix
 _LEAST_RATE = 1e-9  # stands for none
 _DOUBT = 1.5  # the margin for a factor at first, since it is sure, and against a change to one
-_PATIENCE = 1 / 5  # of the next strategy's cost: a stall may pass, so a run first spends this
 _FORESIGHT = 4  # solves, after which a loss counts in full; and the most times that it counts
 
 
@@ -44,6 +43,13 @@ def estimates_for(matrix: MatrixStatistics, machine: Machine, kernels: str) -> d
     return estimates
 
 
+def under_bounds(estimates: dict[str, Cost], matrix: MatrixStatistics) -> dict[str, Cost]:
+    """Only a diagonal J can clip. The hierarchy and a factor alternate with it."""
+    names = [name for name in ("multilevel", "direct") if name in estimates]
+    rounds = {name: costs.in_rounds(estimates[name], matrix) for name in names}
+    return {"diagonal": costs.diagonal(matrix)} | rounds
+
+
 class Plan:
     """The `strategy` for one pattern of a matrix, and what its solves have shown.
 
@@ -54,6 +60,7 @@ class Plan:
     why = "it has the least estimated cost"
     start_up = 0.0  # the work that loading the kernels would still cost
     has_new_values = True
+    patience = 1 / 5  # of the next strategy's cost: a stall may pass, so a run first spends this
 
     def __init__(self, estimates: dict[str, Cost]) -> None:
         self.costs = estimates
@@ -87,7 +94,7 @@ class Plan:
         prices = {name: self._price(name, decay, columns, is_running=True) for name in self.costs}
         best = min(prices, key=prices.__getitem__)
         spent = self.costs[current].setup + steps * work * costs.solves_for(columns)
-        if best == current or (not is_trial and spent < _PATIENCE * prices[best]):
+        if best == current or (not is_trial and spent < self.patience * prices[best]):
             return False
         count = f"about {decay / rate:.0f} more" if rate > _LEAST_RATE else "countless"
         self.give_up(best, f"{current} would have needed {count} iterations")
@@ -138,7 +145,7 @@ class Plan:
 
     def _price(self, name: str, decay: float, columns: int, is_running: bool = False) -> float:
         """What the rest of a solve would take, less what past solves have paid towards it."""
-        if name == "diagonal" and not self._solves:
+        if name == "diagonal" and not self._solves and self.costs.keys() & TRIALS:
             return math.inf  # nothing has shown its rate yet
         cost = self.costs[name]
         solves = columns if name in _ONE_LEVEL else costs.solves_for(columns)

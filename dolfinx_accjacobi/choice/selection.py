@@ -3,6 +3,9 @@
 import dataclasses
 import importlib
 
+import numpy as np
+
+from ..errors import InvalidSystemError
 from ..metrics.metric import Bound, Metric, MetricInputs, NotSemidefinite
 from ..metrics.preconditioner import with_signs
 from ..report import AS_REQUESTED
@@ -28,6 +31,7 @@ _CLASSES = {
     "sgs": "diagonal.GaussSeidelMetric",
 }
 _NEVER_KEPT = "diagonal", "jacobi", "sgs", "pc"  # these cost nothing, or see to their own reuse
+_FOR_BOUNDS = "auto", "diagonal", "jacobi", "multilevel", "direct"
 _SLOW_CYCLE = 1.0  # iterations for a unit of decay: with the space's help it takes about 0.6
 _WITHOUT_SPACE = "on a vector or higher-order space, attach_space(A, V) would spare iterations"
 
@@ -55,6 +59,7 @@ class Selection:
     _metric: Metric | None = None
     _built_for = ""  # the strategy, if the metric is for the present values
     _size = -1
+    _is_bounded = False
 
     def update(self, inputs: MetricInputs, keeps_metric: bool = False) -> None:
         """Take new values. What the solves have shown of the old ones carries over."""
@@ -75,11 +80,27 @@ class Selection:
             has_pc = inputs.pc and (inputs.pc.getType() != "none" or operator.diagonal is None)
             self._fix("pc" if has_pc else "jacobi", "the operator is matrix-free")
         elif not self.adapts or self._size != operator.matrix.getSize()[0]:
-            options = inputs.options
-            self.plan = Plan(plan.estimates_for(inputs.statistics, inputs.machine, options.kernels))
+            matrix = inputs.statistics
+            estimates = plan.estimates_for(matrix, inputs.machine, inputs.options.kernels)
+            self.plan = Plan(
+                plan.under_bounds(estimates, matrix) if self._is_bounded else estimates
+            )
+            self.plan.patience /= 4 if self._is_bounded else 1  # that cost has many set-ups
             self.adapts = True
         self.plan.has_new_values = True
         self._size = operator.matrix.getSize()[0]
+
+    def confine(self, is_bounded: bool) -> None:
+        """Plan anew, if the last solve had bounds and this one has none, or the other way round."""
+        if is_bounded != self._is_bounded:
+            self._is_bounded = is_bounded
+            self.adapts = False
+            self._metric = None
+            self.update(self._inputs)
+        if is_bounded and self.plan.strategy not in ("", *_FOR_BOUNDS):
+            raise InvalidSystemError(
+                f"metric={self.plan.strategy!r} cannot keep bounds. Take one of {_FOR_BOUNDS}."
+            )
 
     def _fix(self, strategy: str, why: str) -> None:
         self.plan = Plan({})
@@ -97,7 +118,7 @@ class Selection:
         return isinstance(self._metric, KeptMetric) and bool(self._built_for)
 
     def may_keep(self, operator: Operator) -> bool:
-        is_built = self._built_for not in ("", *_NEVER_KEPT)
+        is_built = self._built_for not in ("", *_NEVER_KEPT) and not self._is_bounded
         return is_built and self._size == operator.matrix.getSize()[0]
 
     def begin(self, decay: float, constants: ConstantProjection, columns: int = 1) -> None:
@@ -155,7 +176,11 @@ class Selection:
             self.plan.finish(work, side_steps * self._step_work(), decay)
 
     def _step_work(self) -> float:
-        return self.metric().work * (costs.DIAGONAL_STEP if self.plan.strategy == "diagonal" else 1)
+        metric = self.metric()
+        if self.adapts and metric.steps_in_a_round:
+            cost, matrix = self.plan.costs[self.plan.strategy], self._inputs.statistics
+            return costs.round_work(cost, matrix, metric.steps_in_a_round * metric.work)
+        return metric.work * (costs.DIAGONAL_STEP if self.plan.strategy == "diagonal" else 1)
 
     def explain(self, iterations: int, decay: float) -> str:
         """The ground for the metric, and what would have spared these iterations."""
@@ -207,7 +232,10 @@ class Selection:
         options = inputs.options.replace(**changes) if changes else inputs.options
         machine = inputs.machine._replace(start_up=self._start_up() if strategy == "block" else 0)
         solves = plan.MANY if strategy == "direct for many" else 1
-        return dataclasses.replace(inputs, options=options, machine=machine, solves=solves)
+        held = np.zeros(inputs.operator.count, bool) if self._is_bounded else None
+        return dataclasses.replace(
+            inputs, options=options, machine=machine, solves=solves, held=held
+        )
 
     def _start_up(self) -> float:
         return costs.NUMBA_START_UP * self._inputs.operator.ranks.any(not jit.has_started())

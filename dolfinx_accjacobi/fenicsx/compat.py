@@ -92,6 +92,13 @@ def owned_values(function: Any) -> np.ndarray:
     return function.x.array[: dofmap.index_map.size_local * dofmap.index_map_bs]
 
 
+def are_alike(first: Any, second: Any) -> bool:
+    """Whether two Functions have their unknowns in the same places."""
+    V, W = first.function_space, second.function_space
+    has_same_cells = V.mesh is W.mesh and V.ufl_element() == W.ufl_element()
+    return has_same_cells and np.array_equal(entries(V.dofmap.list), entries(W.dofmap.list))
+
+
 def finish_configuration(problem: Any, prefix: str) -> None:
     """What DOLFINx's constructor does once its KSP has read the options."""
     if "petsc_options_prefix" not in _PARAMETERS:

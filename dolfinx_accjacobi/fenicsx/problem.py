@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import itertools
+import numbers
 import types
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
@@ -13,7 +14,7 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from ..errors import ConvergenceError
+from ..errors import ConvergenceError, InvalidSystemError
 from ..options import Options
 from ..petsc.database import Scope
 from ..petsc.wrappers import ProblemKSP
@@ -36,6 +37,8 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         solver_options: An `Options`, or a dict of its fields.
         nullspace: A `PETSc.NullSpace` or a list of Vecs that span the matrix's null space.
         warm_start: Start each solve from the values in `u`, not from zero.
+        bounds: (lower, upper), between which `u` minimises the energy. Each is a number, None, or
+            a Function in the space of `u`, and for a block form may be a list of those.
 
     A solver named in `petsc_options` sets the accuracy, and runs only if ours cannot.
     """
@@ -57,6 +60,7 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         solver_options: Options | Mapping[str, object] | None = None,
         nullspace: Nullspace | None = None,
         warm_start: bool = False,
+        bounds: tuple[Any, Any] | None = None,
         **others: object,
     ) -> None:
         prefix = _LINEAR_PREFIX if petsc_options_prefix is None else petsc_options_prefix
@@ -67,6 +71,7 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         scope = Scope(prefix, petsc_options or {})
         self._solver = ProblemKSP.taking_over(self._solver, scope, solver_options, nullspace)
         self.warm_start = warm_start
+        self.bounds = bounds  # read at each solve
         self._solver.setFromOptions()
         with scope.for_named():
             compat.finish_configuration(self, prefix)
@@ -115,8 +120,13 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         compat.assemble_rhs(self)
         self._load_guess()
         solver, context = self._solver, self._solver.context
+        scratch = Owner()
+        context.bounds = self._bounding_vectors(scratch)
         with assembly.across_solve(self):
-            report = context.run(solver, self.b, self._unknowns)
+            try:
+                report = context.run(solver, self.b, self._unknowns)
+            finally:
+                context.bounds = None
         is_written = "ksp_error_if_not_converged" in context.written
         by_default = context.options.error_if_not_converged and not is_written
         must_converge = by_default or solver.getErrorIfNotConverged()
@@ -150,6 +160,23 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         self._mesh = Snapshot(coordinates(self))
         attach_space(self.A, compat.spaces_of(self))
 
+    def _bounding_vectors(self, scratch: Owner) -> Any:
+        """The bounds as `Solver` takes them. What is no pair, the solve will refuse."""
+        if not (isinstance(self.bounds, Sequence) and len(self.bounds) == 2):
+            return self.bounds
+        functions = compat.functions_of(self)
+        vectors = [scratch.own(self._unknowns.duplicate()) for _ in self.bounds]
+        with self._ranks.together():
+            for bound, vector, absent in zip(self.bounds, vectors, (-np.inf, np.inf), strict=True):
+                parts = bound if isinstance(bound, list | tuple) else [bound] * len(functions)
+                values = [
+                    _bound_of(u, part, absent)
+                    for u, part in itertools.zip_longest(functions, parts, fillvalue=...)
+                ]
+                with vector as entries:
+                    entries[:] = np.concatenate(values)
+        return vectors
+
     def _load_guess(self) -> None:
         values = [compat.owned_values(function) for function in compat.functions_of(self)]
         with self._unknowns as guess:
@@ -164,3 +191,15 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
             function.x.scatter_forward()
         for part in compat.parts_of(self._unknowns):
             part.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
+
+
+def _bound_of(u: Any, bound: Any, absent: float) -> np.ndarray:
+    if isinstance(u, dolfinx.fem.Function):
+        if bound is None or isinstance(bound, numbers.Real):
+            return np.full(len(compat.owned_values(u)), absent if bound is None else bound)
+        if isinstance(bound, dolfinx.fem.Function) and compat.are_alike(bound, u):
+            return compat.owned_values(bound)
+    raise InvalidSystemError(
+        "A bound must be a number, None or a Function in the space of u, or a list with one of "
+        "these for each block. Interpolate any other into that space."
+    )

@@ -102,6 +102,7 @@ def _describe(fields: list[Field], rows: int) -> Space:
         is_continuous=len(degrees) == len(fields),
         node_size=components if len(fields) == 1 and not fields[0].is_part else 1,
         degree=max([1, *degrees]),
+        moment_fields=tuple(k for k, field in enumerate(fields) if not field.is_nodal),
         has_soft_modes=any(_is_thin(field, fields) for field in fields),
     )
     if has_continuous_space(fields) or (len(fields) > 1 and may_be_solid(fields)):

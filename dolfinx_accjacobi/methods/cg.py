@@ -19,6 +19,11 @@ class ConjugateGradients(Method):
     _inverse_trace = 0.0  # the sum of the inverses of the Ritz values
     _p_ap = _p_jp = _steepest = 0.0
 
+    @property
+    def curvature(self) -> float:
+        """The Rayleigh quotient of J⁻¹A in the last direction."""
+        return self._p_ap / self._p_jp if self._p_jp > 0 else 0.0
+
     def run(self, work: Workspace, control: Control) -> Result:
         while True:
             self.steps += 1

@@ -11,6 +11,7 @@ from ..runtime.ranks import Ranks
 from ..system.fields import space_of
 from ..system.operator import Apply, AssembledOperator
 from ..system.rows import offsets
+from ..system.vectors import EPSILON
 from .cholesky import Factor, warn_unless_it_fits
 from .metric import Metric, MetricInputs, NotSemidefinite
 
@@ -32,15 +33,19 @@ class DirectMetric(Metric):
         warn_unless_it_fits(costs.entries_on_a_rank(shape, package, machine), inputs, "metric")
         self._gathered = None if package == "mumps" or ranks.size == 1 else _Gathered(operator)
         whole, found = self._gathered.operator if self._gathered else operator, (False, False, -1.0)
+        shift = operator.empty * operator.row_sums
+        if inputs.held is not None:  # such a penalty cuts a row out, and keeps the pattern
+            shift += inputs.held * operator.row_sums / EPSILON**2
+        shift = self._gathered.gather(shift) if self._gathered else shift
         with ranks.together() if self._gathered else contextlib.nullcontext():
             if whole is not None:
-                factor.update(whole, whole.matrix, whole.empty * whole.row_sums, shape, package)
+                factor.update(whole, whole.matrix, shift, shape, package)
                 least = factor.least_eigenvalue if factor.is_exact else 1.0
                 found = not factor.is_definite, not factor.is_exact, least
         is_indefinite, is_shifted, self.least_eigenvalue = ranks.max(*found)
         if is_indefinite:
             raise NotSemidefinite
-        self.is_exact = not is_shifted
+        self.is_exact = not is_shifted and inputs.held is None
         self.work = costs.factorisation(shape, package, machine).per_solve
         return self._gathered.around(factor) if self._gathered else factor.solve
 

@@ -2,7 +2,7 @@
 
 import functools
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 import numpy as np
@@ -44,6 +44,7 @@ class MetricInputs:
     pc: PETSc.PC | None = None
     near_nullspace: PETSc.NullSpace | None = None
     solves: float = 1  # that the set-up is to be best for
+    held: np.ndarray | None = None  # under bounds, the rows that are cut out with their columns
 
     def stored(self, needed_by: str) -> Storage:
         if self.storage is None:
@@ -95,6 +96,7 @@ class Metric(Owner, ABC):
     is_worth_compiling = True  # False if the product is only a small part of a step
     packed: PackedInverse | None = None  # J⁻¹ on the compiled kernels' vectors, if it has that form
     local_solver: str | None = None
+    steps_in_a_round = 0  # of CG, in the last one under bounds
 
     def __init__(self, inputs: MetricInputs) -> None:
         self.update(inputs)
@@ -114,6 +116,17 @@ class Metric(Owner, ABC):
     @abstractmethod
     def _set_up(self, inputs: MetricInputs) -> Apply:
         """Build J for these inputs, and give the function that applies its inverse."""
+
+    @property
+    def free(self) -> np.ndarray | bool:
+        """The rows that are not cut out."""
+        return True if self.inputs.held is None else ~self.inputs.held
+
+    def hold(self, rows: np.ndarray) -> bool:
+        """Cut these rows and columns out, and tell whether others were before. Collective."""
+        if has_changed := self.operator.ranks.any((rows != self.inputs.held).any()):
+            self.update(replace(self.inputs, held=rows))
+        return has_changed
 
     def describe(self) -> list[str]:
         """Lines for -ksp_view."""
@@ -145,6 +158,11 @@ class Metric(Owner, ABC):
         """`solve` for several vectors, which are the rows of these tables. Collective."""
         for load, result in zip(loads, out, strict=True):
             result[:] = self.solve(load)
+
+    @property
+    def aggregates(self) -> list[np.ndarray]:
+        """For each coarse level, a label that the rows of one aggregate and component share."""
+        return []
 
     @property
     def wide(self) -> PackedInverse | None:

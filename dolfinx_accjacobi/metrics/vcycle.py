@@ -15,7 +15,7 @@ from ..sweeps.storage import FIXED_POINT
 from ..sweeps.sweep import DOUBLE, SINGLE, Workspace
 from ..sweeps.vecmat import VecMatWorkspace
 from ..system.operator import Apply, Operator
-from .metric import Bound, Metric, MetricInputs
+from .metric import Bound, Metric, MetricInputs, NotSemidefinite
 
 # The scaled matrix's least eigenvalue, down to which 16-bit smoothers cost no iterations.
 _LEAST_FOR_16_BITS = 2e-7
@@ -37,9 +37,12 @@ class MultilevelMetric(Metric):
     def _set_up(self, inputs: MetricInputs) -> Apply:
         fine = inputs.stored("metric='multilevel'")
         vars(self).pop("_cycle", None)  # which frees its memory first
-        if self._source is not fine.operator:  # else only the precision has changed
+        if self._source is not fine.operator or inputs.held is not None:  # else only the precision
             self._source = fine.operator
-            self.hierarchy.update(fine.operator, inputs.near_nullspace)
+            self.hierarchy.update(fine.operator, inputs.near_nullspace, inputs.held)
+        # Under bounds, a run may end in a local minimum, blind to what the coarsest level shows.
+        if inputs.held is not None and self.hierarchy.is_indefinite():
+            raise NotSemidefinite
         self.least_eigenvalue = self.hierarchy.least_eigenvalue or 1.0
         self.bound = Bound.ESTIMATE if self.hierarchy.is_additive else Bound.THEOREM
         self._cycle: Cycle
@@ -62,6 +65,10 @@ class MultilevelMetric(Metric):
         if not self.inputs.in_single or self.hierarchy.is_additive:
             return DOUBLE
         return FIXED_POINT if self.hierarchy.least_eigenvalue > _LEAST_FOR_16_BITS else SINGLE
+
+    @property
+    def aggregates(self) -> list[np.ndarray]:
+        return self.hierarchy.aggregates
 
     @property
     def wide(self) -> CompiledCycle | None:

@@ -41,6 +41,7 @@ _OVERSHOOT_SAFETY = 2  # `_overshoot` without it matches the worst that the benc
 _TRANSFER_WORK = 1  # of a restriction and a prolongation together, in sweeps
 _BLOCK_WORK = 3  # of an entry in a sweep on the blocks, which PETSc reads in double precision
 _PRODUCT_WORK = 3  # of the iteration's own product and updates in double precision, in sweeps
+_NO_ROWS = np.zeros(0, np.intp)
 
 
 def _mean_row_sum(level: Level) -> float:
@@ -126,7 +127,8 @@ class Cycle(Owner, ABC):
         rhs[:] = given
 
     def _visit(self, depth: int) -> None:
-        weights = self._weights[depth]
+        weights, stage = self._weights[depth], self._stages[depth]
+        stage.arrays()[0][stage.held] = 0
         self._relax_from_zero(depth, weights)
         for _ in range(self._visits[depth]):
             if depth < len(self._hierarchy.prolongators):
@@ -150,11 +152,10 @@ class Cycle(Owner, ABC):
 class _VecStage(Owner):
     """A level's matrix and vectors in a `VecMatCycle`."""
 
-    positions, width, scale = (
-        slice(None),
-        1,
-        np.ones(1),
-    )  # its vectors are neither sorted nor scaled
+    positions = slice(None)  # its vectors are neither sorted nor scaled
+    scale = np.ones(1)
+    width = 1
+    held = _NO_ROWS
 
     def __init__(self, matrix: PETSc.Mat, level: Level) -> None:
         self.matrix = matrix
@@ -167,6 +168,7 @@ class _VecStage(Owner):
     def residual(self) -> PETSc.Vec:
         self.matrix.mult(self.y, self._spare)
         self._spare.aypx(-1.0, self.rhs)
+        self._spare.array[self.held] = 0
         return self._spare
 
     def step(self, weight: float, residual: PETSc.Vec) -> None:
@@ -183,6 +185,7 @@ class VecMatCycle(Cycle):
         finest, *coarse = hierarchy.levels
         self._stages = [_VecStage(self._fine.matrix, finest)]
         self._stages += [_VecStage(self.own(level.to_petsc()), level) for level in coarse]
+        self._stages[0].held = np.flatnonzero(hierarchy.held)
         self._prolongators = [self.own(p.to_petsc()) for p in hierarchy.prolongators]
 
     def apply(self, r: PETSc.Vec, z: PETSc.Vec) -> None:
@@ -213,6 +216,8 @@ class VecMatCycle(Cycle):
 
 class _PackedStage:
     """A level's matrix and vectors in a `CompiledCycle`."""
+
+    held = _NO_ROWS  # the positions of the rows that are cut out
 
     def __init__(self, matrix: SlicedMatrix, width: int = 1) -> None:
         self.matrix = matrix
@@ -248,6 +253,7 @@ class CompiledCycle(Cycle):
         for level, visits in zip(levels[1:], self._visits[1:], strict=False):
             matrices.append(_sliced(level, dtype if visits == 1 else finer))
         self._stages = [_PackedStage(matrix) for matrix in matrices]
+        self._stages[0].held = finest.layout.positions[hierarchy.held].astype(np.intp)
         self._transfers = [
             Transfer(prolongator, matrix.slicing.layout, matrix.scale, coarse.scale, matrix.dtype)
             for prolongator, matrix, coarse in zip(
@@ -300,6 +306,7 @@ class CompiledCycle(Cycle):
         first, second, *others = weights
         both = Mix(product=-first * second, own=first + second)
         stage.product(both, stage.rhs, stage.rhs, stage.y)
+        stage.y[stage.held] = 0
         self._relax(depth, others)
 
     def _relax(self, depth: int, weights: list[float], is_last: bool = False) -> None:
@@ -309,6 +316,7 @@ class CompiledCycle(Cycle):
             mix = Mix(-factor * weight, factor * weight, factor)
             stage.product(mix, stage.y, stage.rhs, stage.spare)
             stage.y, stage.spare = stage.spare, stage.y
+            stage.y[stage.held] = 0
 
     def _correct(self, depth: int) -> None:
         fine = self._stages[depth]

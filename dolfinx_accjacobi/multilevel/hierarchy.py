@@ -1,7 +1,9 @@
 """The matrices of all levels, and the prolongators between them."""
 
 import dataclasses
+import functools
 import math
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -34,6 +36,7 @@ class PseudoInverse:
         matrix[part.row_numbers(), part.indices] = part.values
         with level.nodes.ranks.together():
             values, vectors = np.linalg.eigh(matrix)
+        self.is_indefinite = values.min(initial=0) < -(NEGLIGIBLE**0.75) * unit
         kept = values > NEGLIGIBLE * unit
         self.least_eigenvalue = values[kept].min(initial=unit)
         self._root = vectors[:, kept] / np.sqrt(values[kept])
@@ -63,9 +66,15 @@ class Hierarchy:
         self.smoothings: list[Smoothing] = []  # for each level that is smoothed
         self.blocks: dict[int, Blocks] = {}  # by level
 
-    def update(self, fine: AssembledOperator, near_nullspace: PETSc.NullSpace | None) -> None:
-        """Form the Galerkin products. The prolongators stay while the matrix changes little."""
+    def update(
+        self, fine: AssembledOperator, near_nullspace: PETSc.NullSpace | None, held: Any = None
+    ) -> None:
+        """Form the Galerkin products, without the rows and columns that are `held`.
+
+        The prolongators stay while the matrix changes little, or only loses rows.
+        """
         space = fine.space
+        self.held = np.zeros(fine.count, bool) if held is None else held
         old = self._motions if self.operator and self.operator.space is space else None
         self.operator = fine
         is_ours = near_nullspace is None or near_nullspace.getAttr(OUR_MODES)
@@ -83,6 +92,7 @@ class Hierarchy:
         modes = self._motions.columns(space.component_of_row) if self._motions else modes
         outline = [*_outline(fine, modes), coarse_spaces]
         if unit := self._growth(outline):
+            self.prolongators[0] = self._uncut.without(self._old_coupled & ~self.levels[0].coupled)
             for prolongator in self.prolongators:
                 self.levels.append(galerkin_product(self.levels[-1], prolongator, unit))
         else:
@@ -93,6 +103,7 @@ class Hierarchy:
             self._old_coupled = self.levels[0].coupled
             self._old_outline = outline
             self.prolongators, self.smoothings = [], []
+            vars(self).pop("aggregates", None)
             spaces = coarse_spaces(is_solid=bool(self._motions)) if coarse_spaces else []
             self._coarsen(fine, modes, spaces)
         scratch = Owner()
@@ -107,6 +118,7 @@ class Hierarchy:
     def _start(self, fine: AssembledOperator, may_need_blocks: bool) -> None:
         """Take the finest level. A penalty holds a row, unless it is in a soft block."""
         self.levels = [level := finest_level(fine)]
+        level.coupled = level.coupled & ~self.held
         self.blocks = {}
         if may_need_blocks:
             self._find_blocks(0, fine.matrix)
@@ -118,6 +130,20 @@ class Hierarchy:
     def _find_blocks(self, depth: int, matrix: PETSc.Mat) -> None:
         if blocks := soft_blocks(self.levels[depth], matrix, self.levels[0].count // 2):
             self.blocks[depth] = blocks
+
+    def is_indefinite(self) -> bool:
+        return self.levels[0].nodes.ranks.any(self.direct and self.direct.is_indefinite)
+
+    @functools.cached_property
+    def aggregates(self) -> list[np.ndarray]:
+        """See `Metric`. A node's first block is that of its own aggregate; any other would do."""
+        nodes, components = np.divmod(np.arange(len(self.held)), size := self.levels[0].rows.size)
+        labels = []
+        for each in [self._uncut, *self.prolongators[1:]] if self.prolongators else []:
+            indptr, indices, _ = each.blocks
+            nodes = np.append(indices, 0)[indptr.take(nodes, mode="clip")]
+            labels.append(nodes * size + components)
+        return labels
 
     def _least_eigenvalue(self, unit: float) -> float:
         """Roughly the scaled matrix's least eigenvalue outside its null space, or 0 if unknown."""
@@ -162,6 +188,7 @@ class Hierarchy:
 
     def _add_level(self, prolongator: Prolongator, most: float = math.inf) -> None:
         self.prolongators.append(prolongator)
+        self._uncut = self.prolongators[0]
         self.levels.append(galerkin_product(self.levels[-1], prolongator, 1.0, most))
 
     def _growth(self, outline: list[object]) -> float | None:
@@ -170,9 +197,10 @@ class Hierarchy:
             return None
         level, coupled = self.levels[0], self._old_coupled
         ranks = level.nodes.ranks
-        if ranks.any(outline != self._old_outline or not np.array_equal(level.coupled, coupled)):
+        is_covered = np.equal if self.is_additive else np.less_equal
+        if ranks.any(outline != self._old_outline or not is_covered(level.coupled, coupled).all()):
             return None
-        ratios = (level.row_sums / self._old_sums)[coupled]
+        ratios = (level.row_sums / self._old_sums)[level.coupled]
         largest, negated = ranks.max(ratios.max(initial=0), -ratios.min(initial=np.inf))
         return largest if largest < _STALE_SPREAD * -negated else None
 

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from ..runtime.jit import kernel
 from ..system.numbering import Numbering
-from ..system.rows import CSR, aij_from_entries, unknowns_of
+from ..system.rows import CSR, aij_from_entries, offsets, runs, unknowns_of
 from ..system.vectors import uint64
 from .aggregation import OUTSIDE, Graph, find_aggregates
 from .dense import add_product, cholesky, shape_of
@@ -25,6 +25,19 @@ class Prolongator(NamedTuple):
     width: int
     columns: Numbering
     subspaces: tuple[Prolongator, ...] = ()  # its groups of columns, if each is solved by itself
+
+    def without(self, rows: np.ndarray) -> Prolongator:
+        """P with zeros in these rows."""
+        if not rows.any():
+            return self
+        is_free = ~rows.reshape(-1, self.height)
+        indptr, indices, values = self.blocks
+        lengths = np.diff(indptr) * is_free.any(axis=1)
+        kept = runs(indptr[:-1], lengths)
+        values = values.reshape(-1, self.height, self.width).take(kept, axis=0)
+        if self.height > 1:  # a node may keep some of its rows
+            values *= is_free.repeat(lengths, axis=0)[:, :, None]
+        return self._replace(blocks=CSR(offsets(lengths), indices.take(kept), values.ravel()))
 
     def to_petsc(self) -> PETSc.Mat:
         """P as a new Mat. Collective."""

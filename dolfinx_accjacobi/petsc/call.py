@@ -21,6 +21,7 @@ from ..solve.solve import Solve
 from ..solve.stopping import Caller, Request
 from ..system.fields import SPACE_ATTRIBUTE, attached_space
 from ..system.vectors import IS_COMPLEX
+from .inactive import Embedding
 
 _Norm, _PetscReason = PETSc.KSP.NormType, PETSc.KSP.ConvergedReason
 _TEST_ATTRIBUTE = "__converged__"  # where petsc4py keeps the script's test
@@ -38,6 +39,7 @@ class Call(Caller):
 
     # Writes the iterate of the solver that runs into a vector.
     export: Callable[[PETSc.Vec], None] | None = None
+    embedding: Embedding | None = None  # of the KSP's system, which we solve in its place
 
     def __init__(
         self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transposed: bool, ranks: Ranks
@@ -103,6 +105,7 @@ class Call(Caller):
         ksp_atol: float | None,
         pc: PETSc.PC | None,
         columns: Columns | None,
+        bounds: Any,
     ) -> Report:
         """Our own solve, whose outcome it leaves on the KSP too.
 
@@ -118,7 +121,12 @@ class Call(Caller):
             _borrowing(matrix, source),
             conjugated(self.b, self.x, self.transposed) as load,
         ):
-            report = Solve(engine, request, self, columns).run(matrix, pc, load, self.x)
+            solve = Solve(engine, request, self, columns, bounds)
+            if whole := self.embedding:
+                report = solve.run(whole.matrix, pc, whole.b, whole.x)
+                whole.restrict(self.x)
+            else:
+                report = solve.run(matrix, pc, load, self.x)
         if not report.reason.leaves_iterate:
             self.restore_guess()
         self.show(report.iterations, report.residual_norm * self._ratio)
@@ -127,7 +135,7 @@ class Call(Caller):
         return report
 
     def begin(self, rhs_norm: float, export: Callable[[PETSc.Vec], None]) -> None:
-        self.export = functools.partial(_export, export, self.transposed)
+        self.export = functools.partial(self._export, export)
         self._rhs_norm = rhs_norm
         self._first_norm: float | None = None
         self._answer = 0  # of the KSP's test, if it has ended the solve
@@ -135,6 +143,13 @@ class Call(Caller):
         if not 0 < self._ratio < math.inf:  # ‖b‖₂ over- or underflows
             self._ratio, self._asks = 1.0, False
         self.atol = self._ksp_atol / self._ratio
+
+    def _export(self, export: Callable[[PETSc.Vec], None], x: PETSc.Vec) -> None:
+        export(self.embedding.x if self.embedding else x)
+        if self.embedding:
+            self.embedding.restrict(x)
+        if self.transposed:
+            x.conjugate()
 
     def record(self, iteration: int, norm: float) -> None:
         self.tell_monitors(iteration, norm * self._ratio)
@@ -186,12 +201,6 @@ def conjugated(b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> Iterator[PETSc.V
     try:
         yield load
     finally:
-        x.conjugate()
-
-
-def _export(export: Callable[[PETSc.Vec], None], transposed: bool, x: PETSc.Vec) -> None:
-    export(x)
-    if transposed:
         x.conjugate()
 
 

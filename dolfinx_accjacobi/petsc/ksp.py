@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -20,6 +21,7 @@ from ..system.vectors import IS_COMPLEX
 from .call import Call, conjugated, petsc_reason
 from .database import read_options, view_options
 from .fallback import Fallback
+from .inactive import Embedding
 from .named import NamedSolver, ProblemSolver
 
 _Norm, _PetscReason = PETSc.KSP.NormType, PETSc.KSP.ConvergedReason
@@ -36,6 +38,8 @@ class KSP:
 
     report: Report | None = None
     named: NamedSolver | None = None
+    bounds: Any = None  # those of a `LinearProblem`, while it solves
+    snes: PETSc.SNES | None = None  # a `NonlinearProblem`'s vinewtonrsls, while it solves
     _engine: Engine | None = None
     _fallback: Fallback | None = None
     _smoother: Smoother | None = None
@@ -47,6 +51,7 @@ class KSP:
         self.options = options or Options()
         self.written: set[str] = set()  # the options that the script has set for this KSP
         self._nullspace = nullspace
+        self._embedding = Embedding()
 
     def create(self, ksp: PETSc.KSP) -> None:
         self._ranks = Ranks(ksp)
@@ -81,7 +86,9 @@ class KSP:
             self.named.set_aside(ksp)
 
     def reset(self, ksp: PETSc.KSP) -> None:
-        self._engine = self._smoother = self._fallback = None
+        self._smoother = self._fallback = None
+        if self.snes is None:  # which resets the KSP for each new active set
+            self._engine = None
         if self.named is not None:
             self.named.ksp.reset()
 
@@ -233,20 +240,24 @@ class KSP:
         """Our solver, and then the named one if need be."""
         ksp, options, ours = call.ksp, self.options, None
         request, ksp_atol = named.request(ksp, options)
-        purpose = named.other_purpose(ksp, options)
-        if self._fallback and not self._fallback.is_for(ksp.getOperators()[0]):
+        purpose = None if self.bounds else named.other_purpose(ksp, options)
+        if self._fallback and (self.bounds or not self._fallback.is_for(ksp.getOperators()[0])):
             self._withdraw_fallback()
         if self._fallback is None and purpose is None:
-            may_fall_back = options.fallback and named.is_fallback(options)
+            may_fall_back = options.fallback and named.is_fallback(options) and not self.bounds
             request = request._replace(
                 plain_too=plain_too,
-                keeps_metric=named.is_reused(ksp),
+                keeps_metric=named.is_reused(ksp) and not self.snes,
                 has_fallback=may_fall_back and not call.transposed,
                 has_direct_fallback=named.is_direct,
             )
+            if self.snes is not None and pc is None:
+                self._embedding.take(self.snes, call.b, call.x)
+                call.embedding = self._embedding
             try:
                 with named.visible() if pc is not None else contextlib.nullcontext():
-                    ours = call.solve(self._current_engine(ksp), request, ksp_atol, pc, columns)
+                    given = request, ksp_atol, pc, columns, self.bounds
+                    ours = call.solve(self._current_engine(ksp), *given)
                 is_limited = ours.reason is Reason.MAX_IT and "max_it" in ours.chosen
                 if ours.converged or is_limited or ours.reason is Reason.REJECTED:
                     return ours

@@ -202,5 +202,9 @@ class ProblemSNES(PETSc.SNES):
             super().setUp()
 
     def solve(self, b: PETSc.Vec | None = None, x: PETSc.Vec | None = None) -> None:
-        with self.scope.for_ours():
+        with self.scope.for_ours(), contextlib.ExitStack() as stack:
+            is_reduced = self.getType() == "vinewtonrsls" and isinstance(self.getKSP(), ProblemKSP)
+            if is_reduced and self.getJacobian()[0].getType() in ("seqaij", "mpiaij"):
+                self.getKSP().context.snes = self
+                stack.callback(setattr, self.getKSP().context, "snes", None)
             super().solve(b, x)

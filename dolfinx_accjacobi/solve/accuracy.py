@@ -36,10 +36,12 @@ def estimate_errors(
     change = _difference(iterate, origin)
     varies = change if origin is reference.trivial else _difference(iterate, reference.trivial)
     shift, noise = np.zeros_like(change), 0.0
-    if origin is not None:  # a run is slow to see a weakly held constant, but r tells its error
+    # A run is slow to see a weakly held constant, but r tells its error, unless bounds hold it.
+    if origin is not None and iterate.bounds is None:
         shift = reference.constants.vector(reference.constants.fit(iterate.r))
         noise = EPSILON / reference.constants.least_eigenvalue
     load = origin.r if origin and origin.norms.active > origin.norms.floor else iterate.b.array_r
+    load = load if iterate.bounds is None else load - iterate.r.array_r  # without the reactions
     pairs = [(change, load), (change, change * operator.row_sums)]
     if operator.may_hold_penalty:  # whose energy would dwarf that of any error
         capped = change * operator.caps
@@ -74,6 +76,7 @@ def measured_error(
         varies = change - reference.constants.means(change)
     if isinstance(operator, AssembledOperator):
         load = operator.precise_residual(iterate.b.array_r, iterate.x.array_r)
+        load = iterate.projected(load, iterate.x.array_r)
         worst = np.abs(error)
         for step, residual in _side_solve(metric, load, operator.units / operator.row_sums):
             error = np.abs(step) + worst * (not residual <= _SOLVED)
@@ -85,20 +88,21 @@ def measured_error(
     return _largest_ratio(errors, _variation(varied, sizes))
 
 
-def hidden_amplification(metric: Metric, idle: Workspace | None) -> tuple[float, int]:
+def hidden_amplification(metric: Metric, has_cg: bool) -> tuple[float, int]:
     """How many times a relative error may exceed its residual unseen, or 1 if it hardly can.
 
     A stiff penalty leaves a large subspace on which A is tiny, and no iteration finds an error
     there by itself. So this solves for an answer of pure noise, and sees how far the residual must
-    fall before the error does. `idle` is free between two runs. It gives its steps too.
+    fall before the error does. With `has_cg` it borrows that workspace. It gives its steps too.
     """
     operator = metric.operator
     # A penalty ties components or cells together, and a continuous scalar has neither to tie.
     if metric.is_exact or (operator.space.is_continuous and operator.space.component_count == 1):
         return 1.0, 0
-    answer = random_entries(operator, seed=13) * operator.scale * operator.coupled
+    answer = random_entries(operator, seed=13) * operator.scale * operator.coupled * metric.free
     (whole,) = operator.ranks.sum(local_dot(answer, answer, operator.row_sums))
     least = 1.0  # of the residuals that have left the error in place
+    idle = metric.workspace(for_cg=True) if has_cg else None
     iterates = _side_solve(metric, operator.product(answer), operator.scale, idle)
     for steps, (x, residual) in enumerate(iterates, 1):
         (missing,) = operator.ranks.sum(local_dot(answer - x, answer - x, operator.row_sums))
@@ -139,7 +143,7 @@ def _side_solve(
     ranks, scaled = operator.ranks, load * operator.scale
     (x := scratch.own(operator.new_vector())).array[:] = load
     work = work or VecMatWorkspace(operator, metric.apply, for_cg=True)
-    work.start(x, weights, ranks.sum(local_dot(scaled, scaled))[0] ** 0.5)
+    work.start(x, weights * metric.free, ranks.sum(local_dot(scaled, scaled))[0] ** 0.5)
     first = ranks.sum(work.known_residual())[0] or 1.0
     for _ in range(_MOST_SIDE_STEPS):
         alpha, beta = method.coefficients(Products(*ranks.sum(*work.precondition())))

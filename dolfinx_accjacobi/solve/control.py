@@ -17,7 +17,7 @@ from ..sweeps.sweep import Products, Sums, Workspace
 from ..system.vectors import EPSILON
 from .diagnosis import Watch
 from .iterate import AT_FLOOR
-from .stopping import StoppingTest, decay_needed
+from .stopping import PROGRESS, StoppingTest, decay_needed
 
 _CLEAR_OF_ROUNDING = 10  # times the noise: a residual above it still means something
 _DRIFT = 1.1  # a true residual this far above the method's own replaces it
@@ -139,11 +139,16 @@ class RunControl(Owner):
         self._needs_refresh = False
         if options.callback is not None:
             self._shown = self.own(iterate.operator.matrix.createVecRight())
+        self._confine()
         work.start(iterate.r, iterate.norm.weights, iterate.norms.magnitude)
 
     def is_due(self, sums: Products | None = None) -> bool:
         seems_done = sums is not None and self._iterate.norm_of(sums.residual) <= self._target
         return self._schedule.is_due(self._iterate.count, seems_done)
+
+    def aim(self) -> float:
+        """The norm that should end the solve, with a margin, in the workspace's units."""
+        return PROGRESS * self._test.rule.target(self._floor) * self._iterate.factor
 
     def total(self, sums: S) -> S:
         sums = type(sums)(*self._ranks.sum(*sums))
@@ -206,8 +211,15 @@ class RunControl(Owner):
             return None  # the true residual is noise, and would only undo CG's directions
         if is_judged or self._needs_refresh:
             self._needs_refresh = False
-            work.load(iterate.rebase(None if is_judged else work.add_to))
+            residual = iterate.rebase(None if is_judged else work.add_to)
+            self._confine()
+            work.load(residual)
         return None
+
+    def _confine(self) -> None:
+        """Before the workspace starts to correct the present x."""
+        if bounds := self._iterate.bounds:
+            self._work.bounds = bounds.around(self._iterate.x.array_r, self._work.dtype)
 
     def _is_ended_by_callback(self) -> bool:
         if self._options.callback is None:

@@ -106,6 +106,12 @@ class Diagnosis:
         return Reason.DIVERGED if curvature > _OSCILLATING else None
 
 
+def is_concave(iterate: Iterate) -> bool:
+    """Whether x itself proves the matrix indefinite. Collective."""
+    fields = np.ones(iterate.norm.field_count, bool)
+    return iterate.norm.rayleigh_quotient(iterate.x.array_r, fields) < _NEGATIVE
+
+
 class Watch:
     """Measures one run for its diagnosis: the energy at each check, and now and then an audit."""
 
@@ -130,9 +136,7 @@ class Watch:
     def for_growth(self, sums: Sums | Products, norm: float, floor: float) -> Result | None:
         """No residual polynomial exceeds 1 on [0, upper], so growth means an eigenvalue outside."""
         run = self._run
-        if isinstance(
-            sums, Products
-        ):  # CG lowers the error whatever the spectrum, but for rounding
+        if isinstance(sums, Products):  # CG lowers the error anyway, but for rounding
             if norm < _NOISY * floor and norm < PROGRESS * PROGRESS * run.least:
                 run.lowest_noisy = min(run.lowest_noisy, norm)
             return Restart.OTHER_METHOD if norm > _GROWTH * run.lowest_noisy else None
@@ -143,6 +147,8 @@ class Watch:
             return None
         self._iterate.measure(self._work.add_to)
         self._energy_limit = _GROWTH * abs(sums.energy)
+        if self._iterate.bounds and run.bound is Bound.THEOREM:  # x may just have struck a bound
+            return Reason.INDEFINITE if is_concave(self._iterate) else None
         curvature = self._curvature()
         result = run.of_growth(curvature, self._metric.upper)
         if result is Restart.AS_BEFORE:
@@ -178,7 +184,8 @@ class Watch:
             run.strikes = 0
             return None
         curvature = self._curvature() if run.bound is Bound.NONE else 0.0
-        return run.of_stall(norms, estimate, *self._rayleigh_quotient(x - anchor), curvature)
+        move = iterate.unhindered(x - anchor)
+        return run.of_stall(norms, estimate, *self._rayleigh_quotient(move), curvature)
 
     def _rayleigh_quotient(self, move: np.ndarray) -> tuple[float, float]:
         """That of the scaled matrix, and the square of the move as a share of x's."""

@@ -11,6 +11,7 @@ from ..runtime import events
 from ..runtime.owner import Owner
 from ..system import nullspace as spaces
 from ..system import validation
+from ..system.bounds import Bounds
 from ..system.norms import Norms, ResidualNorm
 
 Correction = Callable[[PETSc.Vec], None]  # adds itself to a vector
@@ -33,6 +34,7 @@ class Iterate(Owner):
 
     b and x are private copies, times a `factor` that keeps their squares from overflowing. Every
     norm is in the user's units. A method corrects a base, and x is the sum of the two.
+    Under `bounds`, x is that sum clipped, and the norms are those of the projected residual.
     """
 
     norms: Norms  # of the x that was measured last
@@ -42,10 +44,12 @@ class Iterate(Owner):
         self.norm = norm
         self.operator = operator = norm.operator
         self.b, self.x, self.r, self._base = (self.own(operator.new_vector()) for _ in range(4))
-        self._nullspace = nullspace
+        self._declared = nullspace
 
-    def start(self, b: np.ndarray, guess: np.ndarray) -> Norms:
+    def start(self, b: np.ndarray, guess: np.ndarray, bounds: Bounds | None = None) -> Norms:
         """Take and check the user's entries, and measure the guess."""
+        self.bounds = bounds
+        self._nullspace = None if bounds else self._declared  # bounds may hold a free body
         self.factor = 1.0
         self.count = 0
         self.history: list[tuple[int, float]] = []
@@ -53,32 +57,47 @@ class Iterate(Owner):
         self._idle_rows: np.ndarray | None = None
         self.b.array[:] = b if self.operator.signs is None else b * self.operator.signs
         self.x.array[:] = guess
-        rhs_norms = self._norms_of(self.b.array_r, guess)
+        rhs_norms = self._rhs_norms()
         if not (1 / _SAFE_SIZE < rhs_norms.total < _SAFE_SIZE and rhs_norms.floor < _SAFE_SIZE):
             validation.require_finite(self.operator.ranks, b=self.b, x=self.x)
             self._rescale()
-            rhs_norms = self._norms_of(self.b.array_r, self.x.array_r)
+            rhs_norms = self._rhs_norms()
         if self._nullspace is not None:
             spaces.make_consistent(self._nullspace, self.operator, self.b)
-            rhs_norms = self._norms_of(self.b.array_r, self.x.array_r)
+            rhs_norms = self._rhs_norms()
         self.norms = self.rhs_norms = rhs_norms
         self._idle_rows = self.norm.idle_rows(rhs_norms.fields > 0)
         if rhs_norms.total == 0:
             self.x.zeroEntries()
+        self._clip(self.x)
         self.rebase()
-        if rhs_norms.total > 0 and rhs_norms.floor > 0:
+        if bounds or (rhs_norms.total > 0 and rhs_norms.floor > 0):
             return self.measure()
         self.b.copy(self.r)
         return rhs_norms
 
+    def _load(self) -> np.ndarray:
+        """What the tolerance refers to: b, and bounds that exclude zero, as Dirichlet values."""
+        if self.bounds is None:
+            return self.b.array_r
+        nearest = self.bounds.clip(np.zeros(self.operator.count))
+        return np.abs(self.b.array_r) + self.operator.on_coupled(
+            abs(nearest) * self.operator.row_sums
+        )
+
+    def _rhs_norms(self) -> Norms:
+        return self.norm.measure(self._load(), self.x.array_r, self.left_out, self.factor)
+
     def _rescale(self) -> None:
         """Bring b to a size whose square neither overflows nor vanishes."""
-        sizes = np.abs(self.b.array_r) * self.norm.weights
+        sizes = np.abs(self._load()) * self.norm.weights
         (largest,) = self.operator.ranks.max(sizes.max(initial=0))
         if largest > 0:
             self.factor = math.ldexp(1.0, min(-math.frexp(largest)[1], _LARGEST_EXPONENT))
             self.b.scale(self.factor)
             self.x.scale(self.factor)
+            for bound in self.bounds or ():
+                bound *= self.factor
 
     def record(self, norm: float) -> bool:
         """Enter a norm into the history, unless this iteration has one."""
@@ -99,6 +118,7 @@ class Iterate(Owner):
         source, scratch = self.x, Owner()
         if correction is not None:
             correction(source := scratch.own(self._base.copy()))
+            self._clip(source)
         with x as entries:  # also copies back into a nested Vec
             entries[:] = self.unscaled(source.array_r)
 
@@ -129,6 +149,7 @@ class Iterate(Owner):
     def return_to(self, x: np.ndarray | float) -> None:
         """Go on from entries that x had earlier."""
         self._base.array[:] = x
+        self._clip(self._base)
         self.measure()
 
     def candidate(self, entries: np.ndarray, image: np.ndarray | None = None) -> Candidate:
@@ -137,7 +158,7 @@ class Iterate(Owner):
         Penalised rows get about their values, and then count as solved, as Dirichlet rows would.
         """
         rows, scratch = self.operator.penalised, Owner()
-        if image is not None and rows is self._nullspace is self._idle_rows is None:
+        if image is not None and rows is self._nullspace is self._idle_rows is self.bounds is None:
             rest = np.subtract(self.b.array_r, image, out=image)
             return Candidate(entries, rest, self._norms_of(rest, entries), is_true=False)
         x, r = (scratch.own(self.operator.new_vector()) for _ in range(2))
@@ -159,7 +180,20 @@ class Iterate(Owner):
         self._normalise(self.x)
         self._subtract_product(self.x, self.r)
 
+    def _clip(self, x: PETSc.Vec) -> None:
+        if self.bounds is not None:
+            self.bounds.clip(x.array)
+
+    def projected(self, r: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The residual of x, without the reactions of its active bounds."""
+        return r if self.bounds is None else r * ~self.bounds.active(x, r)
+
+    def unhindered(self, move: np.ndarray) -> np.ndarray:
+        """The part of a move that no bound would ever stop."""
+        return move if self.bounds is None else move * np.isinf(np.where(move < 0, *self.bounds))
+
     def _normalise(self, x: PETSc.Vec) -> None:
+        self._clip(x)
         if self._idle_rows is not None:
             x.array[self._idle_rows] = 0
         if self._nullspace is not None:
@@ -178,4 +212,4 @@ class Iterate(Owner):
         return entries
 
     def _norms_of(self, r: np.ndarray, x: np.ndarray) -> Norms:
-        return self.norm.measure(r, x, self.left_out, self.factor)
+        return self.norm.measure(self.projected(r, x), x, self.left_out, self.factor)

@@ -17,12 +17,15 @@ from ..metrics.metric import Metric, NotSemidefinite
 from ..report import Reason, Report
 from ..runtime import events, jit
 from ..sweeps.sweep import Workspace
+from ..system.bounds import checked_bounds
 from . import accuracy
 from .columns import Columns
 from .control import RunControl, draw_progress
+from .diagnosis import is_concave
 from .engine import Engine
 from .iterate import Candidate, Correction
 from .nonsymmetric import Krylov
+from .rounds import Alternating, Rounds
 from .starts import Reference, Solution
 from .stopping import LEEWAY, PROGRESS, Caller, Request, StoppingTest, decay_needed
 
@@ -50,7 +53,9 @@ class Solve:
         request: Request,
         caller: Caller | None = None,
         columns: Columns | None = None,
+        bounds: Any = None,
     ) -> None:
+        self._given_bounds = bounds
         self._engine = engine
         self._request = request
         self._caller = caller or Caller()
@@ -64,6 +69,8 @@ class Solve:
         with ranks.shared_interrupt():
             with self._setting_up():
                 self._is_fresh = engine.prepare(matrix, pc, b, x, request.keeps_metric)
+                self._bounds = checked_bounds(self._given_bounds, engine.operator, b)
+                engine.selection.confine(self._bounds is not None)
                 if not (engine.is_symmetric or self._plans_nonsymmetric()):
                     raise NonsymmetricError(Reason.NONSYMMETRIC.explanation)
                 if self._columns and engine.is_symmetric:
@@ -79,7 +86,8 @@ class Solve:
             elif reason in (Reason.CONVERGED_RTOL, Reason.CONVERGED_ROUNDING):
                 self._remember()
             if is_outdated and not reason.converged:
-                return Solve(engine, request, self._caller).run(matrix, pc, b, x)
+                again = Solve(engine, request, self._caller, bounds=self._given_bounds)
+                return again.run(matrix, pc, b, x)
             if reason.leaves_iterate:
                 self._iterate.export(x)
             solve_time = jit.working_seconds() - began - self._setup_time
@@ -100,6 +108,8 @@ class Solve:
             result = self._run() if engine.is_symmetric else self._run_nonsymmetric()
             if isinstance(result, Reason) and result.converged and self._request.to_rounding:
                 result = self._resolve_small_values() or result
+        if result.converged and self._bounds and is_concave(iterate):
+            return Reason.INDEFINITE
         if result.converged and (count := iterate.count - self._steps_of_others):
             metric, decay = self._selection.metric(), decay_needed(self._first, iterate.norms.total)
             metric.lower = self._method.lower
@@ -122,7 +132,7 @@ class Solve:
         engine, iterate, request = self._engine, self._iterate, self._request
         columns = self._columns if engine.is_symmetric else None
         proposal = columns.start(engine, request) if columns else None
-        self._first = iterate.start(b.array_r, x.array_r).total
+        self._first = iterate.start(b.array_r, x.array_r, self._bounds).total
         self._guess = iterate.x.array_r.copy() if iterate.norms.floor else 0.0
         if engine.is_symmetric and not columns:  # which have one plan for all
             self._selection.begin(request.usual_decay, engine.constants)
@@ -149,12 +159,15 @@ class Solve:
         if result is Restart.AS_BEFORE:
             iterate.measure()  # the fields that are left
         test.is_guess = False
-        return result if isinstance(result, Reason) else refusal
+        # Under bounds, what an indefinite matrix accepts may be only a local minimum.
+        return result if isinstance(result, Reason) and not (refusal and self._bounds) else refusal
 
     def _better_start(
         self, proposal: tuple[np.ndarray, int] | None, last: Solution | None
     ) -> Candidate | None:
         engine, iterate, better = self._engine, self._iterate, self._reference.solution
+        if self._bounds:
+            return self._reference.of_least_energy()
         if better and not better.norms.total < _WORTH_A_MOVE * self._first:
             better = None
         if self._reference.known_errors:
@@ -176,7 +189,7 @@ class Solve:
         work, method, test = self._work, self._method, self._test
         assert work is not None
         control = RunControl(test, self._selection, work, method, self._engine.options)
-        test.may_grow = method.is_cg
+        test.may_grow = method.is_cg or self._bounds is not None
         correction: Correction | None = work.add_to
         self._pending = correction
         result: Result | None = test.review(method.run(work, control))
@@ -232,13 +245,11 @@ class Solve:
         findings, metric = self._engine.amplifications, self._selection.metric()
         if metric.name not in findings:
             with self._setting_up():
-                idle = self._work if self._method.is_cg else None
-                findings[metric.name], self._side_steps = accuracy.hidden_amplification(
-                    metric, idle
-                )
-        if findings[metric.name] == 1 or not self._test.rule.tighten(
-            LEEWAY / findings[metric.name]
-        ):
+                has_cg = self._method.is_cg or isinstance(self._work, Rounds)
+                finding = accuracy.hidden_amplification(metric, has_cg)
+            findings[metric.name], self._side_steps = finding
+        amplification = findings[metric.name]
+        if amplification == 1 or not self._test.rule.tighten(LEEWAY / amplification):
             return Reason.CONVERGED_RTOL
         return self._test.apply()
 
@@ -247,7 +258,8 @@ class Solve:
 
         Only a factor does that, and only from zero, since any other start is subtracted again.
         """
-        if self._selection.starts_from_zero or not accuracy.loses_small_values(self._iterate):
+        is_settled = self._selection.starts_from_zero or self._bounds
+        if is_settled or not accuracy.loses_small_values(self._iterate):
             return None
         if not self._engine.is_symmetric:
             return Reason.NONSYMMETRIC
@@ -266,7 +278,10 @@ class Solve:
                 self._metric = metric = self._selection.metric()
                 if self._engine.is_symmetric:
                     self._method = self._new_method(metric)
-                    self._work = metric.workspace(for_cg=self._method.is_cg)
+                    in_rounds = isinstance(self._method, Alternating)
+                    self._work = (
+                        Rounds(metric) if in_rounds else metric.workspace(self._method.is_cg)
+                    )
         except NotSemidefinite:
             return Reason.INDEFINITE
         return None
@@ -283,6 +298,10 @@ class Solve:
 
     def _new_method(self, metric: Metric) -> Method:
         options, name = self._engine.options, self._momentum
+        if self._bounds and not metric.is_cheap:
+            return Alternating()
+        if self._bounds and name != "none":
+            name = "nesterov"  # with the clip, the others need not converge
         if name == "auto":
             suits_cg = self._selection.is_trying or not metric.is_cheap
             name = "conjugate" if options.allows_cg and suits_cg else "chebyshev"
@@ -322,6 +341,13 @@ class Solve:
         name = metric.name if metric else self._selection.plan.strategy.partition(" ")[0]
         return ran | {"metric": name or "auto", "why": why, "local_solver": local_solver}
 
+    def _active_bounds(self) -> int | None:
+        if self._bounds is None:
+            return None if self._given_bounds is None else 0
+        (lower, upper), x = self._bounds, self._iterate.x.array_r
+        is_active = (lower < upper) & ((x == lower) | (x == upper))
+        return int(self._engine.ranks.sum(is_active.sum())[0])
+
     def _report(
         self, reason: Reason, reductions: int, times: list[float], ran: dict[str, Any]
     ) -> Report:
@@ -343,6 +369,7 @@ class Solve:
             solve_time=times[1],
             compile_time=times[2],
             estimated_error=max(errors) if errors and is_estimated else None,
+            active_bounds=self._active_bounds(),
             chosen=self._request.chosen,
             **ran,
         )

@@ -44,6 +44,7 @@ class Reference:
 
     trivial: Candidate | None = None  # the Dirichlet values, with the best constants elsewhere
     solution: Candidate | None = None  # x₀
+    recalled: Candidate | None = None  # the last solution
     known_errors: Errors | None = None  # of the last solution, if the system is the very same
 
     def __init__(
@@ -66,7 +67,7 @@ class Reference:
         # A matrix-free operator may have changed unseen, so its old product is not trusted.
         image = last.image if isinstance(iterate.operator, AssembledOperator) else None
         image = None if image is None else image * iterate.factor
-        recalled = self._candidate(last.x * iterate.factor, image)
+        self.recalled = recalled = self._candidate(last.x * iterate.factor, image)
         if not recalled.norms.total < trivial.norms.total:
             return
         is_close = (recalled.norms.fields <= _SAME_RESIDUAL * last.norms.fields).all()
@@ -77,6 +78,13 @@ class Reference:
             self.known_errors = last.errors
         else:
             self._refer_to(recalled, recalled.norms)
+
+    def of_least_energy(self) -> Candidate | None:
+        """If that is not the iterate. Under bounds, a residual says little about a start."""
+        iterate, candidates = self._iterate, list(filter(None, (self.trivial, self.recalled)))
+        x, r = iterate.x.array_r, iterate.r.array_r
+        gains = iterate.operator.ranks.sum(*(local_dot(c.x - x, c.r + r) for c in candidates))
+        return [None, *candidates][np.argmax([0, *gains])]
 
     def _candidate(self, x: np.ndarray, image: np.ndarray | None) -> Candidate:
         b = self._iterate.b

@@ -312,7 +312,8 @@ class StoppingTest:
             return 0.0  # there is no news
         move = last_move() if last_move else np.zeros(operator.count)
         if self.is_guess and norms.active > norms.floor:
-            move = operator.on_coupled(iterate.r.array_r / (self._least * operator.row_sums))
+            r = iterate.projected(iterate.r.array_r, iterate.x.array_r)
+            move = operator.on_coupled(r / (self._least * operator.row_sums))
         energy = amplification * (norms.active * iterate.factor) ** 2
         least = self._least if least is None else least
         remaining, errors = estimate_errors(iterate, self._reference, least, energy, move)
@@ -322,7 +323,8 @@ class StoppingTest:
         return remaining
 
     def _is_inconsistent(self) -> bool:
-        x, quotient = self.iterate.x, self.iterate.norm.rayleigh_quotient
+        x = self.iterate.unhindered(self.iterate.x.array_r)
+        quotient = self.iterate.norm.rayleigh_quotient
         return self.rule.is_inconsistent(self.iterate.norms, lambda fields: quotient(x, fields))
 
     def confirm_error(self, metric: Metric) -> None:

@@ -133,6 +133,7 @@ class FusedWorkspace(Workspace):
         self._unit = 1.0
         self._weights = self._packed_weights = _NO_WEIGHTS
         self._sweep_sums = np.zeros(4)
+        self._limits = [self._r[:0]] * 2
         # CG has its β and α, and its `Products`, lane by lane: a wide vector's lanes are columns.
         self._coefficients = np.zeros((2, LANES))
         self._lane_sums = np.zeros((len(Products._fields), LANES))
@@ -154,6 +155,11 @@ class FusedWorkspace(Workspace):
     def load(self, residual: PETSc.Vec) -> None:
         self._layout.pack(residual.array_r, self._matrix.scale, 1 / self._unit, self._r)
         self._from_zero = True  # a sweep then ignores what `_y` holds
+        if self.bounds is not None:
+            if not len(self._limits[0]):
+                self._limits = aligned_arrays([len(self._r)] * 2, self.dtype)
+            for bound, packed in zip(self.bounds, self._limits, strict=True):
+                self._layout.pack(bound, 1 / self._matrix.scale, 1 / self._unit, packed)
         if self.is_recursive:
             for vector in (self._y, self._z, self._az):
                 vector.fill(0)
@@ -163,7 +169,7 @@ class FusedWorkspace(Workspace):
         self._proposed_alpha = step.alpha
         self._sweep_sums.fill(0)
         weights = self._packed_weights if measure else _NO_WEIGHTS
-        vectors = self._r, self._y, self._v, self._z, weights, self._sweep_sums
+        vectors = self._r, self._y, self._v, self._z, weights, self._sweep_sums, *self._limits
         if self._inverse is None:
             with events.PRODUCT:
                 self._sweep_in_one_pass(step, vectors)

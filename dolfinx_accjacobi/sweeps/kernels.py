@@ -11,7 +11,7 @@ import numpy as np
 from ..runtime.jit import helper, kernel
 from ..system.rows import CSR
 from ..system.vectors import uint64
-from .lanes import convert, flush_tiny, gather, load, prefetch, splat, store, total
+from .lanes import clip, convert, flush_tiny, gather, load, prefetch, splat, store, total
 from .layout import LANES
 from .storage import FAR, FIXED_POINT_ONE, Slices
 from .sweep import Step
@@ -200,7 +200,7 @@ def _tally(partial: Any, sums: Any, weight: Any, r: Any, z: Any, v: Any, y: Any)
 def sweep(shape: Any, share: Share, step: Step, from_zero: bool, vectors: Arrays) -> None:
     """Product, update and momentum for J = I in one pass. Without `weights` it takes no sums."""
     matrix, slices, reach = share
-    rhs, y, velocity, y_next, weights, sums = vectors
+    rhs, y, velocity, y_next, weights, sums, lower, upper = vectors
     height = len(shape)
     zero = splat(y, 0.0)
     partial = (splat(sums, 0.0), splat(sums, 0.0), splat(sums, 0.0), splat(sums, 0.0))
@@ -214,6 +214,8 @@ def sweep(shape: Any, share: Share, step: Step, from_zero: bool, vectors: Arrays
             prefetch(y_next, at + _VECTOR_AHEAD)
             r = load(rhs, at) - products[i]
             old = zero if from_zero else load(y, at)
+            if len(lower):
+                r = clip(r, load(lower, at) - old, load(upper, at) - old)
             v = _move(at, r, step, old, velocity, y_next)
             if len(weights):
                 partial = _tally(partial, sums, load(weights, at), r, r, v, old)
@@ -226,7 +228,7 @@ def update(
     step: Step, from_zero: bool, residual: np.ndarray, solved: np.ndarray, vectors: Arrays
 ) -> None:
     """The rest of `sweep`, for a J that has turned `residual` into `solved` in between."""
-    rhs, y, velocity, y_next, weights, sums = vectors
+    rhs, y, velocity, y_next, weights, sums, _, _ = vectors
     partial = (splat(sums, 0.0), splat(sums, 0.0), splat(sums, 0.0), splat(sums, 0.0))
     for at in range(0, len(rhs), LANES):
         z = convert(y, load(solved, at))

@@ -153,6 +153,17 @@ def flush_tiny(_typer: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def clip(_typer: Any, lanes: Any, lower: Any, upper: Any) -> Any:
+    """The nearest numbers between the bounds."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        raised = builder.select(builder.fcmp_ordered("<", args[0], args[1]), args[1], args[0])
+        return builder.select(builder.fcmp_ordered(">", raised, args[2]), args[2], raised)
+
+    return lanes(lanes, lanes, lanes), emit
+
+
+@intrinsic
 def total(_typer: Any, lanes: Any) -> Any:
     """The sum of the lanes."""
 

@@ -10,6 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.owner import Owner
+from ..system.bounds import Bounds
 
 SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(PETSc.RealType)
 
@@ -70,6 +71,7 @@ class Workspace(Owner, ABC):
     precision = "double"  # or "mixed", if any part runs in single precision
     is_recursive: bool  # it updates its residual, and does not compute it anew
     has_direction_at_hand = True  # `add_direction` costs no solve
+    bounds: Bounds | None = None  # of y, from the next `load` on: a diagonal J's steps are clipped
 
     @abstractmethod
     def start(self, residual: PETSc.Vec, weights: np.ndarray, magnitude: float) -> None:
@@ -87,20 +89,20 @@ class Workspace(Owner, ABC):
         """Take the proposed sweep, with the `alpha` given here."""
         raise NotImplementedError
 
-    @abstractmethod
     def precondition(self) -> Products:
         """Form z = J⁻¹r and Az, and give this rank's part of the inner products.
 
         The product is Az and not Ap, so that one reduction serves a whole step of CG.
         """
+        raise NotImplementedError
 
-    @abstractmethod
     def advance(self, alpha: float, beta: float) -> None:
         """p ← z + βp,  Ap ← Az + βAp,  y ← y + αp,  r ← r − αAp."""
+        raise NotImplementedError
 
-    @abstractmethod
     def known_residual(self) -> float:
         """This rank's part of `Sums.residual` for the current y. Valid only if `is_recursive`."""
+        raise NotImplementedError
 
     @abstractmethod
     def add_to(self, x: PETSc.Vec, lag: float = 0.0) -> None:

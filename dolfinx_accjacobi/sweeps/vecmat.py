@@ -4,6 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..runtime import events
+from ..system.bounds import Bounds
 from ..system.operator import Apply, Operator
 from ..system.vectors import local_dot
 from .sweep import Products, Step, Sums, Workspace
@@ -45,15 +46,22 @@ class VecMatWorkspace(Workspace):
             r = self._image
         with events.SOLVE_J:
             self._solve(r, z)
+        residual = r.array_r if self.bounds is None else self._clip_step(r.array_r, self.bounds)
         if step.beta:
             v.aypx(step.beta, z)
         else:
             z.copy(v)
-        sums = self._sums(r.array_r) if measure else None
+        sums = self._sums(residual) if measure else None
         z.aypx(step.plain, self._y)
         z.axpy(step.alpha, v)
         self._proposed_alpha = step.alpha
         return sums
+
+    def _clip_step(self, r: np.ndarray, bounds: Bounds) -> np.ndarray:
+        """Gives J times what is left of z, which is the residual of the bounded problem."""
+        y, z = self._y.array_r, self._z.array_r.copy()
+        step = np.clip(z, bounds.lower - y, bounds.upper - y, out=self._z.array)
+        return r * np.divide(step, z, out=z, where=z != 0)
 
     def accept(self, step: Step) -> None:
         if step.alpha != self._proposed_alpha:

@@ -66,6 +66,7 @@ class Space:
     displacement: np.ndarray | None = None  # a view of its present values, if they are known
     constant: Callable[[], np.ndarray] | None = None  # a constant field, if its values differ
     degree: int = 1  # of the continuous fields
+    moment_fields: tuple[int, ...] = ()  # those whose unknowns are not values at points
     # Errors of little energy that no coarse space holds: the bending of a thin structure, or the
     # fields without divergence of H(div) in 3D.
     has_soft_modes: bool = False

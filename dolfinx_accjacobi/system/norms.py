@@ -155,9 +155,9 @@ class ResidualNorm:
             terms += self.dots(reached, reached)
         return np.reshape(self.operator.ranks.sum(*terms), (self.field_count, -1)) > 0
 
-    def rayleigh_quotient(self, x: PETSc.Vec, fields: np.ndarray) -> float:
+    def rayleigh_quotient(self, x: np.ndarray, fields: np.ndarray) -> float:
         """The scaled matrix's Rayleigh quotient, at x in the coupled rows of these fields."""
-        part = x.array_r * (self.rows_of(fields) & self.operator.coupled)
+        part = x * (self.rows_of(fields) & self.operator.coupled)
         image = self.operator.product(part)
         terms = local_dot(part, image), local_dot(part, part, self.operator.row_sums)
         in_a, size = self.operator.ranks.sum(*terms)
