@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
 from problems import (
     HEXAHEDRON,
     QUADRILATERAL,
+    assembled,
     box,
     cellwise,
     clamp,
@@ -37,12 +37,6 @@ class Sequence(NamedTuple):
     may_factorise: bool = False  # elsewhere a factor takes many times as long as the iterations
 
 
-def _assembled(a: ufl.Form | fem.Form, bcs: list | None = None) -> PETSc.Mat:
-    A = assemble_matrix(a if isinstance(a, fem.Form) else fem.form(a), bcs=bcs or [])
-    A.assemble()
-    return A
-
-
 def smoothing(
     domain: Callable[[int], mesh.Mesh], degree: int, radius: float, solves: int, cells: int
 ) -> Sequence:
@@ -50,9 +44,7 @@ def smoothing(
     V = space_on(domain(cells), degree)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     diffusion = constant(V.mesh, (radius / cells) ** 2) * ufl.inner(ufl.grad(u), ufl.grad(v))
-    return Sequence(
-        V, [_assembled((ufl.inner(u, v) + diffusion) * measure(V.mesh, degree))], solves
-    )
+    return Sequence(V, [assembled((ufl.inner(u, v) + diffusion) * measure(V.mesh, degree))], solves)
 
 
 def _velocities(cells: int) -> fem.FunctionSpace:
@@ -62,7 +54,7 @@ def _velocities(cells: int) -> fem.FunctionSpace:
 def velocity_correction(cells: int) -> Sequence:
     V = _velocities(cells)
     mass = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * measure(V.mesh, 2)
-    return Sequence(V, [_assembled(mass)], 60, 1e-5)
+    return Sequence(V, [assembled(mass)], 60, 1e-5)
 
 
 def tentative_velocity(cells: int, steps: int = 30) -> Sequence:
@@ -74,7 +66,7 @@ def tentative_velocity(cells: int, steps: int = 30) -> Sequence:
     matrices = []
     for across in np.linspace(0.5, 0.6, steps):
         wind.value[:] = 1, across
-        matrices.append(_assembled(a))
+        matrices.append(assembled(a))
     return Sequence(V, matrices, steps, 1e-5, is_symmetric=False)
 
 
@@ -89,7 +81,7 @@ def plastic_zone(cells: int, steps: int = 20) -> Sequence:
     matrices = []
     for position in np.linspace(0, 0.3, steps):
         front.value = position
-        matrices.append(_assembled(a, bcs))
+        matrices.append(assembled(a, bcs))
     return Sequence(V, matrices, steps, 1e-6, may_factorise=True)
 
 
@@ -100,7 +92,7 @@ def flat_edge_mass(cells: int) -> Sequence:
     heights = domain.geometry.x[:, 2]
     heights[:] = levels[np.rint(cells * heights).astype(int)]
     V = space_on(domain, 1, "N1curl")
-    return Sequence(V, [_assembled(ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx)])
+    return Sequence(V, [assembled(ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx)])
 
 
 def ungauged_coil(cells: int) -> Sequence:
@@ -111,7 +103,7 @@ def ungauged_coil(cells: int) -> Sequence:
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     bcs = [bc for axis in range(3) for side in (0, 1) for bc in clamp(V, axis, side)]
     a = reluctivity * ufl.inner(ufl.curl(u), ufl.curl(v)) * ufl.dx
-    return Sequence(V, [_assembled(a, bcs)], is_singular=True)
+    return Sequence(V, [assembled(a, bcs)], is_singular=True)
 
 
 _quadrilaterals = partial(rectangle, cell=QUADRILATERAL)

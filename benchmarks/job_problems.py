@@ -4,16 +4,25 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
 import dolfinx_accjacobi as aj
-from problems import HEXAHEDRON, QUADRILATERAL, WORLD, box, clamp, elasticity, rectangle, space_on
+from problems import (
+    HEXAHEDRON,
+    QUADRILATERAL,
+    WORLD,
+    assembled,
+    box,
+    clamp,
+    elasticity,
+    rectangle,
+    space_on,
+)
 
 STEPS, DESIGNS, MODES = 60, 20, 10
 
@@ -32,19 +41,13 @@ class Job(NamedTuple):
     has_history: bool = False  # its solutions follow one another with one matrix
 
 
-def _matrix(a: Any, bcs: list, diagonal: float = 1.0) -> PETSc.Mat:
-    A = assemble_matrix(a if isinstance(a, fem.Form) else fem.form(a), bcs=bcs, diag=diagonal)
-    A.assemble()
-    return A
-
-
 def _mass_and_stiffness(V: fem.FunctionSpace, bcs: list) -> tuple[PETSc.Mat, PETSc.Mat]:
     """The mass matrix has zeros in the Dirichlet rows."""
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     is_solid = V.dofmap.index_map_bs > 1
     a = elasticity(V.mesh).a if is_solid else ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
     a = ufl.replace(a, dict(zip(a.arguments(), (v, u), strict=True)))
-    return _matrix(ufl.inner(u, v) * ufl.dx, bcs, 0.0), _matrix(a, bcs)
+    return assembled(ufl.inner(u, v) * ufl.dx, bcs, 0.0), assembled(a, bcs)
 
 
 def _sum(first: PETSc.Mat, factor: float, second: PETSc.Mat) -> PETSc.Mat:
@@ -180,7 +183,7 @@ def simp(dim: int, cells: int) -> Job:
     )
     domain.topology.create_connectivity(0, dim)
     nodes = fem.locate_dofs_topological(V, 0, tip)
-    A = _matrix(a, solid.bcs)
+    A = assembled(a, solid.bcs)
     b = A.createVecLeft()
     b.array[nodes[dim * nodes < owned] * dim + dim - 1] = -1
     W, strain = space_on(domain, 1), ufl.sym(ufl.grad(u))
@@ -188,7 +191,7 @@ def simp(dim: int, cells: int) -> Job:
     energy = fem.form(
         (2 * ufl.inner(strain, strain) + 1.5 * ufl.tr(strain) ** 2) * cell * ufl.dx(degree=2)
     )
-    to_nodes = _matrix(
+    to_nodes = assembled(
         ufl.TrialFunction(stiffness.function_space) * ufl.TestFunction(W) * ufl.dx, []
     )
     smoother, matrices = aj.Solver(_filter_matrices(W, cells)[0]), []
@@ -217,7 +220,7 @@ def simp(dim: int, cells: int) -> Job:
             if is_new := number == len(matrices):
                 density = filtered(design).clip(0, 1)
                 stiffness.x.array[:] = 1e-6 + density**3
-                matrices.append(_matrix(a, solid.bcs))
+                matrices.append(assembled(a, solid.bcs))
             matrices[number].copy(A, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             u.x.array[:owned] = solver.solve(A, b).array_r
             if is_new:

@@ -14,7 +14,7 @@ from petsc4py import PETSc
 
 import dolfinx_accjacobi as aj
 from dolfinx_accjacobi import LinearProblem
-from dolfinx_accjacobi.fenicsx import staging
+from dolfinx_accjacobi.fenicsx import problem as problem_module
 from meter import Meter
 from systems import System
 
@@ -111,7 +111,9 @@ class Ours:
 
         with ExitStack() as stack:
             stack.enter_context(patch.object(fem_petsc.LinearProblem, "__init__", constructor))
-            stack.enter_context(patch.object(staging, "assemble", unmetered(staging.assemble)))
+            stack.enter_context(
+                patch.object(problem_module, "assemble", unmetered(problem_module.assemble))
+            )
             for name in _ASSEMBLERS:
                 wrapped = unmetered(getattr(fem_petsc, name))
                 stack.enter_context(patch.object(fem_petsc, name, wrapped))

@@ -57,6 +57,13 @@ class Problem:
         return A, b
 
 
+def assembled(a: ufl.Form | fem.Form, bcs: list | None = None, diagonal: float = 1.0) -> PETSc.Mat:
+    compiled = a if isinstance(a, fem.Form) else fem.form(a)
+    A = dolfinx.fem.petsc.assemble_matrix(compiled, bcs=bcs or [], diag=diagonal)
+    A.assemble()
+    return A
+
+
 def rectangle(
     cells: int,
     length: int = 1,

@@ -8,11 +8,11 @@ from mpi4py import MPI  # noqa: F401  (the wheels need MPI loaded before PETSc)
 if TYPE_CHECKING:
     from .errors import ConvergenceError as ConvergenceError
     from .errors import InvalidSystemError as InvalidSystemError
-    from .fenicsx.modes import rigid_body_modes as rigid_body_modes
+    from .fenicsx.assembly import reassemble_matrix as reassemble_matrix
     from .fenicsx.nonlinear import NonlinearProblem as NonlinearProblem
     from .fenicsx.problem import LinearProblem as LinearProblem
     from .fenicsx.spaces import attach_space as attach_space
-    from .fenicsx.staging import reassemble_matrix as reassemble_matrix
+    from .fenicsx.spaces import rigid_body_modes as rigid_body_modes
     from .options import Options as Options
     from .petsc.database import petsc_options as petsc_options
     from .petsc.ksp import KSP as KSP
@@ -37,8 +37,8 @@ _MODULE_OF = {
     "Solver": "solver",
     "attach_space": "fenicsx.spaces",
     "petsc_options": "petsc.database",
-    "reassemble_matrix": "fenicsx.staging",
-    "rigid_body_modes": "fenicsx.modes",
+    "reassemble_matrix": "fenicsx.assembly",
+    "rigid_body_modes": "fenicsx.spaces",
 }
 __all__ = list(_MODULE_OF)
 

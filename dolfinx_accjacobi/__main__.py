@@ -16,10 +16,9 @@ from petsc4py import PETSc
 from . import KSP, PC, Options, Solver
 from .choice.costs import FEWEST_COLUMNS
 from .runtime.cache import COMPILATION
-from .sweeps.symmetric import BorderedMatrix
+from .sweeps.interface import symmetric_product
 from .system.fields import SPACE_ATTRIBUTE, CoarseSpace, space_of
-from .system.rows import CSR
-from .system.vectors import IS_COMPLEX, as_dense
+from .system.rows import CSR, IS_COMPLEX, as_dense
 
 _BLOCK_SIZES = (1, 2, 3)  # larger blocks are stored as these
 # For each block size: rigid body modes, and counts that have no kernels of their own.
@@ -38,7 +37,7 @@ def main() -> None:
     COMPILATION.is_announced = True  # the notice would recommend this very command
     warnings.filterwarnings("ignore", "The solution's estimated error")  # nobody reads these
     if not IS_COMPLEX:  # only a solve on several ranks has an interface
-        BorderedMatrix(np.eye(1)).multiply(np.ones(2), np.ones(2), np.ones(2))
+        symmetric_product(np.eye(2), np.ones(2), np.ones(2))
     for block in _BLOCK_SIZES:
         print(f"Kernels for block size {block}", flush=True)
         _compile_for(block)

@@ -196,12 +196,10 @@ class Report:
         if self.compile_time:
             times += f", compiling {self.compile_time:.3g} s"
         metric = f"{self.metric} ({self.local_solver})" if self.local_solver else self.metric
-        return "\n".join(
-            [
-                outcome,
-                f"  metric {metric}: {self.why}",
-                f"  momentum {self.momentum}, {self.restarts} restarts; "
-                f"{self.kernels} kernels, {self.precision} precision",
-                f"{times}, {self.reductions} reductions",
-            ]
+        return (
+            f"{outcome}\n"
+            f"  metric {metric}: {self.why}\n"
+            f"  momentum {self.momentum}, {self.restarts} restarts; "
+            f"{self.kernels} kernels, {self.precision} precision\n"
+            f"{times}, {self.reductions} reductions"
         )

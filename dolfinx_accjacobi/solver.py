@@ -9,13 +9,12 @@ from petsc4py import PETSc
 from .errors import ConvergenceError
 from .options import Options, as_options
 from .report import Report
-from .runtime.owner import release_shared
-from .runtime.ranks import Ranks
+from .runtime.ranks import Ranks, release_shared
 from .solve.columns import Columns
 from .solve.engine import Engine, Nullspace
 from .solve.solve import Solve
-from .solve.stopping import Request
-from .system import validation
+from .solve.stopping import Caller, Request
+from .system import matrices
 
 Pair = tuple[PETSc.Vec | float | None, PETSc.Vec | float | None]
 
@@ -52,7 +51,7 @@ class Solver:
         nullspace: Nullspace | None = None,
         **keywords: object,
     ) -> None:
-        validation.require_matrix(A)
+        matrices.require_matrix(A)
         self._matrix = A
         self._ranks = ranks = Ranks(A)
         with ranks.together():
@@ -79,26 +78,26 @@ class Solver:
             ConvergenceError: If there is no answer and `error_if_not_converged` holds.
         """
         self._ranks.require_same({"bounds": bounds is not None})
-        is_dense = isinstance(b, PETSc.Mat)
-        report = self._solve_columns(b, x, bounds) if is_dense else self._solve(b, x, None, bounds)
+        if isinstance(b, PETSc.Mat):
+            report = self._solve_columns(b, x, bounds)
+        else:
+            report = self._solve(b, x, Caller(bounds=bounds))
         if not report.converged and self._options.error_if_not_converged:
             raise ConvergenceError(report)
         return report
 
-    def _solve(
-        self, b: PETSc.Vec, x: PETSc.Vec, columns: Columns | None, bounds: Pair | None
-    ) -> Report:
+    def _solve(self, b: PETSc.Vec, x: PETSc.Vec, caller: Caller) -> Report:
         options = self._options
         pc = None if isinstance(options.metric, str) else options.metric
         request = Request(options.rtol, options.atol, options.max_it)
-        return Solve(self._engine, request, None, columns, bounds).run(self._matrix, pc, b, x)
+        return Solve(self._engine, request, caller).run(self._matrix, pc, b, x)
 
     def _solve_columns(self, b: PETSc.Mat, x: PETSc.Mat, bounds: Pair | None) -> Report:
-        validation.require_matrix(self._matrix)
+        matrices.require_matrix(self._matrix)
         complaint = bounds and "Bounds take one load at a time. Solve for each column's Vec."
-        self._ranks.refuse(complaint or validation.columns_complaint(b, x, self._matrix))
+        self._ranks.refuse(complaint or matrices.columns_complaint(b, x, self._matrix))
         columns = Columns(b, x)
-        return Report.of_columns([self._solve(*pair, columns, None) for pair in columns.pairs()])
+        return Report.of_columns([self._solve(*pair, Caller(columns)) for pair in columns.pairs()])
 
     def destroy(self) -> None:
         """Free the set-up now. A later solve builds it again."""

@@ -26,7 +26,7 @@ _DIAGONAL_STEPS = 3.2  # of those, for one of CG with a Gauss-Seidel sweep
 _COPY, _PACKING = 20, 2 * MILLISECOND  # their set-up in sweeps, and Python's share of a solve
 _EASIEST_STEPS = 0.4  # of CG with Gauss-Seidel on a mass matrix, to lower log ‖r‖ by 1
 SWEEPS_IN_A_ROUND = 40  # under bounds
-_DECAY_OF_A_ROUND = 3
+DECAY_OF_A_ROUND = 3
 
 # The hierarchy, in sweeps: building, and lowering log ‖r‖ by 1.
 _HIERARCHY, _CYCLES = 40, 5
@@ -171,8 +171,8 @@ def round_work(cost: Cost, matrix: MatrixStatistics, of_cg: float) -> float:
 
 
 def in_rounds(cost: Cost, matrix: MatrixStatistics) -> Cost:
-    work = round_work(cost, matrix, cost.solving(_DECAY_OF_A_ROUND))
-    return cost._replace(per_solve=0.0, per_decay=work / _DECAY_OF_A_ROUND)
+    work = round_work(cost, matrix, cost.solving(DECAY_OF_A_ROUND))
+    return cost._replace(per_solve=0.0, per_decay=work / DECAY_OF_A_ROUND)
 
 
 def multilevel(matrix: MatrixStatistics, machine: Machine, is_compiled: bool) -> Cost:

@@ -6,15 +6,15 @@ import importlib
 import numpy as np
 
 from ..errors import InvalidSystemError
+from ..metrics.diagonal import with_signs
 from ..metrics.metric import Bound, Metric, MetricInputs, NotSemidefinite
-from ..metrics.preconditioner import with_signs
 from ..report import AS_REQUESTED
 from ..runtime import jit
-from ..system.constants import ConstantProjection
 from ..system.fields import attached_space
+from ..system.matrices import has_zero_pivot
+from ..system.nullspace import ConstantProjection
 from ..system.operator import Apply, Operator
-from ..system.validation import has_zero_pivot
-from ..system.vectors import EPSILON
+from ..system.rows import EPSILON
 from . import costs, plan
 from .plan import Plan
 
@@ -27,7 +27,7 @@ _CLASSES = {
     "direct for many": "direct.DirectMetric",
     "jacobi": "diagonal.JacobiMetric",
     "multilevel": "vcycle.MultilevelMetric",
-    "pc": "preconditioner.PCMetric",
+    "pc": "diagonal.PCMetric",
     "sgs": "diagonal.GaussSeidelMetric",
 }
 _NEVER_KEPT = "diagonal", "jacobi", "sgs", "pc"  # these cost nothing, or see to their own reuse

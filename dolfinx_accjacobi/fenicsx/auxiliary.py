@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..system.fields import CoarseSpace
-from .continuous import CELLS, Nodes, sparse_rows
-from .nodes import Field
+from .nodes import CELLS, Field, Nodes, sparse_rows
 
 # By how much the degree of a family's potentials exceeds its own.
 _CURL, _DIV = {"N1E": 0, "N2E": 1}, {"RT": 0, "BDM": 1}

@@ -15,8 +15,8 @@ from ..petsc.wrappers import ProblemKSP, ProblemSNES
 from ..report import Report
 from ..runtime import native
 from ..runtime.ranks import Ranks
-from . import compat, staging
-from .assembly import Snapshot
+from . import compat
+from .assembly import Snapshot, reassemble_matrix, release_stages
 from .problem import Unknowns
 from .spaces import attach_space
 
@@ -87,7 +87,7 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
             self._follow_mesh()
         solution = super().solve()
         if not self._has_solved:  # only a second solve shows that more will follow
-            staging.release(self)
+            release_stages(self)
         self._has_solved = True
         return solution
 
@@ -106,4 +106,4 @@ def _assemble_jacobian(_: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat, **cont
     dolfinx.fem.petsc.assign(x, context["u"])
     for matrix, name in zip(matrices, ("jacobian", "preconditioner"), strict=True):
         if context[name] is not None:
-            staging.reassemble_matrix(matrix, context[name], context["bcs"])
+            reassemble_matrix(matrix, context[name], context["bcs"])

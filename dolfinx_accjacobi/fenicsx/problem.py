@@ -19,11 +19,10 @@ from ..options import Options
 from ..petsc.database import Scope
 from ..petsc.wrappers import ProblemKSP
 from ..report import Reason, Report
-from ..runtime.owner import Owner
-from ..runtime.ranks import Ranks
+from ..runtime.ranks import Owner, Ranks
 from ..solve.engine import Nullspace
-from . import compat, staging
-from .assembly import Assembly, Snapshot, coordinates
+from . import compat
+from .assembly import Assembly, Snapshot, assemble, coordinates, release_stages
 from .spaces import attach_space
 
 Unknowns: TypeAlias = dolfinx.fem.Function | Sequence[dolfinx.fem.Function]
@@ -149,11 +148,11 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
                 self._follow_mesh()
         if self._assembly is None:
             for matrix, form in compat.matrices_with_forms(self):
-                staging.assemble(matrix, form, self.bcs or [], is_repeat)
+                assemble(matrix, form, self.bcs or [], is_repeat)
             self._assembly = Assembly(self)
             self._has_just_assembled = True
         if not (is_repeat and self._has_just_assembled):
-            staging.release(self)
+            release_stages(self)
         return self._assembly
 
     def _follow_mesh(self) -> None:

@@ -1,4 +1,4 @@
-"""Gives a Mat what only its function space knows."""
+"""Gives a Mat what only its function space knows, such as its rigid body modes."""
 
 from __future__ import annotations
 
@@ -8,17 +8,19 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx.fem import Function, FunctionSpace
 from petsc4py import PETSc
 
+from ..errors import InvalidSystemError
 from ..runtime.ranks import Ranks
-from ..system.fields import OUR_MODES, SPACE_ATTRIBUTE, Space
-from ..system.validation import require_matrix
+from ..system.fields import OUR_MODES, SPACE_ATTRIBUTE, Motions, Space
+from ..system.matrices import require_matrix
+from ..system.nullspace import orthonormal_space
 from . import auxiliary, compat
-from .continuous import continuous_space, has_continuous_space, may_be_solid
-from .modes import centred, near_nullspace
-from .nodes import Field, fields_of, row_count
+from .nodes import Field, continuous_space, fields_of, has_continuous_space, may_be_solid, row_count
 
 T = TypeVar("T")
 # The cells around a vertex in a solid one cell thick, with a margin: half of those in the bulk.
@@ -134,3 +136,42 @@ def _is_thin(field: Field, fields: list[Field]) -> bool:
     cells, vertices = (topology.index_map(dim).size_global for dim in (3, 0))
     corners = 8 if (cell := topology.cell_type.name) == "hexahedron" else 4
     return corners * cells < _ONE_LAYER.get(cell, 0) * vertices
+
+
+def rigid_body_modes(V: FunctionSpace) -> PETSc.NullSpace:
+    """The orthonormal translations and rotations of a vector space: 3 in 2D, 6 in 3D."""
+    if compat.is_mixed(V) or len(V.component()) or not (field := Field(V)).is_displacement:
+        raise InvalidSystemError(
+            "Rigid body modes need a Lagrange vector space with one component for each of 2 or 3 "
+            "directions. For a scalar space use PETSc.NullSpace().create(constant=True)."
+        )
+    return near_nullspace([field], row_count(V), field.components, V.mesh.comm)
+
+
+def centred(points: np.ndarray, comm: MPI.Comm) -> np.ndarray:
+    """About a far origin, a rotation would be a translation to many digits. Collective."""
+    totals = comm.allreduce(np.append(np.einsum("ij->j", points), len(points)))
+    return points - totals[:-1] / totals[-1]
+
+
+def near_nullspace(
+    fields: Sequence[Field], rows: int, block_size: int, comm: MPI.Comm
+) -> PETSc.NullSpace:
+    """The rigid body modes of each displacement, and a constant for each other local component."""
+    vectors, sizes = [], (rows, comm.allreduce(rows))
+    for field in (local := [field for field in fields if not field.is_global]):
+        components = np.tile(np.arange(field.components), len(field.rows))
+        modes = [components == each for each in range(field.components)]
+        if field.is_displacement:
+            modes = Motions.rigid(centred(field.points, comm)).columns(components)
+        for mode in modes:
+            vector = PETSc.Vec().create(comm)
+            vector.setSizes(sizes, block_size)
+            vector.setUp()
+            vector.array[field.rows.ravel() if len(fields) > 1 else slice(None)] = mode
+            vectors.append(vector)
+    # Global unknowns share nodes of their own, which these entries carry to the coarse levels.
+    width = sum(field.components for field in local)
+    for k, row in enumerate(row for each in fields if each.is_global for row in each.rows.flat):
+        vectors[k % width].array[row] = 1
+    return orthonormal_space(vectors)

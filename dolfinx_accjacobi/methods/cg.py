@@ -6,7 +6,7 @@ a J in single precision is not quite linear. The scale of J does not matter.
 """
 
 from ..sweeps.sweep import Products, Workspace
-from ..system.vectors import EPSILON
+from ..system.rows import EPSILON
 from .method import Control, Method, Result
 
 _FLAT = 10 * EPSILON  # a curvature this far below the largest so far is lost in rounding

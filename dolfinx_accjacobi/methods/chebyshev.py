@@ -3,8 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from ..sweeps.polynomials import TOP, chebyshev_steps
-from ..sweeps.sweep import Step, Sums
+from ..sweeps.sweep import TOP, Step, Sums, chebyshev_steps
 from .accelerated import PLAIN_STEP, Accelerated
 
 

@@ -1,13 +1,15 @@
-"""What a method and the iteration control know of each other."""
+"""What the iteration control knows of a method."""
 
 from abc import ABC, abstractmethod
 from enum import Enum, auto
-from typing import Any, Protocol, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from ..report import Reason
-from ..sweeps.sweep import Products, Sums
 
-S = TypeVar("S", Sums, Products)
+if TYPE_CHECKING:
+    from ..solve.control import RunControl
+
+Control: TypeAlias = "RunControl"
 
 
 class Restart(Enum):
@@ -20,25 +22,6 @@ class Restart(Enum):
 
 
 Result: TypeAlias = Reason | Restart
-
-
-class Control(Protocol):
-    """Any answer but None ends the run. A step calls these in the order in which they stand."""
-
-    def is_due(self, sums: Products | None = None) -> bool:
-        """Whether this step has a check. Sums that are known anyway may bring it forward."""
-
-    def total(self, sums: S) -> S:
-        """Sum over the ranks."""
-
-    def check(self, sums: Sums | Products) -> Result | None:
-        """Test the iterate that the step starts from."""
-
-    def plan(self, sums: Sums | Products) -> Result | None:
-        """Reconsider the metric, and set the next check."""
-
-    def advance(self, has_broken_down: bool = False) -> Result | None:
-        """Count the step that was taken, or that could not be."""
 
 
 class Method(ABC):

@@ -1,18 +1,179 @@
-"""One block to each rank: J = Aⁱⁱ + diag(absolute row sums outside the rank)."""
+"""One block to each rank: J = Aⁱⁱ + diag(absolute row sums outside the rank).
+
+A rank applies its block by a local solver: a fixed linear operator that does not communicate.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import TYPE_CHECKING
 
 import numpy as np
+from petsc4py import PETSc
 
 from ..choice import costs
+from ..errors import InvalidSystemError
+from ..runtime.database import private_options
+from ..runtime.ranks import Owner, Ranks
 from ..sweeps.interface import InterfaceSweep
+from ..sweeps.storage import Storage
 from ..sweeps.sweep import Workspace
+from ..system.nullspace import own_copy
 from ..system.numbering import parts_of
 from ..system.operator import Apply, AssembledOperator
-from .cholesky import warn_unless_it_fits
-from .local_solvers import LOCAL_SOLVERS, Cholesky, LocalSolver
-from .metric import Bound, Metric, MetricInputs, NotSemidefinite, compiled_workspace
+from ..system.rows import IS_COMPLEX
+from .direct import REGULARISATION, Factor, shifted, warn_unless_it_fits
+from .metric import Bound, Metric, MetricInputs, NotSemidefinite
 
+if TYPE_CHECKING:
+    from .vcycle import MultilevelMetric
+
+SUB_PREFIX = "accjacobi_sub_"
+_TRIANGULAR_ENTRY = 6.0  # the work of an entry of the block in two triangular solves
 _MOST_UNSCALED_SPREAD = 1e3
 _POWER_STEPS = 30  # which bring the bound within a few per cent
+
+
+class LocalSolver(Owner):
+    """Applies the inverse of the block Aⁱⁱ + diag(shift), or of a matrix above it."""
+
+    is_indefinite = is_exact = is_single = False
+
+    def update(self, inputs: MetricInputs, shift: np.ndarray) -> None:
+        self.release()
+        self._operator = operator = inputs.assembled("a block")
+        self.work, self.is_exact = _TRIANGULAR_ENTRY * operator.rows.stored, operator.count == 0
+        if operator.count:
+            self._block = self.own(operator.matrix.getDiagonalBlock())
+            self._r, self._z = map(self.own, self._block.createVecs())
+            self._solve = self._set_up(inputs, shift)
+
+    def describe(self) -> list[str]:
+        return []
+
+    def _set_up(self, inputs: MetricInputs, shift: np.ndarray) -> Apply:
+        raise NotImplementedError
+
+    def _new_pc(self, shift: np.ndarray, kind: str) -> PETSc.PC:
+        block = self.own(shifted(self._block, shift))
+        # With inodes, SOR inverts small diagonal blocks, which may be singular.
+        block.setOption(PETSc.Mat.Option.USE_INODES, False)
+        pc = self.own(PETSc.PC().create(PETSc.COMM_SELF))
+        pc.setOperators(block)
+        pc.setType(kind)
+        return pc
+
+    def solve(self, r: PETSc.Vec, z: PETSc.Vec) -> None:
+        if self._operator.count:
+            self._r.array[:] = r.array_r
+            self._solve(self._r, self._z)
+            z.array[:] = self._z.array_r
+
+
+class GaussSeidel(LocalSolver):
+    """One symmetric sweep, (D + L)D⁻¹(D + Lᴴ), never below the block. PETSc's takes any scalars."""
+
+    def _set_up(self, inputs: MetricInputs, shift: np.ndarray) -> Apply:
+        return self._new_pc(shift, "sor").apply
+
+
+class UserPC(LocalSolver):
+    """Any PETSc PC: incomplete Cholesky unless the sub-options say otherwise."""
+
+    def _set_up(self, inputs: MetricInputs, shift: np.ndarray) -> Apply:
+        shift = shift + REGULARISATION * self._operator.row_sums
+        pc = self._new_pc(shift, "ilu" if IS_COMPLEX else "icc")
+        pc.setFactorShift(PETSc.Mat.FactorShiftType.POSITIVE_DEFINITE)
+        pc.setOptionsPrefix(SUB_PREFIX)
+        with private_options(SUB_PREFIX, inputs.options.sub_options or {}):
+            try:
+                pc.setFromOptions()
+                pc.setUp()
+            except PETSc.Error as error:
+                raise InvalidSystemError(
+                    f"PETSc could not set up the block's PC. Check the sub-options.\n{error}"
+                ) from None
+        if pc.getType() == "ksp":
+            raise InvalidSystemError(
+                "An inner Krylov solve is not a fixed linear operator, which a block must be. "
+                "Choose another sub_pc_type, such as icc."
+            )
+        return pc.apply
+
+
+class Cholesky(LocalSolver):
+    """An exact factorisation."""
+
+    def __init__(self) -> None:
+        self._factor = Factor()
+
+    def _set_up(self, inputs: MetricInputs, shift: np.ndarray) -> Apply:
+        shape, (package, last) = inputs.statistics.block, self._plan(inputs)
+        self._factor.update(self._operator, self._block, shift, shape, package, last)
+        self.is_indefinite, self.is_exact = not self._factor.is_definite, self._factor.is_exact
+        self.work = costs.factorisation(shape, package, inputs.machine.alone()).per_solve
+        return self._factor.solve
+
+    def _plan(self, inputs: MetricInputs) -> tuple[str, np.ndarray | None]:
+        """The package that factorises, and the rows that it eliminates last."""
+        solves = costs.USUAL_DECAY if inputs.statistics.interface else 1
+        return costs.best_package(inputs.statistics.block, solves, inputs.machine.alone()), None
+
+    def inverse_on(self, rows: np.ndarray) -> np.ndarray:
+        return self._factor.inverse_on(rows) if len(rows) else np.zeros((0, 0), PETSc.ScalarType)
+
+
+class Condensed(Cholesky):
+    """Ends with the interface, whose Schur complement is then a by-product."""
+
+    def _plan(self, inputs: MetricInputs) -> tuple[str, np.ndarray | None]:
+        interface = np.flatnonzero(self._operator.rows.ghost.absolute_sums())  # as the shift has
+        # The other packages take a solve for each row of the interface.
+        if len(interface) and "mumps" in inputs.machine.packages:
+            return "mumps", interface
+        return super()._plan(inputs)
+
+
+class Multilevel(LocalSolver):
+    """One V-cycle of the block's own hierarchy, which is never below the block."""
+
+    _metric: MultilevelMetric | None = None
+
+    def _set_up(self, inputs: MetricInputs, shift: np.ndarray) -> Apply:
+        from .vcycle import MultilevelMetric  # imports Numba
+
+        block = shifted(self._block, shift, keeps_zeros=True)
+        whole = self._operator
+        space = dataclasses.replace(whole.space, coarse_spaces=None)
+        operator = AssembledOperator(block, Ranks(block), space, whole.node_size)
+        operator.own(block)
+        if whole.roots is not None:
+            operator.equilibrate(whole.roots)
+        modes = inputs.near_nullspace
+        modes = modes and self.own(own_copy(modes, operator))
+        options = inputs.options
+        if inputs.statistics.interface:  # which sets the rate, so that a light cycle will do
+            light = {"smoothing_sweeps": 1, "cycle": "v"}
+            options = options.replace(**{k: light[k] for k in light if vars(options)[k] == "auto"})
+        local = MetricInputs(operator, Storage(operator), options, inputs.machine, None, modes)
+        if self._metric:
+            self._metric.update(local)
+        else:
+            self._metric = MultilevelMetric(local)
+        self.work, self.is_single = self._metric.work, local.in_single
+        return self._metric.apply
+
+    def describe(self) -> list[str]:
+        return ["on the first rank:", *self._metric.describe()] if self._metric else []
+
+
+LOCAL_SOLVERS: dict[str, type[LocalSolver]] = {
+    "cholesky": Cholesky,
+    "condensed": Condensed,
+    "multilevel": Multilevel,
+    "sgs": GaussSeidel,
+    "pc": UserPC,
+}
 
 
 class BlockMetric(Metric):
@@ -25,30 +186,23 @@ class BlockMetric(Metric):
     def _set_up(self, inputs: MetricInputs) -> Apply:
         operator, statistics = inputs.assembled(f"metric={self.name!r}"), inputs.statistics
         self.local_solver = self._chosen_solver()
-        if factorises := issubclass(kind := LOCAL_SOLVERS[self.local_solver], Cholesky):
+        if issubclass(kind := LOCAL_SOLVERS[self.local_solver], Cholesky):
             dense = 2 * statistics.interface**2 * (self.local_solver == "condensed")
             entries = costs.factor_entries(statistics.block) + dense
             warn_unless_it_fits(entries, inputs, "local_solver")
         self._shift = self._coupling_shift(operator)
         if type(getattr(self, "_local", None)) is not kind:
             self._local = kind()
-        kind.prepare(inputs)
         with operator.ranks.together():
             self._local.update(inputs, self._shift + operator.empty * operator.row_sums)
-        work, is_indefinite, is_inexact, is_single, is_unpacked = operator.ranks.max(
-            self._local.work,
-            self._local.is_indefinite,
-            not self._local.is_exact,
-            self._local.is_single,
-            self._local.packed is None,
-        )
+        local = self._local
+        findings = local.work, local.is_indefinite, not local.is_exact, local.is_single
+        work, is_indefinite, is_inexact, is_single = operator.ranks.max(*findings)
         if is_indefinite:
             raise NotSemidefinite
         self.work += work
         self.is_exact = not (is_inexact or statistics.interface)
         self.is_single = bool(is_single)
-        self._packed = None if is_unpacked else self._local.packed  # all ranks' sweeps are alike
-        self.is_worth_compiling = not factorises
         self.bound = Bound.ESTIMATE if self.local_solver == "pc" else Bound.THEOREM
         if self.local_solver == "condensed" and is_inexact:
             self.local_solver = "cholesky"  # the shift of a singular block reaches its interior
@@ -70,22 +224,12 @@ class BlockMetric(Metric):
         return operator.ghost_sums()
 
     def _new_workspace(self, for_cg: bool) -> Workspace:
-        if self._packed is not None:
-            return compiled_workspace(self.inputs.stored(self.name), self._packed, for_cg)
         if self.local_solver != "condensed":
             return super()._new_workspace(for_cg)
         assert isinstance(self._local, Cholesky)
         operator = self.inputs.assembled(self.name)
-        may_compile = (
-            self.inputs.options.kernels != "petsc" and self.inputs.machine.has_fused_kernels
-        )
-        return InterfaceSweep(
-            operator, self._shift, self.apply, self._local.inverse_on, may_compile
-        )
-
-    def unsynchronised_sweep(self) -> Workspace:
-        """A step or two repay no condensation."""
-        return super()._new_workspace(for_cg=False)
+        compiles = self.inputs.options.kernels != "petsc" and self.inputs.machine.has_fused_kernels
+        return InterfaceSweep(operator, self._shift, self.apply, self._local.inverse_on, compiles)
 
 
 class BlockNormMetric(BlockMetric):

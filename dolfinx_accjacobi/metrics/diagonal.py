@@ -1,4 +1,4 @@
-"""The metrics that take no building: the paper's ℓ1-Jacobi, Jacobi's own, and Gauss-Seidel's."""
+"""The metrics that we need not build: the paper's ℓ1-Jacobi, Jacobi's, Gauss-Seidel's, or a PC."""
 
 import functools
 
@@ -8,17 +8,19 @@ from petsc4py import PETSc
 from ..choice.costs import GAUSS_SEIDEL_STEP
 from ..errors import InvalidSystemError
 from ..sweeps.gauss_seidel import EisenstatWorkspace, Triangles
-from ..sweeps.storage import FIXED_POINT, SlicedMatrix
+from ..sweeps.storage import SlicedMatrix
 from ..sweeps.sweep import DOUBLE, SINGLE, Workspace
-from ..system.operator import Apply
-from .metric import Bound, Metric, MetricInputs
-from .spectrum import extreme_eigenvalues
+from ..system.matrices import random_entries
+from ..system.operator import Apply, Operator
+from ..system.rows import local_dot
+from .metric import Bound, Metric, MetricInputs, extreme_eigenvalues, upper_estimate
+
+_ASSUMED_COST = 3  # of an iteration with an unknown PC, in products
 
 
 def division_by(diagonal: np.ndarray) -> Apply:
     def solve(r: PETSc.Vec, z: PETSc.Vec) -> None:
-        with np.errstate(all="ignore"):  # the iteration deals with an overflow
-            np.divide(r.array_r, diagonal, out=z.array)
+        np.divide(r.array_r, diagonal, out=z.array)
 
     return solve
 
@@ -57,13 +59,11 @@ class DiagonalMetric(Metric):
         return FusedWorkspace(self._sliced(dtype), None, for_cg)
 
     def unsynchronised_sweep(self) -> Workspace:
-        if not self.inputs.in_single:
+        if not self.inputs.compiled:
             return super().unsynchronised_sweep()
-        from ..sweeps.fused import UnsynchronisedSweeps
+        from ..sweeps.fused import FusedWorkspace
 
-        # A few sweeps resolve no eigenvalue that four digits would blur.
-        dtype = FIXED_POINT if self.bound is Bound.THEOREM else SINGLE
-        return UnsynchronisedSweeps(self._sliced(dtype))
+        return FusedWorkspace(self._sliced(DOUBLE), None, for_cg=False)  # which needs no unit
 
 
 class JacobiMetric(DiagonalMetric):
@@ -91,6 +91,9 @@ class JacobiMetric(DiagonalMetric):
                 "supply. Give it a getDiagonal, or use metric='pc'."
             )
         diagonal = np.where(operator.diagonal > 0, operator.diagonal, operator.row_sums)
+        if self.inputs.held is not None:  # a step that is shortened after its clip misses the bound
+            self.bound = Bound.THEOREM
+            return diagonal * upper_estimate(operator, division_by(diagonal))
         if isinstance(weight, str):
             weight = 2 / sum(extreme_eigenvalues(operator, division_by(diagonal)))
         return diagonal / weight
@@ -104,7 +107,6 @@ class GaussSeidelMetric(Metric):
 
     name = "block"
     local_solver = "sgs"
-    is_worth_compiling = False  # any other momentum takes the Vec and Mat operations
 
     def _set_up(self, inputs: MetricInputs) -> Apply:
         operator = inputs.assembled(self.name)
@@ -119,3 +121,56 @@ class GaussSeidelMetric(Metric):
         if not for_cg:
             return super()._new_workspace(for_cg)
         return EisenstatWorkspace(self.inputs.assembled(self.name), self._triangles)
+
+
+class PCMetric(Metric):
+    name = "pc"
+    bound = Bound.ESTIMATE
+
+    def _set_up(self, inputs: MetricInputs) -> Apply:
+        if inputs.pc is None:
+            raise InvalidSystemError(
+                "metric='pc' takes the PC of a KSP, and there is none here. "
+                "Pass the PETSc.PC itself: Solver(A, metric=pc)."
+            )
+        inputs.pc.setUp()
+        self.work *= _ASSUMED_COST
+        # A negative matrix may come with a positive PC, as a Schur complement with a mass matrix.
+        if self.operator.signs is None or self._is_positive(inputs.pc.apply):
+            return inputs.pc.apply
+        return with_signs(inputs.pc.apply, self.operator)
+
+    def _is_positive(self, apply: Apply) -> bool:
+        """Whether the PC is positive on the rows whose signs were changed. Collective."""
+        operator = self.operator
+        r = random_entries(operator, seed=3) / operator.scale * (operator.signs == -1)
+        return operator.ranks.sum(local_dot(r, operator.through_vectors(apply, r)))[0] > 0
+
+
+def with_signs(solve: Apply, operator: Operator) -> Apply:
+    """Turns a solve for the user's matrix into one for the operator, and the other way round."""
+    if (signs := operator.signs) is None:
+        return solve
+
+    def signed(r: PETSc.Vec, z: PETSc.Vec) -> None:
+        flipped = r.copy()
+        flipped.array[:] *= signs
+        solve(flipped, z)
+        flipped.destroy()
+
+    return signed
+
+
+def attach(pc: PETSc.PC, matrix: PETSc.Mat) -> PETSc.Mat:
+    """The matrix that the PC is built from, which becomes `matrix` if it has none yet."""
+    if not pc.handle:
+        raise InvalidSystemError("The PC was destroyed or never created. Pass a live PETSc.PC.")
+    if not pc.getOperators()[1].getType():
+        pc.setOperators(matrix)
+    source = pc.getOperators()[1]
+    if source.getSize() != matrix.getSize():
+        raise InvalidSystemError(
+            f"The PC is for a matrix of size {source.getSize()}, not {matrix.getSize()}. "
+            "Call pc.setOperators(A)."
+        )
+    return source

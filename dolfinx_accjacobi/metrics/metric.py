@@ -1,24 +1,32 @@
-"""What the iteration needs from a metric."""
+"""What the iteration needs from a metric: J⁻¹, and Lanczos's estimates of the spectrum of J⁻¹A."""
 
 import functools
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..choice.costs import VECMAT_SLOWDOWN
-from ..errors import InvalidSystemError
+from ..errors import InvalidSystemError, NumericalError
 from ..options import Options
 from ..runtime.machine import Machine
-from ..runtime.owner import Owner
+from ..runtime.ranks import Owner
 from ..sweeps.storage import Storage
-from ..sweeps.sweep import DOUBLE, PackedInverse, Workspace
-from ..sweeps.vecmat import VecMatWorkspace
+from ..sweeps.sweep import VecMatWorkspace, Workspace
+from ..system.matrices import random_entries
 from ..system.operator import Apply, AssembledOperator, Operator
+from ..system.rows import EPSILON, local_dot
 from ..system.statistics import MatrixStatistics
-from .spectrum import upper_estimate
+
+_RITZ_MARGIN = 1.05  # over a Ritz value and its error, in case the start missed the very top
+_UPPER_STEPS = 6, 20  # the fewest and the most: a preconditioned spectrum shows its top early
+_UPPER_ERROR = 0.02
+_BOTH_ENDS_STEPS = 10, 1000  # the bottom, on which the optimal weight depends, shows late
+_BOTH_ENDS_ERROR = 0.01
 
 
 class NotSemidefinite(Exception):
@@ -93,8 +101,6 @@ class Metric(Owner, ABC):
     is_cheap = False  # applying it costs no more than a reduction
     is_exact = False  # J = A
     is_single = False  # `apply` works in single precision
-    is_worth_compiling = True  # False if the product is only a small part of a step
-    packed: PackedInverse | None = None  # J⁻¹ on the compiled kernels' vectors, if it has that form
     local_solver: str | None = None
     steps_in_a_round = 0  # of CG, in the last one under bounds
 
@@ -109,7 +115,7 @@ class Metric(Owner, ABC):
         self.rounding_share: float | None = None  # actual rounding over its worst case, if measured
         self.lower: float | None = None  # Chebyshev's bound on the spectrum, from the last solve
         self._workspaces: dict[bool, Workspace] = {}
-        for outdated in ("upper", "apply", "packed"):
+        for outdated in ("upper", "apply"):
             vars(self).pop(outdated, None)
         self.apply = self._set_up(inputs)
 
@@ -144,10 +150,6 @@ class Metric(Owner, ABC):
         return self._workspaces[for_cg]
 
     def _new_workspace(self, for_cg: bool) -> Workspace:
-        is_wanted = self.is_worth_compiling or self.inputs.options.kernels == "fused"
-        if is_wanted and self.inputs.compiled:
-            storage = self.inputs.stored(self.name)
-            return compiled_workspace(storage, self.packed or self.apply, for_cg)
         return VecMatWorkspace(self.operator, self.apply, for_cg)
 
     def solve(self, r: np.ndarray) -> np.ndarray:
@@ -165,20 +167,66 @@ class Metric(Owner, ABC):
         return []
 
     @property
-    def wide(self) -> PackedInverse | None:
+    def wide(self) -> Any:
         """J⁻¹ on the compiled kernels' wide vectors, if it has that form."""
         return None
 
     def unsynchronised_sweep(self) -> Workspace:
         """A workspace whose `approximate` needs no `start`, and so no reduction for its unit."""
-        return self.workspace(for_cg=False)
+        return VecMatWorkspace(self.operator, self.apply, for_cg=False)
 
 
-def compiled_workspace(storage: Storage, inverse: PackedInverse | Apply, for_cg: bool) -> Workspace:
-    """The workspace for any J. A stays in double precision, since J⁻¹ may amplify its rounding."""
-    from ..sweeps.fused import FusedWorkspace, UnpackingInverse, UnslicedMatrix  # imports Numba
+def upper_estimate(operator: Operator, solve: Apply) -> float:
+    """A number a little above the largest eigenvalue, from a few steps."""
+    estimate = 0.0
+    for values, errors in _ritz_values(operator, solve, *_UPPER_STEPS):
+        estimate = _RITZ_MARGIN * (values[-1] + errors[-1])
+        if errors[-1] < _UPPER_ERROR * values[-1]:
+            break
+    return estimate if estimate > 0 else 1.0
 
-    packed = UnpackingInverse(storage, inverse) if callable(inverse) else inverse
-    if for_cg and storage.layout.block > 1:
-        return FusedWorkspace(UnslicedMatrix(storage), packed, for_cg)
-    return FusedWorkspace(storage.sliced(DOUBLE), packed, for_cg)
+
+def extreme_eigenvalues(operator: Operator, solve: Apply) -> tuple[float, float]:
+    """The smallest eigenvalue outside the null space, and the largest, which errs upward."""
+    smallest, largest = 1.0, 1.0
+    for values, errors in _ritz_values(operator, solve, *_BOTH_ENDS_STEPS):
+        if values[-1] <= 0:
+            continue
+        low = int(np.argmax(values > EPSILON**0.5 * values[-1]))
+        smallest, largest = values[low], values[-1] + errors[-1]
+        if max(errors[low], errors[-1]) < _BOTH_ENDS_ERROR * smallest:
+            break
+    return smallest, largest
+
+
+def _ritz_values(
+    operator: Operator, solve: Apply, first: int, limit: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Ritz values and bounds on their errors, after `first` steps and then ever more rarely."""
+
+    def normalised(r: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """r and J⁻¹r over their length, and that."""
+        z = operator.through_vectors(solve, r)
+        (square,) = operator.ranks.sum(local_dot(r, z))
+        if not np.isfinite(square):
+            raise NumericalError("The PC returns NaN or Inf. Choose another, or shift it.")
+        length = max(square, 0.0) ** 0.5  # the iteration reports a J that is not definite
+        return r / (length or 1), z / (length or 1), length
+
+    r, z, length = normalised(random_entries(operator, seed=7) / operator.scale)
+    r_before, diagonal, beside = 0 * r, [], [length]
+    for step in range(1, limit + 1 if length else 0):
+        image = operator.product(z)
+        diagonal.append(operator.ranks.sum(local_dot(z, image))[0])
+        image -= diagonal[-1] * r + length * r_before
+        r_before = r
+        r, z, length = normalised(image)
+        beside.append(length)
+        exhausted = beside[-1] <= EPSILON**0.5 * max(map(abs, diagonal))
+        if exhausted or step in (first, limit):
+            values, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(beside[1:-1], -1))
+            # Rank 0's result, so that a difference in the last digit cannot part the ranks.
+            yield operator.ranks.mpi.bcast((values, beside[-1] * np.abs(vectors[-1])))
+            first = 3 * first // 2
+        if exhausted:
+            return

@@ -10,10 +10,9 @@ import numpy as np
 from ..choice.costs import FEWEST_COLUMNS, VECMAT_SLOWDOWN
 from ..multilevel.cycle import CompiledCycle, Cycle, VecMatCycle
 from ..multilevel.hierarchy import Hierarchy
-from ..sweeps.layout import LANES
-from ..sweeps.storage import FIXED_POINT
+from ..sweeps.fused import FusedWorkspace, UnslicedMatrix
+from ..sweeps.storage import FIXED_POINT, LANES
 from ..sweeps.sweep import DOUBLE, SINGLE, Workspace
-from ..sweeps.vecmat import VecMatWorkspace
 from ..system.operator import Apply, Operator
 from .metric import Bound, Metric, MetricInputs, NotSemidefinite
 
@@ -26,16 +25,16 @@ _COMPILED_SHARE = 0.7
 
 class MultilevelMetric(Metric):
     name = "multilevel"
-    packed: CompiledCycle | None
+    packed: CompiledCycle | None  # the cycle, if it is compiled
     _source: Operator | None = None
 
-    def __init__(self, inputs: MetricInputs, is_light: bool = False) -> None:
+    def __init__(self, inputs: MetricInputs) -> None:
         self.hierarchy = Hierarchy(inputs.options)
-        self._is_light = is_light
         super().__init__(inputs)
 
     def _set_up(self, inputs: MetricInputs) -> Apply:
         fine = inputs.stored("metric='multilevel'")
+        self.packed = None
         vars(self).pop("_cycle", None)  # which frees its memory first
         if self._source is not fine.operator or inputs.held is not None:  # else only the precision
             self._source = fine.operator
@@ -47,15 +46,24 @@ class MultilevelMetric(Metric):
         self.bound = Bound.ESTIMATE if self.hierarchy.is_additive else Bound.THEOREM
         self._cycle: Cycle
         if inputs.compiled:
-            if fine.layout.block == 1 and not self._is_light:
+            if fine.layout.block == 1:
                 fine.sliced(DOUBLE)  # the iteration needs it, and it is cheaply narrowed
-            self._cycle = CompiledCycle(self.hierarchy, self._is_light, fine, self._value_type())
+            self._cycle = CompiledCycle(self.hierarchy, fine, self._value_type())
             self.packed = self._cycle
         else:
-            self._cycle = VecMatCycle(self.hierarchy, self._is_light)
+            self._cycle = VecMatCycle(self.hierarchy)
         share = _COMPILED_SHARE / fine.layout.block**0.5 if inputs.compiled else VECMAT_SLOWDOWN
         self.work = share * self._cycle.work
         return self._cycle.apply
+
+    def _new_workspace(self, for_cg: bool) -> Workspace:
+        """A stays in double precision, since J⁻¹ may amplify its rounding."""
+        if self.packed is None:
+            return super()._new_workspace(for_cg)
+        storage = self.inputs.stored(self.name)
+        in_place = for_cg and storage.layout.block > 1
+        matrix = UnslicedMatrix(storage) if in_place else storage.sliced(DOUBLE)
+        return FusedWorkspace(matrix, self.packed, for_cg)
 
     def describe(self) -> list[str]:
         return self._cycle.describe()
@@ -81,6 +89,3 @@ class MultilevelMetric(Metric):
                 self.packed.apply_wide(*batch)
             else:
                 super().apply_to_columns(*batch)
-
-    def unsynchronised_sweep(self) -> Workspace:
-        return VecMatWorkspace(self.operator, self.apply, for_cg=False)  # `apply` finds its unit

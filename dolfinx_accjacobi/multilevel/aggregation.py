@@ -7,8 +7,7 @@ from petsc4py import PETSc
 
 from ..runtime.jit import kernel
 from ..system.numbering import Numbering
-from ..system.rows import CSR
-from ..system.vectors import uint64
+from ..system.rows import uint64
 from .dense import shape_of
 from .level import Level
 from .tuning import Coarsening
@@ -78,21 +77,15 @@ def _graph_of(level: Level, threshold: float) -> Graph:
     )
     shape = shape_of(rows.size, rows.size)[0]
     scale = nodes.extended(scale, rows.size)
-    _couple(shape, rows.parts, rows.drop_tolerances, scale, threshold, graph)
+    _couple(shape, (rows.parts, rows.drop_tolerances), scale, threshold, graph)
     nodes.in_place().fill(graph.bars)
     return graph
 
 
 @kernel
-def _couple(
-    shape: Any,
-    parts: tuple[CSR, CSR],
-    drop_tolerances: np.ndarray,
-    scale: np.ndarray,
-    threshold: float,
-    graph: Graph,
-) -> None:
+def _couple(shape: Any, rows: Any, scale: np.ndarray, threshold: float, graph: Graph) -> None:
     """Fill the graph. A coupling is minus the scaled entry, or a scaled block's Frobenius norm."""
+    parts, drop_tolerances = rows
     size = len(shape)
     end = uint64(0)
     for node in range(len(graph.indptr) - 1):

@@ -10,13 +10,12 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ..metrics.spectrum import upper_estimate
+from ..metrics.metric import upper_estimate
 from ..runtime.jit import kernel
-from ..runtime.owner import Owner
+from ..runtime.ranks import Owner
 from ..system.fields import space_of
 from ..system.operator import Operator
-from ..system.rows import CSR, Rows, aij_from_entries
-from ..system.vectors import IS_COMPLEX, uint64
+from ..system.rows import CSR, IS_COMPLEX, Rows, aij_from_entries, uint64
 from .level import Level, entries_of, sum_rows
 
 _TIGHT = 0.3  # times the root of both diagonal entries

@@ -12,17 +12,18 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..choice.costs import exchange_work
-from ..runtime.owner import Owner
+from ..runtime.ranks import Owner
 from ..sweeps.fused import RESIDUAL, Product, unit_for
 from ..sweeps.kernels import Mix, largest_product
-from ..sweeps.layout import LANES, WIDE, aligned_arrays
 from ..sweeps.storage import (
     FIXED_POINT,
     FIXED_POINT_ONE,
+    LANES,
+    WIDE,
     SlicedMatrix,
     Slicing,
     Storage,
-    layout_for,
+    aligned_arrays,
 )
 from ..sweeps.sweep import DOUBLE, SINGLE
 from ..system.pattern import extents_of, sweepable
@@ -51,14 +52,11 @@ def _mean_row_sum(level: Level) -> float:
 
 
 class Cycle(Owner, ABC):
-    """Turns the finest level's right-hand side into its correction.
-
-    A light one is for a rank's block, where the interface and not the cycle sets the rate.
-    """
+    """Turns the finest level's right-hand side into its correction."""
 
     _stages: list[Any]
 
-    def __init__(self, hierarchy: Hierarchy, is_light: bool) -> None:
+    def __init__(self, hierarchy: Hierarchy) -> None:
         assert hierarchy.operator is not None
         self._hierarchy = hierarchy
         self._fine = fine = hierarchy.operator
@@ -71,8 +69,8 @@ class Cycle(Owner, ABC):
         works[0] = fine.work
         is_easy = [False, *(fine.mass_share > _EASY * _mean_row_sum(each) for each in levels[1:])]
         for smoothing, easy in zip(hierarchy.smoothings, is_easy, strict=False):
-            if options.smoothing_sweeps == "auto" and (is_light or easy):
-                smoothing = smoothing._replace(sweeps=1 if is_light else 2)
+            if options.smoothing_sweeps == "auto" and easy:
+                smoothing = smoothing._replace(sweeps=2)
             self._weights.append(smoothing.weights())
         self._visits = [1] * len(self._weights)
         work = 0.0
@@ -83,7 +81,7 @@ class Cycle(Owner, ABC):
             if depth == 1 and any(waits):
                 # It saves a fifth of the iterations, so latency does not count against it.
                 pays = levels[1].entries < _LARGE_LEVEL * levels[0].entries
-            pays = pays and not (is_light or any(is_easy))
+            pays = pays and not any(is_easy)
             if depth and {"auto": pays, "v": False, "w": True}[options.cycle]:
                 self._visits[depth] = 2
             work = (sweeps - 1) * sweep + self._visits[depth] * visit
@@ -96,10 +94,8 @@ class Cycle(Owner, ABC):
         grid = sum(level.global_count for level in levels) / levels[0].global_count
         operator = sum(level.entries for level in levels) / max(levels[0].entries, 1)
         lines = [f"levels={len(levels)}, complexity: grid = {grid:.3f}, operator = {operator:.3f}"]
-        roles = [
-            f"sweeps={len(weights)}, visits={visits}"
-            for weights, visits in zip(self._weights, self._visits, strict=True)
-        ]
+        pairs = zip(self._weights, self._visits, strict=True)
+        roles = [f"sweeps={len(weights)}, visits={visits}" for weights, visits in pairs]
         for depth, blocks in self._hierarchy.blocks.items():
             roles[depth] += f", entries in blocks={blocks.entries:.0f}"
         for depth, (level, role) in enumerate(zip(levels, [*roles, "direct"], strict=False)):
@@ -113,17 +109,16 @@ class Cycle(Owner, ABC):
             return self._visit(depth)
         stage = self._stages[depth]
         given = stage.arrays()[0].copy()
-        with np.errstate(all="ignore"):  # the iteration deals with an overflow
-            loads = given[stage.positions].reshape(-1, stage.width).T / stage.scale
-            steps, residuals = zip(*map(blocks.from_zero, loads), strict=True)
-            stage.arrays()[0][stage.positions] = (residuals * stage.scale).T.ravel()
-            self._visit(depth)
-            rhs, y = stage.arrays()
-            solutions = y[stage.positions].reshape(-1, stage.width).T * stage.scale
-            for load, step, solution in zip(loads, steps, solutions, strict=True):
-                solution[blocks.rows] += step
-                blocks.sweep(load, solution)
-            y[stage.positions] = (solutions / stage.scale).T.ravel()
+        loads = given[stage.positions].reshape(-1, stage.width).T / stage.scale
+        steps, residuals = zip(*map(blocks.from_zero, loads), strict=True)
+        stage.arrays()[0][stage.positions] = (residuals * stage.scale).T.ravel()
+        self._visit(depth)
+        rhs, y = stage.arrays()
+        solutions = y[stage.positions].reshape(-1, stage.width).T * stage.scale
+        for load, step, solution in zip(loads, steps, solutions, strict=True):
+            solution[blocks.rows] += step
+            blocks.sweep(load, solution)
+        y[stage.positions] = (solutions / stage.scale).T.ravel()
         rhs[:] = given
 
     def _visit(self, depth: int) -> None:
@@ -172,16 +167,15 @@ class _VecStage(Owner):
         return self._spare
 
     def step(self, weight: float, residual: PETSc.Vec) -> None:
-        with np.errstate(all="ignore"):  # the iteration deals with an overflow
-            np.divide(residual.array_r, self.row_sums, out=self._spare.array)
+        np.divide(residual.array_r, self.row_sums, out=self._spare.array)
         self.y.axpy(weight, self._spare)
 
 
 class VecMatCycle(Cycle):
     """The cycle on Vec and Mat operations, for every scalar type."""
 
-    def __init__(self, hierarchy: Hierarchy, is_light: bool) -> None:
-        super().__init__(hierarchy, is_light)
+    def __init__(self, hierarchy: Hierarchy) -> None:
+        super().__init__(hierarchy)
         finest, *coarse = hierarchy.levels
         self._stages = [_VecStage(self._fine.matrix, finest)]
         self._stages += [_VecStage(self.own(level.to_petsc()), level) for level in coarse]
@@ -239,13 +233,11 @@ class _PackedStage:
 class CompiledCycle(Cycle):
     """The cycle on compiled kernels, with matrices whose values have the type `dtype`.
 
-    It is a `PackedInverse`, so a compiled iteration hands it vectors as they are.
+    A compiled iteration hands it scaled and sorted vectors as they are: `solve` applies to `rhs`.
     """
 
-    def __init__(
-        self, hierarchy: Hierarchy, is_light: bool, finest: Storage, dtype: np.dtype
-    ) -> None:
-        super().__init__(hierarchy, is_light)
+    def __init__(self, hierarchy: Hierarchy, finest: Storage, dtype: np.dtype) -> None:
+        super().__init__(hierarchy)
         levels = hierarchy.levels
         matrices = [finest.sliced(dtype)]
         # A second visit refines against its level's matrix, and would converge to its rounding.
@@ -254,12 +246,8 @@ class CompiledCycle(Cycle):
             matrices.append(_sliced(level, dtype if visits == 1 else finer))
         self._stages = [_PackedStage(matrix) for matrix in matrices]
         self._stages[0].held = finest.layout.positions[hierarchy.held].astype(np.intp)
-        self._transfers = [
-            Transfer(prolongator, matrix.slicing.layout, matrix.scale, coarse.scale, matrix.dtype)
-            for prolongator, matrix, coarse in zip(
-                hierarchy.prolongators, matrices, levels[1:], strict=False
-            )
-        ]
+        pairs = zip(hierarchy.prolongators, matrices, levels[1:], strict=False)
+        self._transfers = [Transfer(each, fine, coarse.scale) for each, fine, coarse in pairs]
         self._width = 1
         with_rows = (depth for depth, level in enumerate(levels) if level.count)
         self._deepest = max([0, *with_rows, *hierarchy.blocks])  # a sweep on blocks is collective
@@ -329,8 +317,7 @@ class CompiledCycle(Cycle):
         elif direct and depth + 1 == len(self._stages):
             scale = self._hierarchy.levels[-1].scale[:, None]
             coarsest = transfer.coarse.reshape(-1, self._width)
-            with np.errstate(all="ignore"):  # the iteration deals with an overflow
-                coarsest[:] = direct.solve(coarsest / scale) / scale
+            coarsest[:] = direct.solve(coarsest / scale) / scale
         else:
             coarse = self._stages[depth + 1]
             coarse.rhs[coarse.positions] = transfer.coarse
@@ -354,6 +341,4 @@ def _overshoot(hierarchy: Hierarchy, dtype: np.dtype) -> float:
 
 def _sliced(level: Level, dtype: np.dtype) -> SlicedMatrix:
     rows = sweepable(level.rows)
-    extents, _ = extents_of(rows)
-    slicing = Slicing(rows, extents, layout_for(rows, extents))
-    return SlicedMatrix(slicing, rows, level.scale, dtype)
+    return SlicedMatrix(Slicing(rows, extents_of(rows)), rows, level.scale, dtype)

@@ -16,7 +16,7 @@ from petsc4py import PETSc
 
 from ..runtime import jit
 from ..sweeps.lanes import CONTRACT
-from ..system.vectors import EPSILON, IS_COMPLEX
+from ..system.rows import EPSILON, IS_COMPLEX
 
 # Unknowns of a node, and modes: scalars, vectors, and rigid body motions in 2D and 3D.
 _COMPILED_SHAPES = {(1, 1), (2, 2), (2, 3), (3, 3), (3, 6), (6, 6)}

@@ -16,10 +16,9 @@ from petsc4py import PETSc
 from ..runtime import jit
 from ..runtime.jit import helper, kernel
 from ..sweeps.lanes import flush_within, load, prefetch, splat, store
-from ..sweeps.layout import LANES
+from ..sweeps.storage import LANES
 from ..system.numbering import Numbering, joined
-from ..system.rows import CSR, empty_part, offsets
-from ..system.vectors import IS_COMPLEX, uint64
+from ..system.rows import CSR, IS_COMPLEX, empty_part, offsets, uint64
 from .dense import add_adjoint_product, shape_of
 from .level import Level, coarse_level
 from .prolongator import Prolongator
@@ -90,11 +89,8 @@ def _product(
     own, height, width, _, _ = prolongator
     shape = shape_of(height, width)
     touched = prolongator.columns.known
-    by_column = CSR(
-        offsets(np.bincount(own.indices, minlength=touched)),
-        np.empty_like(own.indices),
-        np.empty_like(own.indices),
-    )
+    starts = offsets(np.bincount(own.indices, minlength=touched))
+    by_column = CSR(starts, np.empty_like(own.indices), np.empty_like(own.indices))
     _transpose(own, by_column.indptr.copy(), by_column)
     known, columns = _with_ghost_rows(level.nodes, prolongator)
     none_received = empty_part(0), np.zeros(touched + 1, PETSc.IntType), np.zeros(0, np.int64)

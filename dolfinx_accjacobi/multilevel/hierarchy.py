@@ -9,16 +9,15 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..options import Options
-from ..runtime.owner import Owner
+from ..runtime.ranks import Owner
 from ..system.fields import OUR_MODES, CoarseSpace, Motions
 from ..system.nullspace import basis_arrays
 from ..system.operator import AssembledOperator
 from .blocks import Blocks, soft_blocks
 from .galerkin import galerkin_product
-from .interpolation import mesh_interpolation
 from .level import NEGLIGIBLE, Level, finest_level
 from .motions import free_motions
-from .prolongator import Prolongator, smoothed_aggregation
+from .prolongator import Prolongator, mesh_interpolation, smoothed_aggregation
 from .tuning import Smoothing, tuning_for
 
 _SLOWEST_COARSENING = 0.9  # a level that keeps more of the unknowns is not worth having

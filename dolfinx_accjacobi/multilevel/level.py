@@ -10,8 +10,7 @@ from ..runtime.jit import kernel
 from ..system.numbering import Numbering
 from ..system.operator import AssembledOperator
 from ..system.pattern import BlockRows
-from ..system.rows import CSR, aij_from_entries, are_dense, empty_part, runs
-from ..system.vectors import EPSILON, uint64
+from ..system.rows import CSR, EPSILON, aij_from_entries, are_dense, empty_part, runs, uint64
 
 # The tentative prolongators are orthonormal, so coarse eigenvalues are Rayleigh quotients of the
 # scaled fine matrix whatever the units, and one threshold tells the null space from the rest.

@@ -12,9 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..runtime.jit import kernel
-from ..sweeps.layout import LANES, NARROW, Layout
-from ..system.rows import CSR
-from ..system.vectors import uint64
+from ..sweeps.storage import LANES, NARROW, SlicedMatrix
+from ..system.rows import CSR, uint64
 from .dense import add_adjoint_product, add_product, shape_of
 from .prolongator import Prolongator
 
@@ -31,20 +30,16 @@ class Transfer:
     """P and Pᵀ between the scaled vectors of two levels. `coarse` is in its natural order."""
 
     def __init__(
-        self,
-        prolongator: Prolongator,
-        layout: Layout,
-        fine_scale: np.ndarray,
-        coarse_scale: np.ndarray,
-        dtype: np.dtype,
+        self, prolongator: Prolongator, fine: SlicedMatrix, coarse_scale: np.ndarray
     ) -> None:
+        layout = fine.slicing.layout
         blocks, height, width, columns, _ = prolongator
         self._shape = shape_of(layout.block, width)
         self._halo = columns.in_place(width)
         count = len(blocks.indices) * (height // layout.block)
         rows, first_columns = np.empty((2, count), np.uint32)
-        self._blocks = _Blocks(rows, first_columns, np.empty(len(blocks.values), dtype))
-        scales = fine_scale, columns.extended(coarse_scale, width)
+        self._blocks = _Blocks(rows, first_columns, np.empty(len(blocks.values), fine.dtype))
+        scales = fine.scale, columns.extended(coarse_scale, width)
         _list_blocks(self._shape, blocks, height, layout.positions, scales, self._blocks)
         self._unknowns = columns.owned * width, columns.known * width
         self._take_width(NARROW)

@@ -8,7 +8,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ..options import Options
-from ..sweeps.polynomials import TOP, relaxation_weights
+from ..sweeps.sweep import TOP, relaxation_weights
 from .level import Level
 
 _MOST_FLAT_NEIGHBOURS = 10  # of a node with itself, in a first-order mesh of two dimensions

@@ -13,15 +13,12 @@ from petsc4py import PETSc
 
 from ..report import Reason, Report
 from ..runtime import native
-from ..runtime.owner import Owner
-from ..runtime.ranks import Ranks
-from ..solve.columns import Columns
+from ..runtime.ranks import Owner, Ranks
 from ..solve.engine import Engine
 from ..solve.solve import Solve
 from ..solve.stopping import Caller, Request
 from ..system.fields import SPACE_ATTRIBUTE, attached_space
-from ..system.vectors import IS_COMPLEX
-from .inactive import Embedding
+from ..system.rows import IS_COMPLEX
 
 _Norm, _PetscReason = PETSc.KSP.NormType, PETSc.KSP.ConvergedReason
 _TEST_ATTRIBUTE = "__converged__"  # where petsc4py keeps the script's test
@@ -32,6 +29,32 @@ _OUR_REASONS = {
     _PetscReason.DIVERGED_MAX_IT: Reason.MAX_IT,
 }
 _LARGEST_PETSC_INT = int(np.iinfo(PETSc.IntType).max)
+
+
+class Embedding(Owner):
+    """The same system on all rows, with the active ones cut out as Dirichlet rows. Collective."""
+
+    _pattern: object = None
+
+    def take(self, snes: PETSc.SNES, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        whole = snes.getJacobian()[0]
+        if (pattern := (whole.handle, native.nonzero_state(whole))) != self._pattern:
+            self._pattern = pattern
+            self.matrix = self.own(whole.duplicate())
+            self.x, self.b = map(self.own, whole.createVecs())
+        whole.copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        self.matrix.setAttr(SPACE_ATTRIBUTE, attached_space(whole))
+        self.matrix.setNearNullSpace(whole.getNearNullSpace())
+        numbers = np.arange(*whole.getOwnershipRange(), dtype=PETSc.IntType)
+        self._rows = np.isin(numbers, snes.getVIInactiveSet().getIndices())
+        self.matrix.zeroRowsColumns(numbers[~self._rows])
+        for part, embedded in ((b, self.b), (x, self.x)):
+            embedded.zeroEntries()
+            embedded.array[self._rows] = part.array_r
+
+    def restrict(self, x: PETSc.Vec) -> None:
+        """Give x the inactive rows of our own."""
+        x.array[:] = self.x.array_r[self._rows]
 
 
 class Call(Caller):
@@ -99,13 +122,7 @@ class Call(Caller):
         return self.ranks.mpi.allreduce(answer, MPI.MIN) if self.has_test else answer
 
     def solve(
-        self,
-        engine: Engine,
-        request: Request,
-        ksp_atol: float | None,
-        pc: PETSc.PC | None,
-        columns: Columns | None,
-        bounds: Any,
+        self, engine: Engine, request: Request, ksp_atol: float | None, pc: PETSc.PC | None
     ) -> Report:
         """Our own solve, whose outcome it leaves on the KSP too.
 
@@ -121,7 +138,7 @@ class Call(Caller):
             _borrowing(matrix, source),
             conjugated(self.b, self.x, self.transposed) as load,
         ):
-            solve = Solve(engine, request, self, columns, bounds)
+            solve = Solve(engine, request, self)
             if whole := self.embedding:
                 report = solve.run(whole.matrix, pc, whole.b, whole.x)
                 whole.restrict(self.x)

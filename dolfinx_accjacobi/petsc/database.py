@@ -38,10 +38,8 @@ def petsc_options(**options: object) -> dict[str, object]:
     entries: dict[str, Any] = dict(KSP_OPTIONS)
     for name, value in options.items():
         if name == "sub_options":
-            entries |= {
-                f"ksp_accjacobi_sub_{key}": text
-                for key, text in (checked.sub_options or {}).items()
-            }
+            given = (checked.sub_options or {}).items()
+            entries |= {f"ksp_accjacobi_sub_{key}": text for key, text in given}
         elif name != "callback":
             entries[f"ksp_{name}" if name in PETSC_OWN else f"ksp_accjacobi_{name}"] = value
     return entries

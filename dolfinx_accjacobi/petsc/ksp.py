@@ -17,12 +17,10 @@ from ..solve.columns import Columns
 from ..solve.engine import Engine, Nullspace, version
 from ..solve.smoother import Smoother
 from ..system.matrices import has_entries
-from ..system.vectors import IS_COMPLEX
-from .call import Call, conjugated, petsc_reason
+from ..system.rows import IS_COMPLEX
+from .call import Call, Embedding, conjugated, petsc_reason
 from .database import read_options, view_options
-from .fallback import Fallback
-from .inactive import Embedding
-from .named import NamedSolver, ProblemSolver
+from .named import Fallback, NamedSolver, ProblemSolver
 
 _Norm, _PetscReason = PETSc.KSP.NormType, PETSc.KSP.ConvergedReason
 _WAS_SET_UP = "dolfinx_accjacobi.was_set_up"
@@ -220,9 +218,11 @@ class KSP:
                 self._smooth(ksp, pc, b, x, transposed)
                 return
             self._call = call = Call(ksp, b, x, transposed, self._ranks)
+            call.columns = columns
+            call.bounds = self.bounds
             prints = any(name.startswith("ksp_monitor") for name in self.written)
             with call.hooks_in_step(named.shown, prints):
-                self.report = self._converge(call, named, pc, columns, plain_too)
+                self.report = self._converge(call, named, pc, plain_too)
         except NumericalError as refusal:
             self.report = Report.without_iteration(refusal.reason, str(refusal))
             ksp.setConvergedReason(petsc_reason(refusal.reason))
@@ -230,12 +230,7 @@ class KSP:
             self._call = None
 
     def _converge(
-        self,
-        call: Call,
-        named: NamedSolver,
-        pc: PETSc.PC | None,
-        columns: Columns | None,
-        plain_too: bool,
+        self, call: Call, named: NamedSolver, pc: PETSc.PC | None, plain_too: bool
     ) -> Report:
         """Our solver, and then the named one if need be."""
         ksp, options, ours = call.ksp, self.options, None
@@ -256,12 +251,10 @@ class KSP:
                 call.embedding = self._embedding
             try:
                 with named.visible() if pc is not None else contextlib.nullcontext():
-                    given = request, ksp_atol, pc, columns, self.bounds
-                    ours = call.solve(self._current_engine(ksp), *given)
+                    ours = call.solve(self._current_engine(ksp), request, ksp_atol, pc)
                 is_limited = ours.reason is Reason.MAX_IT and "max_it" in ours.chosen
-                if ours.converged or is_limited or ours.reason is Reason.REJECTED:
-                    return ours
-                if not may_fall_back:
+                is_final = ours.converged or is_limited or ours.reason is Reason.REJECTED
+                if is_final or not may_fall_back:
                     return ours
             except (UnsuitedMatrixError, MemoryError) as refusal:
                 if not may_fall_back:

@@ -11,7 +11,7 @@ from ..report import Reason
 from ..runtime import native
 from ..runtime.ranks import Ranks
 from ..solve.smoother import Smoother
-from ..system.vectors import rows_of_dense
+from ..system.rows import rows_of_dense
 from .call import conjugated
 from .database import read_options, view_options
 

@@ -153,9 +153,7 @@ class ProblemKSP(PETSc.KSP):
     ) -> None:
         super().setTolerances(rtol, atol, divtol, max_it)
         given = {"ksp_rtol": rtol, "ksp_atol": atol, "ksp_max_it": max_it}
-        self.context.written |= {
-            k for k, value in given.items() if value is not None and value >= 0
-        }
+        self.context.written.update(k for k, v in given.items() if v is not None and v >= 0)
 
     def setNormType(self, normtype: int) -> None:
         self.named.ksp.setNormType(normtype)

@@ -4,16 +4,14 @@ A file's name is a digest of all that went into it, so there is no index and not
 It appears whole or not at all, and starts with a checksum. No failure here raises.
 """
 
-import atexit
 import contextlib
 import fcntl
 import functools
 import hashlib
 import os
-import stat
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 from mpi4py import MPI
@@ -65,10 +63,12 @@ class Entry:
 
     def read(self) -> bytes:
         """The content, which is empty if no folder has an undamaged file."""
-        stored = read_once_per_node(self._name, self._stored)
-        if stored and not self._is_whole(stored):  # the node's memory was full
-            stored = self._stored()
-        return stored[_CHECKSUM_BYTES:]
+        for folder in self._readable:
+            with contextlib.suppress(OSError):
+                stored = (folder / self._name).read_bytes()
+                if stored[:_CHECKSUM_BYTES] == self._checksum(content := stored[_CHECKSUM_BYTES:]):
+                    return content
+        return b""
 
     def write(self, content: bytes) -> None:
         remedy = "Set NUMBA_CACHE_DIR to a writable folder with free space."
@@ -88,66 +88,22 @@ class Entry:
     def turn(self) -> Iterator[None]:
         """The first process enters at once, and all the others together when it has left.
 
-        So they share its work, and do not queue up if it could not be written. Only the first of
-        each node asks for the lock on the disk.
+        So they share its work, and do not queue up if it could not be written.
         """
         with contextlib.ExitStack() as stack:
-            for folder in filter(None, (node_folder(), self._writable)):
-                path = folder / f"{self._name}.lock"
+            if self._writable is not None:
                 with contextlib.suppress(OSError):  # some cluster file systems have no locks
-                    lock = stack.enter_context(open(path, "a+"))
-                    stack.callback(_remove, path)
+                    lock = stack.enter_context(open(self._writable / f"{self._name}.lock", "a+"))
+                    stack.callback(_remove, lock.name)
                     try:
                         fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
                     except BlockingIOError:
                         with COMPILATION.timed():
                             fcntl.flock(lock, fcntl.LOCK_SH)
-                        break
             yield
-
-    def _stored(self) -> bytes:
-        for folder in self._readable:
-            with contextlib.suppress(OSError):
-                if self._is_whole(stored := (folder / self._name).read_bytes()):
-                    return stored
-        return b""
-
-    def _is_whole(self, stored: bytes) -> bool:
-        return stored[:_CHECKSUM_BYTES] == self._checksum(stored[_CHECKSUM_BYTES:])
 
     def _checksum(self, content: bytes) -> bytes:
         return hashlib.sha256(self._name.encode() + content).digest()
-
-
-def read_once_per_node(name: str, read: Callable[[], bytes]) -> bytes:
-    """What `read` gives. The first rank of a node to ask leaves a copy for the others.
-
-    Ranks need different kernels at different moments, which rules out a broadcast.
-    """
-    if folder := node_folder():
-        with contextlib.suppress(OSError), open(folder / name, "a+b") as file:
-            atexit.register(_remove, folder / name)
-            fcntl.flock(file, fcntl.LOCK_EX)
-            file.seek(0)
-            if not (content := file.read()):
-                content = read()
-                file.write(content)
-            return content
-    return read()
-
-
-@functools.cache
-def node_folder() -> Path | None:
-    """A private folder in the node's memory, for the ranks that one launcher has started."""
-    path = Path("/dev/shm", f"{_SUBFOLDER}-{os.getuid()}-{os.getppid()}")
-    with contextlib.suppress(OSError):
-        if _has_mpi() and MPI.COMM_WORLD.size > 1:
-            path.mkdir(stat.S_IRWXU, exist_ok=True)
-            status = path.lstat()  # what is read from it will run, so nobody else may write there
-            if status.st_uid == os.getuid() and status.st_mode == stat.S_IFDIR | stat.S_IRWXU:
-                atexit.register(_remove, path, Path.rmdir)  # the last rank to leave succeeds
-                return path
-    return None
 
 
 @functools.cache
@@ -166,17 +122,13 @@ def _folders(beside: Path, chosen: str) -> tuple[list[Path], Path | None]:
     return folders, None
 
 
-def _remove(path: Path, remove: Callable[[Path], None] = Path.unlink) -> None:
+def _remove(path: Path | str) -> None:
     with contextlib.suppress(OSError):
-        remove(path)
-
-
-def _has_mpi() -> bool:
-    return MPI.Is_initialized() and not MPI.Is_finalized()
+        os.unlink(path)
 
 
 def _tell(message: str) -> None:
     """Prints on rank 0. A filter could turn a warning into an exception on that rank alone."""
-    if not _has_mpi() or MPI.COMM_WORLD.rank == 0:
+    if not MPI.Is_initialized() or MPI.Is_finalized() or MPI.COMM_WORLD.rank == 0:
         with contextlib.suppress(OSError):  # stderr may be a file on the same full disk
             print(f"dolfinx_accjacobi: {message}", file=sys.stderr, flush=True)

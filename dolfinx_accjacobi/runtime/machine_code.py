@@ -8,7 +8,7 @@ import contextlib
 import functools
 import hashlib
 import importlib.util
-import os
+import itertools
 import pickle
 import re
 import sys
@@ -22,7 +22,7 @@ import numba
 import numpy as np
 from petsc4py import PETSc
 
-from .cache import COMPILATION, IMPORTED_AT, Entry, read_once_per_node
+from .cache import COMPILATION, IMPORTED_AT, Entry
 
 _CONFIGURATION = ("BOUNDSCHECK", "OPT", "DEBUGINFO_DEFAULT", "LOOP_VECTORIZE", "SLP_VECTORIZE")
 _DECORATOR = re.compile(rb"@(?:jit\.)?(?:(?:summing_)?kernel|helper)\b")
@@ -92,7 +92,7 @@ class _Store:
             [numba.__version__, llvmlite.__version__, np.__version__],
             [sys.implementation.cache_tag, sys.abiflags, importlib.util.MAGIC_NUMBER],
         ]
-        name = f"{function.__name__}.{_digest(key)}.kernel"
+        name = f"{function.__name__}.{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}.kernel"
         return Entry(name, self._source, numba.config.CACHE_DIR)
 
     def _load(self, entry: Entry) -> bool:
@@ -132,44 +132,25 @@ def sources_digest(package: Path) -> bytes:
     Numba's own cache looks at a kernel's file alone, and so misses a change to a helper, an
     intrinsic or a constant in another file.
     """
-    folders = list(_sources(package))
-
-    def read() -> bytes:
-        # These two hold the compiler's settings and the format of the cache's files.
-        digest = hashlib.sha256(_read(__file__) + _read(Path(__file__).with_name("jit.py")))
-        for files in folders:
-            text = b"\0".join(map(_read, files))
-            if _DECORATOR.search(text):
-                digest.update(text)
-        return digest.digest()
-
-    # The dates are in the name, so that a copy which a killed job has left cannot mislead.
-    dates = [(file.path, file.stat().st_mtime_ns) for files in folders for file in files]
-    return read_once_per_node(f"{_digest(dates)}.sources", read)
+    # These two hold the compiler's settings and the format of the cache's files.
+    own = Path(__file__), Path(__file__).with_name("jit.py")
+    digest = hashlib.sha256(b"".join(map(Path.read_bytes, own)))
+    for _, files in itertools.groupby(_sources(package), lambda file: file.parent):
+        if _DECORATOR.search(text := b"\0".join(map(Path.read_bytes, files))):
+            digest.update(text)
+    return digest.digest()
 
 
-def _sources(folder: os.PathLike[str]) -> Iterator[list[os.DirEntry[str]]]:
-    """The Python files of a folder, and then those of each folder in it, in a fixed order."""
-    found = sorted(os.scandir(folder), key=lambda item: item.name)
-    yield [item for item in found if item.name.endswith(".py") and item.is_file()]
-    for item in found:
-        if item.is_dir() and item.name != "__pycache__":
-            yield from _sources(item)
-
-
-def _read(path: str | os.PathLike[str]) -> bytes:
-    with open(path, "rb", buffering=0) as file:  # a buffer would only add a copy
-        return file.read()
+def _sources(package: Path) -> list[Path]:
+    """The Python files, folder by folder, in a fixed order."""
+    files = (file for file in package.rglob("*.py") if file.is_file())
+    return sorted(files, key=lambda file: (file.parent, file.name))
 
 
 def _was_edited(package: Path) -> bool:
     """Whether a file has changed since the import. A date in the future is a wrong clock's."""
-    dates = (file.stat().st_mtime for files in _sources(package) for file in files)
+    dates = (file.stat().st_mtime for file in _sources(package))
     return any(IMPORTED_AT < date <= time.time() for date in dates)
-
-
-def _digest(parts: list[Any]) -> str:
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
 
 
 def _names_as_bitcode(symbols: list[Any]) -> bytes:

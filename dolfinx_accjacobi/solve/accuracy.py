@@ -7,12 +7,11 @@ import numpy as np
 
 from ..methods.cg import ConjugateGradients
 from ..metrics.metric import Metric
-from ..runtime.owner import Owner
-from ..sweeps.sweep import Products, Workspace
-from ..sweeps.vecmat import VecMatWorkspace
+from ..runtime.ranks import Owner
+from ..sweeps.sweep import Products, VecMatWorkspace, Workspace
+from ..system.matrices import random_entries
 from ..system.operator import AssembledOperator
-from ..system.validation import random_entries
-from ..system.vectors import EPSILON, local_dot
+from ..system.rows import EPSILON, local_dot
 from .iterate import Candidate, Iterate
 from .starts import Errors, Reference
 

@@ -16,10 +16,10 @@ from ..choice.plan import STEPS_FOR_A_RATE
 from ..errors import NumericalError
 from ..methods.cg import ConjugateGradients
 from ..metrics.metric import Metric, NotSemidefinite
-from ..runtime.owner import Owner
-from ..sweeps.layout import LANES
+from ..runtime.ranks import Owner
+from ..sweeps.storage import LANES, WIDE
 from ..sweeps.sweep import DOUBLE, Products
-from ..system.vectors import EPSILON, rows_of_dense
+from ..system.rows import EPSILON, rows_of_dense
 from .engine import Engine
 from .iterate import Iterate
 from .starts import Reference
@@ -113,26 +113,25 @@ class _Batch:
         from ..sweeps.fused import WideCGWorkspace  # imports Numba
 
         engine, count, inverse = self._engine, len(self.steps), metric.wide
-        assert inverse is not None
         matrix = metric.inputs.stored(metric.name).sliced(DOUBLE)
-        weights, magnitudes = engine.iterate.norm.weights, self._magnitudes.tolist()
-        work = WideCGWorkspace(matrix, inverse, self._residuals, weights, magnitudes)
+        work = WideCGWorkspace(matrix, inverse, for_cg=True, width=WIDE)
+        work.start_columns(self._residuals, engine.iterate.norm.weights, self._magnitudes)
         methods = [ConjugateGradients() for _ in range(count)]
         is_running = np.ones(count, bool)
         decays = []
         for step in range(min(self._request.max_it, _MOST_BATCH_STEPS)):
             work.precondition()
-            sums = engine.ranks.sums(work.sums[:, :count].ravel()).reshape(-1, count)
+            sums = engine.ranks.sums(work.lane_sums[:, :count].ravel()).reshape(-1, count)
             norms, sizes = np.sqrt(sums[[0, 2]]) * work.units
             targets = self._targets(sizes, metric)
             is_running &= norms > targets
-            work.alphas[:] = work.betas[:] = 0
+            alphas, betas = np.zeros((2, LANES))
             for k in np.flatnonzero(is_running):
-                work.alphas[k], work.betas[k] = methods[k].coefficients(Products(*sums[:, k]))
-            is_running &= work.alphas[:count] != 0
+                alphas[k], betas[k] = methods[k].coefficients(Products(*sums[:, k]))
+            is_running &= alphas[:count] != 0
             if not is_running.any():
                 break
-            work.advance()
+            work.advance(alphas, betas)
             self.steps += is_running
             decays.append(max(map(decay_needed, norms[is_running], targets[is_running])))
             if step >= STEPS_FOR_A_RATE:
@@ -140,7 +139,7 @@ class _Batch:
                 rate = slowest.lasting_rate((decays[step // 2] - decays[-1]) / (step - step // 2))
                 if engine.selection.reconsider(step, rate, decays[-1], columns_left):
                     return False
-        work.add_to(self.solutions)
+        work.add_to_columns(self.solutions)
         return True
 
     def _targets(self, sizes: np.ndarray, metric: Metric) -> np.ndarray:

@@ -5,20 +5,21 @@ import functools
 import math
 import sys
 import time
+from typing import TypeVar
 
 import numpy as np
 
 from ..choice.selection import Selection
-from ..methods.method import Method, Restart, Result, S
-from ..options import Options
+from ..methods.method import Method, Restart, Result
 from ..report import Reason
-from ..runtime.owner import Owner
+from ..runtime.ranks import Owner
 from ..sweeps.sweep import Products, Sums, Workspace
-from ..system.vectors import EPSILON
+from ..system.rows import EPSILON
 from .diagnosis import Watch
 from .iterate import AT_FLOOR
 from .stopping import PROGRESS, StoppingTest, decay_needed
 
+S = TypeVar("S", Sums, Products)
 _CLEAR_OF_ROUNDING = 10  # times the noise: a residual above it still means something
 _DRIFT = 1.1  # a true residual this far above the method's own replaces it
 _LONG_RUN, _LONG_RUN_SPACING = 48, 12  # after so many steps, a few more matter less than a wait
@@ -107,15 +108,13 @@ class CheckSchedule:
 
 
 class RunControl(Owner):
-    """The `Control` of one run, which has one metric and method, from the measured x on."""
+    """Steers one run, which has one metric and method, from the measured x on.
+
+    A step calls `is_due`, `total`, `check`, `plan` and `advance`. Any answer but None ends the run.
+    """
 
     def __init__(
-        self,
-        test: StoppingTest,
-        selection: Selection,
-        work: Workspace,
-        method: Method,
-        options: Options,
+        self, test: StoppingTest, selection: Selection, work: Workspace, method: Method
     ) -> None:
         self._iterate = iterate = test.iterate
         self._metric = metric = selection.metric()
@@ -123,7 +122,7 @@ class RunControl(Owner):
         self._selection = selection
         self._work = work
         self._method = method
-        self._options = options
+        self._options = options = metric.inputs.options
         self._ranks = iterate.operator.ranks
         self._start = iterate.count
         self._began, self._drawn = time.perf_counter(), 0.0
@@ -143,12 +142,9 @@ class RunControl(Owner):
         work.start(iterate.r, iterate.norm.weights, iterate.norms.magnitude)
 
     def is_due(self, sums: Products | None = None) -> bool:
+        """Whether this step has a check. Sums that are known anyway may bring it forward."""
         seems_done = sums is not None and self._iterate.norm_of(sums.residual) <= self._target
         return self._schedule.is_due(self._iterate.count, seems_done)
-
-    def aim(self) -> float:
-        """The norm that should end the solve, with a margin, in the workspace's units."""
-        return PROGRESS * self._test.rule.target(self._floor) * self._iterate.factor
 
     def total(self, sums: S) -> S:
         sums = type(sums)(*self._ranks.sum(*sums))
@@ -157,6 +153,7 @@ class RunControl(Owner):
         return sums
 
     def check(self, sums: Sums | Products) -> Result | None:
+        """Test the iterate that the step starts from."""
         iterate = self._iterate
         norm = iterate.norm_of(sums.residual)
         self._floor = max(self._floor, EPSILON * iterate.norm_of(sums.correction))
@@ -173,9 +170,11 @@ class RunControl(Owner):
         return result or (self._watch.audit(norm) if is_audit else None)
 
     def plan(self, sums: Sums | Products) -> Result | None:
+        """Reconsider the metric, and set the next check."""
         iterate, method = self._iterate, self._method
         norm, target = iterate.norm_of(sums.residual), self._test.rule.target(self._floor)
         self._target = target if norm > target else 0.0
+        self._work.aim = PROGRESS * target * iterate.factor
         decay, observed = decay_needed(norm, target), self._schedule.observed_rate()
         rate = method.rate() or observed
         if self._options.progress and self._ranks.rank == 0:
@@ -195,6 +194,7 @@ class RunControl(Owner):
         return None
 
     def advance(self, has_broken_down: bool = False) -> Result | None:
+        """Count the step that was taken, or that could not be."""
         iterate, work = self._iterate, self._work
         iterate.count += 1
         if self._is_ended_by_callback():

@@ -14,7 +14,7 @@ from ..metrics.metric import Bound, Metric
 from ..report import Reason
 from ..sweeps.sweep import SINGLE, Products, Sums, Workspace
 from ..system.norms import Norms
-from ..system.vectors import SINGULAR, local_dot
+from ..system.rows import SINGULAR, local_dot
 from .iterate import AT_FLOOR, Iterate
 from .stopping import AIM, PROGRESS
 
@@ -125,9 +125,8 @@ class Watch:
         self._next_audit = self._start + min(max(affordable, _FIRST_AUDIT[0]), _FIRST_AUDIT[1])
         norm, floor = iterate.norms.active, iterate.norms.floor
         is_mixed = work.precision == "mixed" or metric.is_single
-        self._run = Diagnosis(
-            method.name, metric.bound, norm, floor, is_mixed, work.dtype == SINGLE
-        )
+        is_single = work.dtype == SINGLE
+        self._run = Diagnosis(method.name, metric.bound, norm, floor, is_mixed, is_single)
         if method.is_cg and self._run.has_seen_floor():
             self._run.lowest_noisy = norm
         self._anchor: np.ndarray | None = None  # x at the last audit

@@ -6,21 +6,20 @@ from typing import TypeAlias
 from petsc4py import PETSc
 
 from ..choice.selection import Selection
+from ..metrics.diagonal import attach
 from ..metrics.metric import MetricInputs
-from ..metrics.preconditioner import attach
 from ..options import Options
 from ..runtime.machine import machine_of
-from ..runtime.owner import Owner, release_shared
-from ..runtime.ranks import Ranks
+from ..runtime.ranks import Owner, Ranks, release_shared
 from ..sweeps.storage import Storage
+from ..system import matrices
 from ..system import nullspace as spaces
-from ..system import validation
-from ..system.constants import ConstantProjection
 from ..system.fields import attached_space
 from ..system.matrices import make_operator, version_of
 from ..system.norms import ResidualNorm
+from ..system.nullspace import ConstantProjection
 from ..system.operator import AssembledOperator
-from ..system.vectors import local_dot
+from ..system.rows import local_dot
 from .iterate import AT_FLOOR, Iterate
 from .starts import PastSolutions, Solution
 
@@ -71,11 +70,11 @@ class Engine(Owner):
         self, matrix: PETSc.Mat, pc: PETSc.PC | None, b: PETSc.Vec, x: PETSc.Vec, keeps_metric: bool
     ) -> bool:
         """Check the arguments of a solve, and update if any rank has seen a change. True if so."""
-        validation.require_matrix(matrix)
+        matrices.require_matrix(matrix)
         complaint = (
-            validation.matrix_complaint(matrix)
-            or validation.vector_complaint("b", b, matrix)
-            or validation.vector_complaint("x", x, matrix)
+            matrices.matrix_complaint(matrix)
+            or matrices.vector_complaint("b", b, matrix)
+            or matrices.vector_complaint("x", x, matrix)
         )
         is_refused, has_changed = self.ranks.max(
             bool(complaint), self.version != version(matrix, pc)
@@ -111,7 +110,7 @@ class Engine(Owner):
         self._space = attached_space(matrix)
         stand_in = None if pc is None else attach(pc, matrix)
         self.operator = operator = make_operator(matrix, ranks, stand_in)
-        self._probe = validation.Probe(operator) if options.check_symmetry else None
+        self._probe = matrices.Probe(operator) if options.check_symmetry else None
         self.is_symmetric = self._probe is None or self._probe.is_symmetric
         declared = own_nullspace if self._declared is None else self._declared
         self.nullspace = None
@@ -127,12 +126,7 @@ class Engine(Owner):
         self.past = PastSolutions(operator, options.past_solutions)
         self.amplifications: dict[str, float] = {}  # the conditioning check, for each metric
         keeps_metric = keeps_metric and self.is_symmetric and self.selection.may_keep(operator)
-        if not isinstance(operator, AssembledOperator):
-            self._storage = None
-        elif self._storage is None or keeps_metric:  # the old J goes on reading the old storage
-            self._storage = Storage(operator)
-        else:
-            self._storage.update(operator)
+        self._storage = Storage(operator) if isinstance(operator, AssembledOperator) else None
         inputs = MetricInputs(operator, self._storage, options, self._machine, pc, modes)
         self.selection.update(inputs, keeps_metric)
         self.version = version(matrix, pc)

@@ -8,9 +8,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..runtime import events
-from ..runtime.owner import Owner
+from ..runtime.ranks import Owner
+from ..system import matrices
 from ..system import nullspace as spaces
-from ..system import validation
 from ..system.bounds import Bounds
 from ..system.norms import Norms, ResidualNorm
 
@@ -43,7 +43,7 @@ class Iterate(Owner):
     def __init__(self, norm: ResidualNorm, nullspace: PETSc.NullSpace | None) -> None:
         self.norm = norm
         self.operator = operator = norm.operator
-        self.b, self.x, self.r, self._base = (self.own(operator.new_vector()) for _ in range(4))
+        self.b, self.x, self.r, self._base = operator.new_vectors(self, 4)
         self._declared = nullspace
 
     def start(self, b: np.ndarray, guess: np.ndarray, bounds: Bounds | None = None) -> Norms:
@@ -59,7 +59,7 @@ class Iterate(Owner):
         self.x.array[:] = guess
         rhs_norms = self._rhs_norms()
         if not (1 / _SAFE_SIZE < rhs_norms.total < _SAFE_SIZE and rhs_norms.floor < _SAFE_SIZE):
-            validation.require_finite(self.operator.ranks, b=self.b, x=self.x)
+            matrices.require_finite(self.operator.ranks, b=self.b, x=self.x)
             self._rescale()
             rhs_norms = self._rhs_norms()
         if self._nullspace is not None:
@@ -161,7 +161,7 @@ class Iterate(Owner):
         if image is not None and rows is self._nullspace is self._idle_rows is self.bounds is None:
             rest = np.subtract(self.b.array_r, image, out=image)
             return Candidate(entries, rest, self._norms_of(rest, entries), is_true=False)
-        x, r = (scratch.own(self.operator.new_vector()) for _ in range(2))
+        x, r = self.operator.new_vectors(scratch, 2)
         x.array[:] = entries
         self._normalise(x)
         self._subtract_product(x, r)

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from ..metrics.metric import Metric
 from ..report import Reason
-from ..runtime.owner import Owner
+from ..runtime.ranks import Owner
 from ..system.matrices import row_scaled
 from .stopping import StoppingTest
 
@@ -26,7 +26,7 @@ class Krylov(Owner):
         operator = metric.operator
         self.name = self.name_for(metric)
         self._test = test
-        self._rhs, self._correction = (self.own(operator.new_vector()) for _ in range(2))
+        self._rhs, self._correction = operator.new_vectors(self, 2)
         self._raised: list[BaseException] = []
         self._is_running = False
         self._ksp = ksp = self.own(PETSc.KSP().create(operator.ranks.petsc))

@@ -5,23 +5,20 @@ error between the active rows. This follows the truncated multigrid of Gräser a
 """
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..choice.costs import SWEEPS_IN_A_ROUND
+from ..choice.costs import DECAY_OF_A_ROUND, SWEEPS_IN_A_ROUND
 from ..methods.accelerated import Accelerated, Nesterov
 from ..methods.cg import ConjugateGradients
-from ..methods.method import Result
 from ..metrics.diagonal import DiagonalMetric
 from ..metrics.metric import Metric, NotSemidefinite
-from ..report import Reason
 from ..sweeps.sweep import Products, Step, Sums, Workspace
 from ..system.bounds import Bounds
-from ..system.vectors import local_dot
+from ..system.rows import local_dot
 
-_MOST_STEPS = 30  # of CG in a round
+_MOST_STEPS = 100  # of CG in a round
 _ROUGH = 0.04  # of CG's gain in energy: a smaller step ends it while the active set still changes
 _NEGATIVE = -1e-6  # a Rayleigh quotient of J⁻¹A that no rounding explains
 _FLAT_STEP = 1e4  # along a direction without curvature, in which a body falls until a bound holds
@@ -34,40 +31,34 @@ class Alternating(Accelerated):
 
     name = "nesterov"
 
-    def run(self, work: Any, control: Any) -> Result:
-        work.aim = control.aim
-        try:
-            return super().run(work, control)
-        except NotSemidefinite:
-            return Reason.INDEFINITE
-        finally:
-            del work.aim  # which closes a reference cycle
-
     def patience(self) -> int:
         return 1
 
+    def lasting_rate(self, observed: float) -> float:
+        """The search for the active set would be as slow with any J. Only a round's work counts."""
+        return DECAY_OF_A_ROUND
+
 
 class Rounds(Workspace):
-    """Its y always lies within the `bounds`, and `aim()` is the residual that CG is to reach."""
+    """Its y always lies within the `bounds`."""
 
     is_recursive = False
     bounds: Bounds
-    aim: Any
 
     def __init__(self, metric: Metric) -> None:
         self._metric = metric
         self._operator = operator = metric.operator
         inputs = metric.inputs
-        if not metric.is_worth_compiling:
+        if metric.name == "direct":  # beside which the sweeps would not repay loading kernels
             inputs = dataclasses.replace(inputs, options=inputs.options.replace(kernels="petsc"))
         self._sweeps = DiagonalMetric(inputs).workspace(for_cg=False)
         self.kernels = self._sweeps.kernels
         self.precision = self._sweeps.precision
-        self._load, self._move = (self.own(operator.new_vector()) for _ in range(2))
+        self._load, self._move = operator.new_vectors(self, 2)
 
     def start(self, residual: PETSc.Vec, weights: np.ndarray, magnitude: float) -> None:
         self._weights = weights
-        self._last_move: np.ndarray | None = None
+        self._method = ConjugateGradients()  # of the last round
         self._has_gained = True
         self.load(residual)
 
@@ -82,8 +73,7 @@ class Rounds(Workspace):
         return Sums(local_dot(weighted, weighted), energy, 0.0, local_dot(size, size))
 
     def accept(self, step: Step) -> None:
-        before, is_first = self._y, self._last_move is None
-        if is_first:
+        if is_first := not self._method.steps:
             self._sweep()
         active = self.bounds.active(self._y, self._r)
         if self._has_gained:
@@ -91,7 +81,6 @@ class Rounds(Workspace):
         has_changed = self._metric.hold(active & self._operator.coupled)
         self._search(*self._correction(~active, is_rough=has_changed or is_first))
         self._sweep()
-        self._last_move = self._y - before
 
     def _released(self, active: np.ndarray) -> np.ndarray:
         """The active rows of every aggregate that is pulled off its bound as a whole.
@@ -108,24 +97,22 @@ class Rounds(Workspace):
 
     def _correction(self, free: np.ndarray, is_rough: bool) -> tuple[np.ndarray, float]:
         """CG's correction of the free rows, and twice the energy that it would gain."""
-        work, method, ranks = (
-            self._metric.workspace(True),
-            ConjugateGradients(),
-            self._operator.ranks,
-        )
-        self._start(work, self._r * free, free)
+        work, ranks = self._metric.workspace(for_cg=True), self._operator.ranks
+        self._method = method = ConjugateGradients()
+        self._start(work, self._r * free, free, self._weights * free)
         total = 0.0
-        for steps in range(1, _MOST_STEPS + 1):  # noqa: B007
+        while method.steps < _MOST_STEPS:
+            method.steps += 1
             sums = Products(*ranks.sum(*work.precondition()))
             alpha, beta = method.coefficients(sums)
             if method.curvature < _NEGATIVE:
                 raise NotSemidefinite
             work.advance(alpha or _FLAT_STEP * (sums.energy > 0), beta)
             total += (gain := alpha * sums.energy)
-            is_solved = ranks.sum(work.known_residual())[0] <= self.aim() ** 2
+            is_solved = ranks.sum(work.known_residual())[0] <= self.aim**2
             if is_solved or gain <= _ROUGH * total * is_rough:
                 break
-        self._metric.steps_in_a_round = steps
+        self._metric.steps_in_a_round = method.steps
         self._move.zeroEntries()
         work.add_to(self._move)
         return self._move.array_r * free, total
@@ -133,8 +120,7 @@ class Rounds(Workspace):
     def _search(self, correction: np.ndarray, promise: float) -> None:
         """Take the best of ever shorter clipped corrections, down to one that needs no clip."""
         y, r, ranks = self._y, self._r, self._operator.ranks
-        with np.errstate(all="ignore"):
-            reach = (np.where(correction < 0, *self.bounds) - y) / correction
+        reach = (np.where(correction < 0, *self.bounds) - y) / correction
         shortest = -ranks.max(-reach.min(initial=1, where=reach > 0))[0]
         best = 0.0
         for length in (*_LENGTHS[shortest < _LENGTHS], shortest):
@@ -150,7 +136,7 @@ class Rounds(Workspace):
         """Nesterov's steps with the clip, after which the energy is never higher than before."""
         y, r, work, momentum = self._y, self._r, self._sweeps, Nesterov(restart=False, period=0)
         work.bounds = self.bounds.around(y, work.dtype)
-        self._start(work, r, ~self.bounds.active(y, r))
+        self._start(work, r, ~self.bounds.active(y, r), self._weights)
         for _ in range(SWEEPS_IN_A_ROUND):
             work.propose(step := momentum.next_step(), measure=False)
             work.accept(step)
@@ -158,13 +144,11 @@ class Rounds(Workspace):
         work.add_to(self._move, momentum.lag)
         self._y, self._r = self._moved(self._move.array_r.copy(), y, r)
 
-    def _start(self, work: Workspace, r: np.ndarray, free: np.ndarray) -> None:
+    def _start(self, work: Workspace, r: np.ndarray, free: np.ndarray, weights: np.ndarray) -> None:
         scaled = r * self._operator.scale * free
         (square,) = self._operator.ranks.sum(local_dot(scaled, scaled))
         self._load.array[:] = r
-        work.start(
-            self._load, self._weights * free if work.is_recursive else self._weights, square**0.5
-        )
+        work.start(self._load, weights, square**0.5)
 
     def _moved(self, new: np.ndarray, y: np.ndarray, r: np.ndarray) -> tuple[np.ndarray, ...]:
         """`new`, clipped in place, and its residual, from that of y."""
@@ -176,5 +160,6 @@ class Rounds(Workspace):
         x.array[:] += self._y
 
     def add_direction(self, x: PETSc.Vec, factor: float) -> None:
-        if self._last_move is not None:
-            x.array[:] += factor * self._last_move
+        """Rounds form no geometric series, so this adds what the metric makes of the error."""
+        r = self._r * ~self.bounds.active(self._y, self._r)
+        x.array[:] += self._metric.solve(r) / self._method.least_eigenvalue(0.0)

@@ -10,11 +10,9 @@ from ..methods.accelerated import Accelerated, Nesterov
 from ..metrics.metric import NotSemidefinite
 from ..options import Options
 from ..runtime import events
-from ..runtime.owner import Owner
-from ..runtime.ranks import Ranks
-from ..sweeps.polynomials import smoothing_steps
-from ..sweeps.sweep import Step
-from ..system import validation
+from ..runtime.ranks import Owner, Ranks
+from ..sweeps.sweep import Step, smoothing_steps
+from ..system import matrices
 from ..system.matrices import has_entries
 from .engine import Engine
 
@@ -45,7 +43,7 @@ class Smoother(Owner):
 
     def update(self, matrix: PETSc.Mat, pc: PETSc.PC | None) -> None:
         """After an error the whole object is void."""
-        self.engine.ranks.refuse(validation.matrix_complaint(matrix))
+        self.engine.ranks.refuse(matrices.matrix_complaint(matrix))
         if self.engine.stays_for(matrix, pc):
             return
         with events.SETUP:
@@ -60,17 +58,17 @@ class Smoother(Owner):
         except NotSemidefinite:
             complaint = "The matrix is indefinite. Precondition with a definite one."
             raise UnsuitedMatrixError(complaint) from None
-        is_compiled = self.metric.is_worth_compiling and self.metric.inputs.compiled
+        is_compiled = self.metric.name == "multilevel" and self.metric.inputs.compiled
         self.kernels = "fused" if is_compiled else self._sweep.kernels
         sweeps = self._options.sweeps
-        self.sweeps = (
-            self._default_sweeps.get(self.metric.name, 1) if isinstance(sweeps, str) else sweeps
-        )
+        default = self._default_sweeps.get(self.metric.name, 1)
+        self.sweeps = default if isinstance(sweeps, str) else sweeps
         self._steps: dict[int, list[Step]] = {}
         self.release()
         # For a guess, for nested vectors, and for loads whose signs must change.
-        self._copies = [self.own(self.engine.operator.new_vector()) for _ in range(2)]
+        self._copies = self.engine.operator.new_vectors(self, 2)
 
+    @np.errstate(all="ignore")  # an overflow is the outer method's to deal with
     def apply(self, b: PETSc.Vec, x: PETSc.Vec, sweeps: int, from_guess: bool = False) -> None:
         if sweeps not in self._steps:
             self._steps[sweeps] = self._fixed_steps(sweeps)
@@ -90,6 +88,7 @@ class Smoother(Owner):
         with x as entries:
             entries[:] = plain_x.array_r
 
+    @np.errstate(all="ignore")
     def apply_to_columns(self, loads: np.ndarray, out: np.ndarray) -> None:
         """With its own number of sweeps, for the rows of these tables."""
         operator, metric = self.engine.operator, self.metric
@@ -97,10 +96,8 @@ class Smoother(Owner):
             velocity, z = np.zeros((2, *out.shape), out.dtype)
             out.fill(0)
             for number, (beta, plain, alpha) in enumerate(self._fixed_steps(self.sweeps)):
-                residuals = (
-                    loads - operator.products(np.ascontiguousarray(out)) if number else loads
-                )
-                metric.apply_to_columns(residuals, z)
+                image = operator.products(np.ascontiguousarray(out)) if number else 0
+                metric.apply_to_columns(loads - image, z)
                 velocity = z + beta * velocity if beta else z.copy()
                 out += plain * z + alpha * velocity if plain else alpha * velocity
             return

@@ -47,29 +47,22 @@ class Solve:
     _setup_time = 0.0
     _head_start = 0.0  # the fall of log ‖r‖ that a proposed start has brought
 
-    def __init__(
-        self,
-        engine: Engine,
-        request: Request,
-        caller: Caller | None = None,
-        columns: Columns | None = None,
-        bounds: Any = None,
-    ) -> None:
-        self._given_bounds = bounds
+    def __init__(self, engine: Engine, request: Request, caller: Caller) -> None:
         self._engine = engine
         self._request = request
-        self._caller = caller or Caller()
-        self._columns = columns
+        self._caller = caller
+        self._columns: Columns | None = caller.columns
         self._momentum = engine.options.momentum
 
     def run(self, matrix: PETSc.Mat, pc: PETSc.PC | None, b: PETSc.Vec, x: PETSc.Vec) -> Report:
         """Solve from the guess in x, and leave there what the reason says."""
         engine, request, ranks = self._engine, self._request, self._engine.ranks
         began, compiled = jit.working_seconds(), jit.compile_seconds()
-        with ranks.shared_interrupt():
+        # An overflow shows in the norms, where the iteration deals with it.
+        with ranks.shared_interrupt(), np.errstate(all="ignore"):
             with self._setting_up():
                 self._is_fresh = engine.prepare(matrix, pc, b, x, request.keeps_metric)
-                self._bounds = checked_bounds(self._given_bounds, engine.operator, b)
+                self._bounds = checked_bounds(self._caller.bounds, engine.operator, b)
                 engine.selection.confine(self._bounds is not None)
                 if not (engine.is_symmetric or self._plans_nonsymmetric()):
                     raise NonsymmetricError(Reason.NONSYMMETRIC.explanation)
@@ -86,8 +79,7 @@ class Solve:
             elif reason in (Reason.CONVERGED_RTOL, Reason.CONVERGED_ROUNDING):
                 self._remember()
             if is_outdated and not reason.converged:
-                again = Solve(engine, request, self._caller, bounds=self._given_bounds)
-                return again.run(matrix, pc, b, x)
+                return Solve(engine, request, self._caller).run(matrix, pc, b, x)
             if reason.leaves_iterate:
                 self._iterate.export(x)
             solve_time = jit.working_seconds() - began - self._setup_time
@@ -188,11 +180,13 @@ class Solve:
         """One metric and method, until there is a reason to stop or the next run is set up."""
         work, method, test = self._work, self._method, self._test
         assert work is not None
-        control = RunControl(test, self._selection, work, method, self._engine.options)
+        control = RunControl(test, self._selection, work, method)
         test.may_grow = method.is_cg or self._bounds is not None
         correction: Correction | None = work.add_to
         self._pending = correction
-        result: Result | None = test.review(method.run(work, control))
+        result: Result | None = Reason.INDEFINITE
+        with contextlib.suppress(NotSemidefinite):  # which a round may find
+            result = test.review(method.run(work, control))
         self._pending = None
         self._restarts += method.restarts
         if result is Reason.CONVERGED_RTOL:
@@ -218,9 +212,8 @@ class Solve:
         reason = krylov.solve()
         self._pending = None
         against_factor = self._request.has_direct_fallback
-        if reason is Reason.NONSYMMETRIC and self._selection.plan_nonsymmetric(
-            against_factor, True
-        ):
+        has_failed = reason is Reason.NONSYMMETRIC
+        if has_failed and self._selection.plan_nonsymmetric(against_factor, has_failed):
             self._iterate.return_to(self._guess)
             self._steps_of_others = self._iterate.count
             return self._set_up()
@@ -343,7 +336,7 @@ class Solve:
 
     def _active_bounds(self) -> int | None:
         if self._bounds is None:
-            return None if self._given_bounds is None else 0
+            return None if self._caller.bounds is None else 0
         (lower, upper), x = self._bounds, self._iterate.x.array_r
         is_active = (lower < upper) & ((x == lower) | (x == upper))
         return int(self._engine.ranks.sum(is_active.sum())[0])

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from ..system.constants import ConstantProjection
 from ..system.norms import Norms
+from ..system.nullspace import ConstantProjection
 from ..system.operator import AssembledOperator, Operator
-from ..system.vectors import EPSILON, are_compiled, local_dot
+from ..system.rows import EPSILON, are_compiled, local_dot
 from .iterate import Candidate, Iterate
 
 _SAME_RESIDUAL = 2  # times: beyond it, a matrix-free operator has changed unseen
@@ -132,19 +132,18 @@ class PastSolutions:
         if self._rests or not self._count:
             self._rests = max(self._rests - 1, 0)
             return None
-        with np.errstate(all="ignore"):  # squares of extreme values overflow, and then gain nothing
-            if self._newest is None or self._newest[0] is not x:
-                self._add(x, image)
-            size = self._size
-            self._has_guessed = True
-            loads, gram = self._products(self._basis[:size], b - image), self._gram[:size, :size]
-            scale = np.nan_to_num(gram.diagonal().real ** -0.5, posinf=0)
-            values, vectors = np.linalg.eigh(np.nan_to_num(scale[:, None] * gram * scale))
-            is_kept = values > max(_DEPENDENT * values[-1], -10 * values[0])
-            kept = scale[:, None] * vectors[:, is_kept]
-            coefficients = np.nan_to_num(kept / values[is_kept] @ (kept.conj().T @ loads))
-            guess = np.einsum("k,ki", coefficients, self._basis[:size])
-            return np.add(guess, x, out=guess)
+        if self._newest is None or self._newest[0] is not x:
+            self._add(x, image)
+        size = self._size
+        self._has_guessed = True
+        loads, gram = self._products(self._basis[:size], b - image), self._gram[:size, :size]
+        scale = np.nan_to_num(gram.diagonal().real ** -0.5, posinf=0)
+        values, vectors = np.linalg.eigh(np.nan_to_num(scale[:, None] * gram * scale))
+        is_kept = values > max(_DEPENDENT * values[-1], -10 * values[0])
+        kept = scale[:, None] * vectors[:, is_kept]
+        coefficients = np.nan_to_num(kept / values[is_kept] @ (kept.conj().T @ loads))
+        guess = np.einsum("k,ki", coefficients, self._basis[:size])
+        return np.add(guess, x, out=guess)
 
     def learn(self, work: float, decay: float) -> None:
         """What the iterations of a solve took, and how far they lowered log ‖r‖."""

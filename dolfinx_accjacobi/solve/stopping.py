@@ -9,9 +9,10 @@ Beside the tolerance, the scaled norm demands:
 A demand is met, or waived at its rounding floor, or pending.
 """
 
+import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -21,7 +22,7 @@ from ..metrics.metric import Metric
 from ..options import Options
 from ..report import Reason
 from ..system.norms import Norms
-from ..system.vectors import NOISE
+from ..system.rows import NOISE
 from .accuracy import estimate_errors, measured_error
 from .iterate import AT_FLOOR, Iterate
 from .starts import Errors, Reference
@@ -78,6 +79,11 @@ class Caller:
 
     is_watching = False  # it wants to hear of every iteration
     atol = 0.0  # its own absolute tolerance, in the solve's norm
+
+    def __init__(self, columns: Any = None, bounds: Any = None) -> None:
+        """It may bring the `Columns` that the load is one of, or the user's pair of bounds."""
+        self.columns = columns
+        self.bounds = bounds
 
     def begin(self, rhs_norm: float, export: Callable[[PETSc.Vec], None]) -> None:
         """`export` writes the current iterate into a vector."""
@@ -213,11 +219,10 @@ class StoppingTest:
         self.iterate = iterate
         self.request = request
         self.caller = caller
-        self.rule = StoppingRule(
-            request, iterate.norm.is_scaled, iterate.rhs_norms, reference.scales
-        )
+        is_scaled = iterate.norm.is_scaled
+        self.rule = StoppingRule(request, is_scaled, iterate.rhs_norms, reference.scales)
         # No run has looked at x yet, so its residual may lie wholly in the lowest mode.
-        self.is_guess = iterate.norm.is_scaled and not reference.known_errors
+        self.is_guess = is_scaled and not reference.known_errors
         self._reference = reference
         self._least = least
         self._earlier = iterate.norms.fields + math.inf  # at the last verdict
@@ -269,9 +274,8 @@ class StoppingTest:
                 self._best = norms.total, iterate.x.array_r.copy()
         stalled = (norms.fields > PROGRESS * self._earlier) & (least is not None)
         self._earlier = norms.fields
-        result = self._weigh(
-            answer is not None, stalled, lambda: self._error(least, amplification, last_move)
-        )
+        error = functools.partial(self._error, least, amplification, last_move)
+        result = self._weigh(answer is not None, stalled, error)
         self.misses += least is not None and not isinstance(result, Reason)
         return Reason.MAX_IT if self.at_limit and not isinstance(result, Reason) else result
 
@@ -302,10 +306,7 @@ class StoppingTest:
         return Restart.AS_BEFORE
 
     def _error(
-        self,
-        least: float | None = None,
-        amplification: float = 0.0,
-        last_move: Callable[[], np.ndarray] | None = None,
+        self, least: float | None = None, amplification: float = 0.0, last_move: Any = None
     ) -> float:
         iterate, operator, norms = self.iterate, self.iterate.operator, self.iterate.norms
         if iterate.rhs_norms.total == 0 or (least is None and self.errors is not None):

@@ -4,27 +4,29 @@ Its vectors are s·r/unit and y/(s·unit). The scaling takes the problem's units
 and `unit` takes them out of the vectors, so that single precision can hold both.
 """
 
+from __future__ import annotations
+
 import functools
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..runtime import events
-from ..runtime.owner import Owner
-from ..system.operator import Apply
 from . import kernels
 from .kernels import Mix, Share
-from .layout import LANES, NARROW, WIDE, aligned_arrays, aligned_zeros
-from .storage import SlicedMatrix, Storage
-from .sweep import DOUBLE, SINGLE, PackedInverse, Products, Step, Sums, Workspace
+from .storage import LANES, NARROW, SlicedMatrix, Storage, aligned_arrays, aligned_zeros
+from .sweep import DOUBLE, SINGLE, Products, Step, Sums, Workspace
+
+if TYPE_CHECKING:
+    from ..multilevel.cycle import CompiledCycle
 
 RESIDUAL = Mix(product=-1.0, addend=1.0)
 _PRODUCT = Mix(product=1.0)
 _NO_WEIGHTS = np.zeros(0, DOUBLE)
 _HEADROOM = 24  # bits: a residual starts above the middle of single precision's range, and falls
 _LEAST_EXPONENT = -1000  # of a unit whose inverse is still finite
-_MOST_GHOST_RATIO = 2.0**32  # ghost values that are this much larger could overflow in our unit
 
 
 def unit_for(magnitude: float) -> float:
@@ -50,10 +52,10 @@ class Product:
 
     def __call__(self, mix: Mix, x: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
         self.halo.begin(x)
-        self._multiply(self.shape, self.interior, mix, x, b, out)
+        self._multiply(self.shape, self.interior, mix, (x, b, out))
         self.halo.end(x)
         if len(self.interface.slices):
-            self._multiply(self.shape, self.interface, mix, x, b, out)
+            self._multiply(self.shape, self.interface, mix, (x, b, out))
 
 
 class UnslicedMatrix:
@@ -76,27 +78,8 @@ class UnslicedMatrix:
         self._natural.fill(0)
         layout.add(x, self.scale, 1.0, self._natural)
         self._halo.fill(self._natural)
-        kernels.multiply_panels(
-            self.slicing.shape, self._rows.parts, self._natural, self.scale, layout.positions, out
-        )
-
-
-class UnpackingInverse(Owner):
-    """A `PackedInverse` made from a J⁻¹ on Vecs."""
-
-    def __init__(self, storage: Storage, apply: Apply) -> None:
-        self._apply = apply
-        self._layout = storage.layout
-        self._unscale = 1 / storage.operator.scale
-        self._r, self._z = (self.own(storage.operator.new_vector()) for _ in range(2))
-        self.rhs, self._solved = (aligned_zeros(self._layout.size, DOUBLE) for _ in range(2))
-
-    def solve(self) -> np.ndarray:
-        self._r.zeroEntries()
-        self._layout.add(self.rhs, self._unscale, 1.0, self._r.array)
-        self._apply(self._r, self._z)
-        self._layout.pack(self._z.array_r, self._unscale, 1.0, self._solved)
-        return self._solved
+        vectors = self._natural, self.scale, out
+        kernels.multiply_panels(self.slicing.shape, self._rows.parts, layout.positions, vectors)
 
 
 class FusedWorkspace(Workspace):
@@ -111,7 +94,7 @@ class FusedWorkspace(Workspace):
     def __init__(
         self,
         matrix: SlicedMatrix | UnslicedMatrix,
-        inverse: PackedInverse | None,
+        inverse: CompiledCycle | None,
         for_cg: bool,
         width: tuple[int, ...] = NARROW,
     ) -> None:
@@ -136,7 +119,7 @@ class FusedWorkspace(Workspace):
         self._limits = [self._r[:0]] * 2
         # CG has its β and α, and its `Products`, lane by lane: a wide vector's lanes are columns.
         self._coefficients = np.zeros((2, LANES))
-        self._lane_sums = np.zeros((len(Products._fields), LANES))
+        self.lane_sums = np.zeros((len(Products._fields), LANES))
 
     def start(self, residual: PETSc.Vec, weights: np.ndarray, magnitude: float) -> None:
         self._unit = unit_for(magnitude)
@@ -187,22 +170,16 @@ class FusedWorkspace(Workspace):
     def _sweep_in_one_pass(self, step: Step, vectors: tuple[np.ndarray, ...]) -> None:
         product = self._product
         if not self._from_zero:
-            self._begin_halo()
+            product.halo.begin(self._y)
         kernels.sweep(product.shape, product.interior, step, self._from_zero, vectors)
         if not self._from_zero:
-            self._end_halo()
+            product.halo.end(self._y)
         if len(product.interface.slices):
             kernels.sweep(product.shape, product.interface, step, self._from_zero, vectors)
 
-    def _begin_halo(self) -> None:
-        self._product.halo.begin(self._y)
-
-    def _end_halo(self) -> None:
-        self._product.halo.end(self._y)
-
     def accept(self, step: Step) -> None:
         if step.alpha != self._proposed_alpha:
-            kernels.subtract(len(self._v), self._proposed_alpha - step.alpha, self._v, self._z)
+            self._z[: len(self._v)] += (step.alpha - self._proposed_alpha) * self._v
         self._y, self._z = self._z, self._y
         self._from_zero = False
 
@@ -215,13 +192,13 @@ class FusedWorkspace(Workspace):
                 self._matrix.multiply(self._z, self._az)
             else:
                 self._product(_PRODUCT, self._z, self._z, self._az)
-        kernels.inner_products(self._cg_vectors(), self._lane_sums.ravel())
-        return Products(*self._unscaled(self._lane_sums.sum(axis=1)))
+        kernels.inner_products(self._cg_vectors(), self.lane_sums.ravel())
+        return Products(*self._unscaled(self.lane_sums.sum(axis=1)))
 
     def advance(self, alpha: float | np.ndarray, beta: float | np.ndarray) -> None:
         self._coefficients[0] = beta
         self._coefficients[1] = alpha
-        coefficients, sums = self._coefficients.ravel(), self._lane_sums.ravel()
+        coefficients, sums = self._coefficients.ravel(), self.lane_sums.ravel()
         kernels.advance(self._width, self._cg_vectors(), coefficients, self._inverse_rhs, sums)
         self._from_zero = False
 
@@ -232,7 +209,7 @@ class FusedWorkspace(Workspace):
         return [term * self._unit * self._unit for term in sums.tolist()]
 
     def known_residual(self) -> float:
-        return float(self._lane_sums[0].sum()) * self._unit * self._unit
+        return float(self.lane_sums[0].sum()) * self._unit * self._unit
 
     def add_to(self, x: PETSc.Vec, lag: float = 0.0) -> None:
         if not self._from_zero:
@@ -244,63 +221,17 @@ class FusedWorkspace(Workspace):
         self._layout.add(self._v, self._matrix.scale, factor * self._unit, x.array)
 
 
-class UnsynchronisedSweeps(FusedWorkspace):
-    """Sweeps with a diagonal J whose ranks each choose their own unit, and so need no reduction.
-
-    Ghost values travel in double precision without a unit.
-    """
-
-    def __init__(self, matrix: SlicedMatrix) -> None:
-        super().__init__(matrix, None, for_cg=False)
-        self._halo = matrix.slicing.halo
-        self._exchanged = np.zeros(len(self._y))
-
-    def load(self, residual: PETSc.Vec) -> None:
-        self._unit = unit_for(kernels.largest_product(residual.array_r, self._matrix.scale))
-        super().load(residual)
-
-    def _begin_halo(self) -> None:
-        sources = self._halo.sources
-        self._exchanged[sources] = self._y[sources].astype(float) * self._unit
-        self._halo.begin(self._exchanged)
-
-    def _end_halo(self) -> None:
-        self._halo.end(self._exchanged)
-        ghosts = self._exchanged[self._halo.targets]
-        needed = unit_for(np.abs(ghosts).max(initial=0.0))
-        if needed > _MOST_GHOST_RATIO * self._unit:
-            for vector in (self._r, self._y, self._v, self._z):
-                vector *= self._unit / needed
-            self._unit = needed
-        self._y[self._halo.targets] = ghosts / self._unit
-
-
-class WideCGWorkspace:
+class WideCGWorkspace(FusedWorkspace):
     """CG from zero for up to LANES residuals, which are the rows of a table.
 
-    `alphas`, `betas` and the `sums` of `Products` have a column for each, in its own unit.
+    α, β and the `lane_sums` of `Products` have a column for each, in its own unit.
     """
 
-    def __init__(
-        self,
-        matrix: SlicedMatrix,
-        inverse: PackedInverse,
-        residuals: np.ndarray,
-        weights: np.ndarray,
-        magnitudes: list[float],
-    ) -> None:
-        self._work = work = FusedWorkspace(matrix, inverse, for_cg=True, width=WIDE)
-        self.precondition = work.precondition
-        self.sums = work._lane_sums
-        self.alphas, self.betas = np.zeros((2, LANES))
-        self.units = np.array(list(map(unit_for, magnitudes)))
-        work._take_weights(weights)
-        work._layout.pack_wide(residuals, matrix.scale, 1 / self.units, work._r)
-        self.advance()
+    def start_columns(self, residuals: np.ndarray, weights: np.ndarray, sizes: np.ndarray) -> None:
+        self.units = np.array(list(map(unit_for, sizes.tolist())))
+        self._take_weights(weights)
+        self._layout.pack_wide(residuals, self._matrix.scale, 1 / self.units, self._r)
+        self.advance(0.0, 0.0)
 
-    def advance(self) -> None:
-        self._work.advance(self.alphas, self.betas)
-
-    def add_to(self, solutions: np.ndarray) -> None:
-        work = self._work
-        work._layout.add_wide(work._y, work._matrix.scale, self.units, solutions)
+    def add_to_columns(self, solutions: np.ndarray) -> None:
+        self._layout.add_wide(self._y, self._matrix.scale, self.units, solutions)

@@ -15,8 +15,7 @@ from petsc4py import PETSc
 from ..runtime import events
 from ..runtime.jit import helper, kernel, summing_kernel
 from ..system.operator import AssembledOperator
-from ..system.rows import CSR
-from ..system.vectors import uint64
+from ..system.rows import CSR, uint64
 from .sweep import DOUBLE, Products, Workspace
 
 # The rows of the table of vectors. `_W` and `_Q` are (D + L)⁻¹ times Az and Ap.

@@ -13,9 +13,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..runtime import events
+from ..runtime.jit import summing_kernel
 from ..system.operator import Apply, AssembledOperator
-from ..system.rows import aij_from_entries
-from ..system.vectors import local_dot
+from ..system.rows import aij_from_entries, local_dot, uint64
 from .sweep import Products, Step, Sums, Workspace
 
 # The rows of the state. Those that a step replaces come first.
@@ -42,7 +42,7 @@ class InterfaceSweep(Workspace):
         self._rows = np.flatnonzero(shift)
         is_large = operator.ranks.any(len(self._rows) > _WORTH_COMPILING)
         self.kernels = "fused" if may_compile and is_large else "petsc"
-        self._dense = _dense_product(inverse_on(self._rows), self.kernels)
+        self._dense = np.pad(np.ascontiguousarray(inverse_on(self._rows)), (1, 0))
         self._excess = self.own(_excess_matrix(operator, shift, self._rows))
         self._state = np.zeros((8, len(self._rows) + 1), PETSc.ScalarType)
         self._z, self._nz = (
@@ -53,9 +53,7 @@ class InterfaceSweep(Workspace):
         self._mixture[_Y, _Y] = self._mixture[_Y_TRACE, _Y_TRACE] = 1
         self._mixture[_V, _R] = self._mixture[_AV, _R] = self._mixture[_V_TRACE, _Z_TRACE] = 1
         self._mixture[_AV, _NZ] = -1
-        self._interior, self._load, self._solved = (
-            self.own(operator.new_vector()) for _ in range(3)
-        )
+        self._interior, self._load, self._solved = operator.new_vectors(self, 3)
 
     def start(self, residual: PETSc.Vec, weights: np.ndarray, magnitude: float) -> None:
         self._all_weights = weights
@@ -81,10 +79,10 @@ class InterfaceSweep(Workspace):
             self._solved.zeroEntries()
         solved = self._solved.array_r
         weighted = interior.array_r * self._all_weights
-        self._border = np.append(local_dot(interior.array_r, solved), solved[self._rows])
-        self._weights = np.append(
-            local_dot(weighted, weighted) ** 0.5, self._all_weights[self._rows]
-        )
+        self._dense[:, 0] = np.append(local_dot(interior.array_r, solved), solved[self._rows])
+        self._dense[0] = self._dense[:, 0].conj()
+        of_interior = local_dot(weighted, weighted) ** 0.5
+        self._weights = np.append(of_interior, self._all_weights[self._rows])
         state[_V, 0] *= overlap / square if square else 0.0
         self._multiply(state[_V])
         state[_V_TRACE], state[_AV] = state[_Z_TRACE], state[_V] - state[_NZ]
@@ -92,7 +90,10 @@ class InterfaceSweep(Workspace):
 
     def _multiply(self, load: np.ndarray) -> None:
         """The trace of z = J⁻¹·load, and Nz."""
-        self._dense(self._border, load, self._state[_Z_TRACE])
+        if self.kernels == "fused":
+            symmetric_product(self._dense, load, self._state[_Z_TRACE])
+        else:
+            np.einsum("ij,j", self._dense, load, out=self._state[_Z_TRACE])
         self._excess.mult(self._z, self._nz)
 
     def propose(self, step: Step, measure: bool) -> Sums | None:
@@ -105,17 +106,16 @@ class InterfaceSweep(Workspace):
     def precondition(self) -> Products:
         state = self._state
         self._multiply(state[_R])
-        with np.errstate(all="ignore"):  # the iteration deals with an overflow
-            products = np.einsum("ki,i", state, state[_Z_TRACE].conj()).real.tolist()
-            size = state[_Y_TRACE] * self._sizes  # less than the whole, which only a solve tells
-            return Products(
-                residual=self.known_residual(),
-                energy=products[_R],
-                correction=local_dot(size, size),
-                r_p=products[_V],
-                z_az=products[_R] - products[_NZ],
-                z_ap=products[_AV],
-            )
+        products = np.einsum("ki,i", state, state[_Z_TRACE].conj()).real.tolist()
+        size = state[_Y_TRACE] * self._sizes  # less than the whole, which only a solve tells
+        return Products(
+            residual=self.known_residual(),
+            energy=products[_R],
+            correction=local_dot(size, size),
+            r_p=products[_V],
+            z_az=products[_R] - products[_NZ],
+            z_ap=products[_AV],
+        )
 
     def advance(self, alpha: float, beta: float) -> None:
         self.accept(Step(beta, 0.0, alpha))
@@ -162,18 +162,12 @@ def _excess_matrix(operator: AssembledOperator, shift: np.ndarray, rows: np.ndar
     return aij_from_entries(operator.ranks.petsc, (len(rows), len(rows)), *entries)
 
 
-def _dense_product(
-    inverse: np.ndarray, kernels: str
-) -> Callable[[np.ndarray, np.ndarray, np.ndarray], None]:
-    """A function (border, load, trace), for the inverse with a first row and column added."""
-    if kernels == "fused":
-        from .symmetric import BorderedMatrix  # imports Numba
-
-        return BorderedMatrix(inverse).multiply
-
-    def multiply(border: np.ndarray, load: np.ndarray, trace: np.ndarray) -> None:
-        np.einsum("ij,j", inverse, load[1:], out=trace[1:])
-        trace[1:] += load[0] * border[1:]
-        trace[0] = np.einsum("i,i", border.conj(), load)
-
-    return multiply
+@summing_kernel
+def symmetric_product(matrix: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    """It reads only the lower triangle, since memory is what limits it."""
+    for i in range(len(x)):
+        row, factor, total = matrix[i], x[i], 0.0
+        for j in range(uint64(i)):
+            total += row[j] * x[j]
+            out[j] += row[j] * factor
+        out[i] = total + row[i] * factor

@@ -9,11 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..runtime.jit import helper, kernel
-from ..system.rows import CSR
-from ..system.vectors import uint64
+from ..system.rows import CSR, uint64
 from .lanes import clip, convert, flush_tiny, gather, load, prefetch, splat, store, total
-from .layout import LANES
-from .storage import FAR, FIXED_POINT_ONE, Slices
+from .storage import FAR, FIXED_POINT_ONE, LANES, Slices
 from .sweep import Step
 
 # The gathers keep the processor too busy to run ahead of memory by itself.
@@ -89,9 +87,8 @@ def _store_mix(at: int, product: Any, mix: Mix, x: Any, b: Any, out: Any) -> Non
 
 
 @kernel
-def multiply(
-    shape: Any, share: Share, mix: Mix, x: np.ndarray, b: np.ndarray, out: np.ndarray
-) -> None:
+def multiply(shape: Any, share: Share, mix: Mix, vectors: Arrays) -> None:
+    x, b, out = vectors
     for index in share.slices:
         products = _slice_product(shape, share.matrix, index, x)
         for i in range(len(shape)):
@@ -101,16 +98,9 @@ def multiply(
 
 
 @kernel
-def multiply_wide(
-    values: np.ndarray,
-    shape: Any,
-    share: Share,
-    mix: Mix,
-    x: np.ndarray,
-    b: np.ndarray,
-    out: np.ndarray,
-) -> None:
+def multiply_wide(values: np.ndarray, shape: Any, share: Share, mix: Mix, vectors: Arrays) -> None:
     """`multiply` on wide vectors. `values` is room for one slice's values, in x's precision."""
+    x, b, out = vectors
     starts, bases, column_starts, near, far, stored = share.matrix
     size, area = len(shape), len(shape) ** 2 * LANES
     unit = splat(x, 1 / FIXED_POINT_ONE if stored.itemsize == 2 else 1.0)
@@ -144,14 +134,10 @@ def multiply_wide(
 
 @kernel
 def multiply_panels(
-    shape: Any,
-    parts: tuple[CSR, CSR],
-    x: np.ndarray,
-    scale: np.ndarray,
-    positions: np.ndarray,
-    out: np.ndarray,
+    shape: Any, parts: tuple[CSR, CSR], positions: np.ndarray, vectors: Arrays
 ) -> None:
     """out = scale·A·x, from A in `BlockRows` and x in its natural order. `out` is packed."""
+    x, scale, out = vectors
     size = len(shape)
     for node in range(len(positions) // size):
         row0 = row1 = row2 = 0.0
@@ -279,12 +265,6 @@ def advance(
         r_square, y_square = r_square + r * r, y_square + y * y
     store(sums, 0, r_square)
     store(sums, 2 * LANES, y_square)
-
-
-@kernel
-def subtract(size: int, amount: float, x: np.ndarray, y: np.ndarray) -> None:
-    for i in range(size):
-        y[i] -= amount * x[i]
 
 
 @kernel

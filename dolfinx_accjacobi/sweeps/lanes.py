@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from .layout import CACHE_LINE, LANES
+from .storage import CACHE_LINE, LANES
 
 CONTRACT = ("contract",)  # allows fused multiply-add, and no other reordering
 

@@ -1,9 +1,14 @@
 """The one storage format of the compiled kernels: sliced ELLPACK of small blocks.
 
-A slice has LANES nodes and as many entries as its longest row. An entry is one block for each
-node, stored as LANES numbers for each place in the block, with one column for each node.
-Columns are 16-bit offsets from the slice's base, or 32-bit positions where those do not reach.
-Ghost values follow the owned ones in the vector. Blocks of one entry are dropped if they are zero.
+A node is `block` consecutive unknowns. Nodes are sorted by row length inside windows, so that the
+LANES nodes of a slice have similar lengths and stay close to their neighbours. In a vector, a slice
+holds the first unknown of each of its nodes, then the second, then the third. Ghost values follow
+the owned ones. A wide vector holds LANES columns, with a row of them in the place of each number.
+
+In a matrix, a slice has as many entries as its longest row. An entry is one block for each node,
+stored as LANES numbers for each place in the block, with one column for each node. Columns are
+16-bit offsets from the slice's base, or 32-bit positions where those do not reach. Blocks of one
+entry are dropped if they are zero.
 """
 
 from __future__ import annotations
@@ -16,11 +21,15 @@ import numpy as np
 from ..runtime.jit import kernel
 from ..system.operator import AssembledOperator
 from ..system.pattern import BlockRows, Extents
-from ..system.rows import CSR
-from ..system.vectors import uint64
-from .layout import LANES, Layout, aligned_empty, aligned_zeros, positions_in_order
+from ..system.rows import CSR, uint64
 from .sweep import DOUBLE, SINGLE
 
+LANES = 16  # numbers that the kernels treat as one
+NARROW, WIDE = (0,), (0,) * LANES  # a vector's width is a tuple's length, which the compiler knows
+CACHE_LINE = 64  # bytes
+_WINDOW = 2048  # nodes: few enough that their neighbours stay in cache
+_LONGEST_KEY = 1023  # longer rows are too rare to be worth sorting among themselves
+_TOLERATED_PADDING = 1.5  # beyond it, sorting all nodes saves more than locality does
 # Values in [−1, 1] may be kept as 16-bit integers. They are rounded towards zero, which cannot
 # lift the spectrum of a scaled matrix above 1.
 FIXED_POINT = np.dtype(np.int16)
@@ -30,6 +39,123 @@ _NEAR = 2**16  # what 16-bit columns reach
 _REACH_PERCENTILE = 95  # a few slices that look far ahead must not set the prefetch distance
 _WORST_PADDING = 3  # stored entries for each real one, beyond which PETSc's product is faster
 _HARMLESS_PADDING = 100_000  # entries, which take too little time to matter
+
+
+class Layout:
+    """Where each unknown lives. `lengths` and `on_interface` have one entry for each node.
+
+    `order` holds the node at each place, and `widths` the longest row of each slice.
+    """
+
+    def __init__(self, block: int, lengths: np.ndarray, on_interface: np.ndarray) -> None:
+        self.block = block
+        self.slices = -(-len(lengths) // LANES)
+        self.size = self.slices * LANES * block
+        # Interface nodes go last in their window, so that few slices wait for the halo.
+        keys = np.minimum(lengths, _LONGEST_KEY).astype(np.uint16)
+        keys[on_interface] += _LONGEST_KEY + 1
+        self.order = np.empty(len(lengths), np.uint32)
+        for window in (_WINDOW, max(_WINDOW, self.slices * LANES)):
+            _sort_windows(keys, window, np.empty(2 * _LONGEST_KEY + 3, np.int64), self.order)
+            self.window = window
+            self.widths = self.largest(lengths)
+            self.padded_entries = LANES * int(self.widths.sum())
+            if self.padded_entries <= _TOLERATED_PADDING * lengths.sum():
+                break  # else the lengths are as irregular as a social network's: sort them all
+        self.positions = positions_of(self.order, block)
+
+    def largest(self, per_node: np.ndarray) -> np.ndarray:
+        """The largest of some numbers in each slice."""
+        starts = np.arange(0, len(per_node), LANES)
+        return np.maximum.reduceat(per_node.take(self.order), starts).astype(np.int64)
+
+    def pack(self, natural: np.ndarray, scale: np.ndarray, unit: float, packed: np.ndarray) -> None:
+        """packed = natural·scale·unit."""
+        _pack(NARROW, self.positions, (natural[None], scale, np.array([unit])), packed)
+
+    def add(self, packed: np.ndarray, scale: np.ndarray, unit: float, natural: np.ndarray) -> None:
+        """natural += packed·scale·unit."""
+        _add_unpacked(NARROW, self.positions, (natural[None], scale, np.array([unit])), packed)
+
+    def pack_wide(
+        self, columns: np.ndarray, scale: np.ndarray, units: np.ndarray, packed: np.ndarray
+    ) -> None:
+        """`pack` for up to LANES columns, which are the rows of a table. Each has its own unit."""
+        packed.fill(0)
+        _pack(WIDE, self.positions, (columns, scale, units), packed)
+
+    def add_wide(
+        self, packed: np.ndarray, scale: np.ndarray, units: np.ndarray, columns: np.ndarray
+    ) -> None:
+        """`add` for the same columns."""
+        _add_unpacked(WIDE, self.positions, (columns, scale, units), packed)
+
+
+def positions_of(order: np.ndarray, block: int) -> np.ndarray:
+    """Those of the unknowns, if the nodes stand in this order."""
+    _place(order, block, positions := np.empty(len(order) * block, np.uint32))
+    return positions
+
+
+def aligned_empty(count: int, dtype: np.dtype) -> np.ndarray:
+    """An array that starts on a cache line, so that no load of LANES numbers straddles two."""
+    raw = np.empty(count * dtype.itemsize + CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % CACHE_LINE
+    return raw[start : start + count * dtype.itemsize].view(dtype)
+
+
+def aligned_zeros(count: int, dtype: np.dtype) -> np.ndarray:
+    zeros = aligned_empty(count, dtype)  # np.zeros gets no huge pages
+    zeros.view(np.uint8).fill(0)
+    return zeros
+
+
+def aligned_arrays(counts: list[int], dtype: np.dtype) -> list[np.ndarray]:
+    """Arrays of zeros that share one allocation, which is the likelier to get huge pages."""
+    # A gap of some lines keeps them from sharing a set of the cache.
+    starts = np.cumsum([0, *((count // LANES + 9) * LANES for count in counts)])
+    whole = aligned_zeros(starts[-1], dtype)
+    return [whole[start : start + count] for start, count in zip(starts, counts, strict=False)]
+
+
+@kernel
+def _sort_windows(keys: np.ndarray, window: int, starts: np.ndarray, order: np.ndarray) -> None:
+    """A stable counting sort."""
+    for first in range(0, len(keys), window):
+        last = min(first + window, len(keys))
+        for key in range(len(starts)):
+            starts[key] = 0
+        for node in range(first, last):
+            starts[keys[node] + 1] += 1
+        for key in range(1, len(starts)):
+            starts[key] += starts[key - 1]
+        for node in range(first, last):
+            order[first + starts[keys[node]]] = node
+            starts[keys[node]] += 1
+
+
+@kernel
+def _place(order: np.ndarray, block: int, positions: np.ndarray) -> None:
+    for place in range(len(order)):
+        first = place // LANES * block * LANES + place % LANES
+        for i in range(block):
+            positions[order[place] * block + i] = first + i * LANES
+
+
+@kernel
+def _pack(width: Any, positions: np.ndarray, vectors: Any, packed: np.ndarray) -> None:
+    natural, scale, units = vectors
+    for i in range(len(positions)):
+        for k in range(len(units) if len(width) > 1 else 1):
+            packed[uint64(positions[i] * len(width) + k)] = natural[k, i] * scale[i] * units[k]
+
+
+@kernel
+def _add_unpacked(width: Any, positions: np.ndarray, vectors: Any, packed: np.ndarray) -> None:
+    natural, scale, units = vectors
+    for i in range(len(positions)):
+        for k in range(len(units) if len(width) > 1 else 1):
+            natural[k, i] += packed[uint64(positions[i] * len(width) + k)] * scale[i] * units[k]
 
 
 class Slices(NamedTuple):
@@ -43,21 +169,21 @@ class Slices(NamedTuple):
     values: np.ndarray
 
 
-def layout_for(rows: BlockRows, extents: Extents) -> Layout:
+def _layout_for(rows: BlockRows, extents: Extents) -> Layout:
     return Layout(rows.size, extents.lengths, extents.highest >= rows.node_count)
 
 
 class Slicing:
     """Where the entries of a matrix go, and its halo: all that its values do not change."""
 
-    def __init__(self, rows: BlockRows, extents: Extents, layout: Layout) -> None:
-        self.layout = layout
+    def __init__(self, rows: BlockRows, extents: Extents, layout: Layout | None = None) -> None:
+        self.layout = layout = layout or _layout_for(rows, extents)
         block = layout.block
         # Numba compiles for the length of a tuple, so this makes the block size a constant.
         self.shape = (0,) * block
 
         self.nodes = rows.nodes
-        ghost_positions = positions_in_order(len(rows.nodes.ghosts), block)
+        ghost_positions = positions_of(np.arange(len(rows.nodes.ghosts), dtype=np.uint32), block)
         ghost_positions += np.uint32(layout.size)
         self.vector_size = layout.size + len(ghost_positions) + LANES * block
         self.halo = self.nodes.halo.widened(block).relocated(layout.positions, ghost_positions)
@@ -103,7 +229,7 @@ class SlicedMatrix:
         values = aligned_empty(slicing.entries * LANES * layout.block**2, dtype)
         self.arrays = Slices(*slicing.arrays, values)
         if isinstance(source, SlicedMatrix):
-            _narrow(source.arrays.values, factor, values)
+            np.multiply(source.arrays.values, factor, out=values, casting="unsafe")
         else:
             rows = source.parts, source.drop_tolerances, slicing.nodes.extended(scale, layout.block)
             _fill(slicing.shape, *rows, factor, layout.order, slicing.node_positions, self.arrays)
@@ -116,36 +242,15 @@ class Storage:
         self.operator = operator
         self._sliced: dict[np.dtype, SlicedMatrix] = {}
 
-    def update(self, operator: AssembledOperator) -> None:
-        """Take another operator, and keep the structure if only the values differ. Collective."""
-        self._sliced = {}
-        if "layout" in vars(self) and operator.ranks.any(
-            operator.pattern.fingerprint != self.operator.pattern.fingerprint
-        ):
-            del self.layout
-            vars(self).pop("slicing", None)
-        self.operator = operator
-
     @functools.cached_property
     def layout(self) -> Layout:
         pattern = self.operator.pattern
-        return layout_for(pattern.blocks, pattern.extents)
+        return _layout_for(pattern.blocks, pattern.extents)
 
     @functools.cached_property
     def slicing(self) -> Slicing:
         pattern = self.operator.pattern
         return Slicing(pattern.blocks, pattern.extents, self.layout)
-
-    def share_layout(self, whole: Storage) -> bool:
-        """Order a rank's block as its part of the whole matrix, if their nodes are alike."""
-        is_alike = self.operator.pattern.blocks.size == whole.layout.block
-        # The slices must be wide enough for the block's rows.
-        lengths = self.operator.pattern.extents.lengths
-        if fits := is_alike and bool((lengths <= whole.operator.pattern.extents.lengths).all()):
-            if vars(self).get("layout") is not whole.layout:
-                vars(self).pop("slicing", None)
-            self.layout = whole.layout
-        return fits
 
     def slices_well(self) -> bool:
         """False if a few very long rows, as in a star graph, would be mostly padding."""
@@ -158,12 +263,6 @@ class Storage:
             source = self._sliced.get(DOUBLE, self.operator.pattern.blocks)
             self._sliced[dtype] = SlicedMatrix(self.slicing, source, self.operator.scale, dtype)
         return self._sliced[dtype]
-
-
-@kernel
-def _narrow(source: np.ndarray, factor: float, values: np.ndarray) -> None:
-    for k in range(len(values)):
-        values[k] = source[k] * factor
 
 
 @kernel
@@ -203,11 +302,9 @@ def _fill(
                             row = (first * (size - 1) + i * length + k) * size
                             left = factor * scale[uint64(node * size + i)]
                             for j in range(size):
-                                values[uint64(place + (i * size + j) * LANES)] = (
-                                    source[uint64(row + j)]
-                                    * left
-                                    * scale[uint64(column * size + j)]
-                                )
+                                at = uint64(place + (i * size + j) * LANES)
+                                right = scale[uint64(column * size + j)]
+                                values[at] = source[uint64(row + j)] * left * right
                     if base == FAR:
                         far[uint64(slot)] = positions[uint64(column)]
                     else:

@@ -1,18 +1,31 @@
-"""The vector work that a method asks of its workspace: a sweep with momentum, or a step of CG."""
+"""The vector work that a method asks of its workspace: a sweep with momentum, or a step of CG.
+
+The workspace here runs on Vec and Mat operations, and so serves every matrix and scalar type.
+"""
 
 from __future__ import annotations
 
+import itertools
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
-from typing import NamedTuple, Protocol
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..runtime.owner import Owner
+from ..runtime import events
+from ..runtime.ranks import Owner
 from ..system.bounds import Bounds
+from ..system.operator import Apply, Operator
+from ..system.rows import local_dot
 
 SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(PETSc.RealType)
+TOP = 1.002  # rounding may lift an eigenvalue just above 1, where the polynomials grow
+# The two lower ends of the polynomial's interval minimise the benchmark's times.
+_FEW_STEPS = 4
+_SMOOTHING_END = 0.22  # over the count: a few steps do best if they only smooth
+_RESOLVED_END = 0.4  # over its square: many serve CG best on the widest interval that they resolve
 
 
 class Step(NamedTuple):
@@ -48,14 +61,6 @@ class Products(NamedTuple):
     z_ap: float
 
 
-class PackedInverse(Protocol):
-    """J⁻¹ on the scaled and sorted vectors of the compiled kernels. `solve` applies it to `rhs`."""
-
-    rhs: np.ndarray
-
-    def solve(self) -> np.ndarray: ...
-
-
 class Workspace(Owner, ABC):
     """The vectors for A·y = residual, where y corrects a solution that is kept elsewhere.
 
@@ -71,6 +76,7 @@ class Workspace(Owner, ABC):
     precision = "double"  # or "mixed", if any part runs in single precision
     is_recursive: bool  # it updates its residual, and does not compute it anew
     has_direction_at_hand = True  # `add_direction` costs no solve
+    aim = 0.0  # the norm of the residual that should end the solve, for a step that iterates
     bounds: Bounds | None = None  # of y, from the next `load` on: a diagonal J's steps are clipped
 
     @abstractmethod
@@ -119,3 +125,131 @@ class Workspace(Owner, ABC):
             self.propose(step, measure=False)
             self.accept(step)
         self.add_to(x)
+
+
+def chebyshev_steps(lower: float) -> Iterator[Step]:
+    """Steps whose residual polynomials are the smallest on [lower, 1]."""
+    centre, radius = (TOP + lower) / 2, (TOP - lower) / 2
+    ratio, alpha = radius / centre, 1 / centre
+    yield Step(0.0, 0.0, alpha)
+    while True:
+        beta = ratio * alpha * radius / 2
+        ratio = 1 / (2 * centre / radius - ratio)
+        alpha = 2 * ratio / radius
+        yield Step(beta, 0.0, alpha)
+
+
+def smoothing_steps(count: int, over_cycle: bool = False) -> list[Step]:
+    """Steps that together are a positive definite operator.
+
+    With `over_cycle`, J⁻¹ is a multigrid cycle, which leaves a narrow spectrum.
+    """
+    few = _SMOOTHING_END / (1 if over_cycle else count)
+    lower = few if count <= _FEW_STEPS else _RESOLVED_END / count**2
+    return list(itertools.islice(chebyshev_steps(lower), count))
+
+
+def relaxation_weights(count: int, lower: float, upper: float) -> list[float]:
+    """The ω of plain steps y += ω·(b − Ay) that make Chebyshev's polynomial for [lower, upper].
+
+    It lies between −1 and 1 as far as lower + upper. Short steps alternate with long ones, which
+    keeps rounding errors from growing.
+    """
+    angles = (math.pi * (k + 0.5) / count for k in range(count))
+    weights = [2 / (upper + lower + (upper - lower) * math.cos(angle)) for angle in angles]
+    return [weights[-1 - k // 2] if k % 2 else weights[k // 2] for k in range(count)]
+
+
+class VecMatWorkspace(Workspace):
+    """Sweeps keep the right-hand side in `_r`, and propose the next correction in `_z`."""
+
+    kernels = "petsc"
+
+    def __init__(self, operator: Operator, solve: Apply, for_cg: bool) -> None:
+        self._operator = operator
+        self._solve = solve
+        self.is_recursive = for_cg
+        self._r, self._z, self._image, self._v, self._y = operator.new_vectors(self, 5)
+        if for_cg:
+            self._av = self.own(operator.new_vector())
+
+    def start(self, residual: PETSc.Vec, weights: np.ndarray, magnitude: float) -> None:
+        self._weights = weights
+        if self.is_recursive:
+            self._v.zeroEntries()
+            self._av.zeroEntries()
+        self.load(residual)
+
+    def load(self, residual: PETSc.Vec) -> None:
+        residual.copy(self._r)
+        self._y.zeroEntries()
+        self._from_zero = True
+
+    def propose(self, step: Step, measure: bool) -> Sums | None:
+        r, z, v = self._r, self._z, self._v
+        if not self._from_zero:
+            with events.PRODUCT:
+                self._operator.matrix.mult(self._y, self._image)
+            self._image.aypx(-1.0, r)
+            r = self._image
+        with events.SOLVE_J:
+            self._solve(r, z)
+        residual = r.array_r if self.bounds is None else self._clip_step(r.array_r, self.bounds)
+        if step.beta:
+            v.aypx(step.beta, z)
+        else:
+            z.copy(v)
+        sums = self._sums(residual) if measure else None
+        z.aypx(step.plain, self._y)
+        z.axpy(step.alpha, v)
+        self._proposed_alpha = step.alpha
+        return sums
+
+    def _clip_step(self, r: np.ndarray, bounds: Bounds) -> np.ndarray:
+        """Gives J times what is left of z, which is the residual of the bounded problem."""
+        y, z = self._y.array_r, self._z.array_r.copy()
+        step = np.clip(z, bounds.lower - y, bounds.upper - y, out=self._z.array)
+        return r * np.divide(step, z, out=z, where=z != 0)
+
+    def accept(self, step: Step) -> None:
+        if step.alpha != self._proposed_alpha:
+            self._z.axpy(step.alpha - self._proposed_alpha, self._v)
+        self._y, self._z = self._z, self._y
+        self._from_zero = False
+
+    def precondition(self) -> Products:
+        with events.SOLVE_J:
+            self._solve(self._r, self._z)
+        with events.PRODUCT:
+            self._operator.matrix.mult(self._z, self._image)
+        sums = self._sums(self._r.array_r)
+        z_az, z_ap = (local_dot(self._z.array_r, w.array_r) for w in (self._image, self._av))
+        return Products(sums.residual, sums.energy, sums.correction, sums.slope, z_az, z_ap)
+
+    def advance(self, alpha: float, beta: float) -> None:
+        self._v.aypx(beta, self._z)
+        self._av.aypx(beta, self._image)
+        self._y.axpy(alpha, self._v)
+        self._r.axpy(-alpha, self._av)
+        self._from_zero = False
+
+    def _sums(self, r: np.ndarray) -> Sums:
+        energy, slope = (local_dot(r, vector.array_r) for vector in (self._z, self._v))
+        correction = self._weighted_square(self._y.array_r * self._operator.row_sums)
+        return Sums(self._weighted_square(r), energy, slope, correction)
+
+    def _weighted_square(self, entries: np.ndarray) -> float:
+        weighted = entries * self._weights
+        return local_dot(weighted, weighted)
+
+    def known_residual(self) -> float:
+        return self._weighted_square(self._r.array_r)
+
+    def add_to(self, x: PETSc.Vec, lag: float = 0.0) -> None:
+        if not self._from_zero:
+            x.axpy(1.0, self._y)
+        if lag:
+            self.add_direction(x, -lag)
+
+    def add_direction(self, x: PETSc.Vec, factor: float) -> None:
+        x.axpy(factor, self._v)

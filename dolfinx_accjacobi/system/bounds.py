@@ -9,9 +9,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import InvalidSystemError
+from .matrices import vector_complaint
 from .operator import Operator
-from .validation import vector_complaint
-from .vectors import EPSILON, IS_COMPLEX
+from .rows import EPSILON, IS_COMPLEX
 
 _TOUCHING = 1000 * EPSILON  # of the largest bound: a Dirichlet value may be this far outside
 
@@ -48,7 +48,7 @@ def checked_bounds(given: Any, operator: Operator, b: PETSc.Vec) -> Bounds | Non
         lower = _entries("The lower bound", given[0], -np.inf, operator)
         upper = _entries("The upper bound", given[1], np.inf, operator)
     finite = np.isfinite(lower) | np.isfinite(upper)
-    has_bounds, has_couplings = operator.ranks.max(finite.sum(), operator.coupled.sum())
+    has_bounds, has_couplings = operator.ranks.max(bool(finite.any()), bool(operator.coupled.any()))
     if not has_bounds:
         return None
     rows, diagonal = operator.uncoupled, operator.diagonal

@@ -9,9 +9,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..runtime import jit
+from .matrices import random_entries
 from .operator import AssembledOperator, Operator
-from .validation import random_entries
-from .vectors import EPSILON, IS_COMPLEX, local_dot, read_only
+from .rows import EPSILON, IS_COMPLEX, local_dot, read_only
 
 _HIDING_SPREAD = 100  # rows that differ by more can hide each other's loads in the scaled norm
 _LONG_ROW = 100  # entries: the rounding error of a longer sum outgrows ε times its terms
@@ -62,31 +62,25 @@ class ResidualNorm:
             self._plain_weights = operator.coupled / operator.units
 
     def rows_of(self, fields: np.ndarray) -> np.ndarray:
-        return (
-            fields[self._field_of_row] if self.field_count > 1 else fields.repeat(len(self.weights))
-        )
+        is_mixed = self.field_count > 1
+        return fields[self._field_of_row] if is_mixed else fields.repeat(len(self.weights))
 
     def dots(self, left: np.ndarray, right: np.ndarray) -> list[float]:
         """This rank's part of Re ⟨left, right⟩ in each field."""
         if self.field_count == 1:
             return [local_dot(left, right)]
-        return np.bincount(
-            self._field_of_row, (left.conj() * right).real, self.field_count
-        ).tolist()
+        terms = (left.conj() * right).real
+        return np.bincount(self._field_of_row, terms, self.field_count).tolist()
 
     def measure(self, r: np.ndarray, x: np.ndarray, left_out: np.ndarray, factor: float) -> Norms:
         """All norms of r, in one reduction. The vectors are `factor` times the user's."""
-        with np.errstate(all="ignore"):
-            terms = self._squares(r, x)
-            roots = np.sqrt(self.operator.ranks.sum(*terms))
-            norms, sizes, magnitudes = roots[: 3 * self.field_count].reshape(3, -1)
-            norms, floors = norms / factor, EPSILON * sizes / factor
-            others = (roots[3 * self.field_count :] / factor).tolist()
+        terms = self._squares(r, x)
+        roots = np.sqrt(self.operator.ranks.sum(*terms))
+        norms, sizes, magnitudes = roots[: 3 * self.field_count].reshape(3, -1)
+        norms, floors = norms / factor, EPSILON * sizes / factor
+        others = (roots[3 * self.field_count :] / factor).tolist()
         active = (math.hypot(*values[~left_out]) for values in (norms, floors, magnitudes))
-        unscaled = (
-            NormAndFloor(others[0], EPSILON * others[1]),
-            NormAndFloor(others[2], EPSILON * others[3]),
-        )
+        unscaled = (NormAndFloor(others[k], EPSILON * others[k + 1]) for k in (0, 2))
         return Norms._make((*active, math.hypot(*norms), norms, floors, magnitudes, *unscaled))
 
     def _squares(self, r: np.ndarray, x: np.ndarray) -> Sequence[float]:
@@ -96,13 +90,12 @@ class ResidualNorm:
         """
         if self.field_count == 1 and not IS_COMPLEX and jit.is_running():
             weights = self._true_sums, self.weights, self._inverse_sums, self._plain_weights
-            return _sum_squares(read_only(r), read_only(x), *weights)
+            return _sum_squares(read_only(r), read_only(x), weights)
         sizes = self._row_sizes(x)
         weighted, floors = r * self.weights, sizes * self.weights
         terms = self.dots(weighted, weighted) + self.dots(floors, floors)
-        terms += self.dots(
-            weighted if self.weights is self._inverse_sums else r * self._inverse_sums, r
-        )
+        over_sums = weighted if self.weights is self._inverse_sums else r * self._inverse_sums
+        terms += self.dots(over_sums, r)
         terms += local_dot(r, r), local_dot(sizes, sizes)
         if len(self._plain_weights) == 0:
             return [*terms, 0.0, 0.0]
@@ -165,15 +158,9 @@ class ResidualNorm:
 
 
 @jit.summing_kernel
-def _sum_squares(
-    r: np.ndarray,
-    x: np.ndarray,
-    sums: np.ndarray,
-    weights: np.ndarray,
-    inverse_sums: np.ndarray,
-    plain_weights: np.ndarray,
-) -> tuple[float, ...]:
+def _sum_squares(r: np.ndarray, x: np.ndarray, of_rows: tuple) -> tuple[float, ...]:
     """`ResidualNorm._squares` for one field, in one pass."""
+    sums, weights, inverse_sums, plain_weights = of_rows
     norm = floor = magnitude = plain = plain_floor = coupled = coupled_floor = 0.0
     for i in range(len(r)):
         entry, size = r[i], x[i] * sums[i]

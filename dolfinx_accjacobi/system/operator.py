@@ -7,14 +7,12 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from ..runtime.owner import Owner
-from ..runtime.ranks import Ranks
+from ..runtime.ranks import Owner, Ranks
 from .fields import Space
 from .numbering import Numbering, keys_of
 from .pattern import Pattern
-from .rows import Rows, are_dense
+from .rows import EPSILON, Rows, are_dense, as_dense, rows_of_dense
 from .statistics import MatrixStatistics, least_median, shapes_of
-from .vectors import EPSILON, as_dense, rows_of_dense
 
 Apply = Callable[[PETSc.Vec, PETSc.Vec], None]  # a linear map, from its first Vec to its second
 
@@ -76,6 +74,9 @@ class Operator(Owner):
     def new_vector(self) -> PETSc.Vec:
         return self._template.duplicate()
 
+    def new_vectors(self, owner: Owner, count: int) -> list[PETSc.Vec]:
+        return [owner.own(self.new_vector()) for _ in range(count)]
+
     @functools.cached_property
     def _template(self) -> PETSc.Vec:
         """The Vec that new ones duplicate, since a new layout would take an allgather."""
@@ -86,7 +87,7 @@ class Operator(Owner):
     def through_vectors(self, apply: Apply, entries: np.ndarray) -> np.ndarray:
         """What a map between Vecs makes of this rank's entries, as a new array. Collective."""
         scratch = Owner()
-        given, result = (scratch.own(self.new_vector()) for _ in range(2))
+        given, result = self.new_vectors(scratch, 2)
         given.array[:] = entries
         apply(given, result)
         return result.array_r.copy()

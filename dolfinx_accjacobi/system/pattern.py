@@ -10,10 +10,8 @@ from petsc4py import PETSc
 
 from ..runtime.jit import kernel
 from .numbering import Numbering, keys_of, parts_of
-from .rows import CSR, Rows, offsets, runs, unknowns_of
-from .vectors import uint64
+from .rows import CSR, Rows, offsets, runs, uint64, unknowns_of
 
-_ODD_NUMBER = 0x5851F42D4C957F2D  # mixes the bits of a hash
 _SPARSEST_BLOCKS = 1.9  # places for each nonzero, beyond which blocks cost more than they save
 
 
@@ -58,10 +56,7 @@ class Extents(NamedTuple):
 
 
 class Pattern:
-    """A matrix in the `blocks` that the sweeps take, with their `extents`. Collective.
-
-    `fingerprint` differs between matrices unless they have their nonzeros in the same places.
-    """
+    """A matrix in the `blocks` that the sweeps take, with their `extents`. Collective."""
 
     def __init__(self, rows: Rows, unknowns: Numbering, node_size: int) -> None:
         ranks = unknowns.ranks
@@ -75,15 +70,7 @@ class Pattern:
             self.blocks = _with_parts(rows, 1, rows.owned, rows.ghost, unknowns)
         else:
             self.blocks = sweepable(self._nodes)
-        self.extents, digest = extents_of(self.blocks)
-        self.fingerprint: tuple[object, ...] = (
-            rows.stored,
-            node_size,
-            self.blocks.size,
-            digest,
-            unknowns.ghosts.tobytes(),
-            unknowns.first,
-        )
+        self.extents = extents_of(self.blocks)
         self.entries = ranks.sum(int(self.extents.lengths.sum()) * self.blocks.size**2)[0]
 
     def nodes(self) -> BlockRows:
@@ -96,10 +83,10 @@ def sweepable(rows: BlockRows) -> BlockRows:
     return rows.split(next(size for size in (3, 2, 1) if rows.size % size == 0))
 
 
-def extents_of(rows: BlockRows) -> tuple[Extents, int]:
-    """The extents, and a hash of the places of the entries that count."""
+def extents_of(rows: BlockRows) -> Extents:
     extents = Extents(*(np.empty(rows.node_count, PETSc.IntType) for _ in Extents._fields))
-    return extents, _find_extents(rows.parts, rows.size == 1, rows.drop_tolerances, extents)
+    _find_extents(rows.parts, rows.size == 1, rows.drop_tolerances, extents)
+    return extents
 
 
 def _with_parts(rows: Rows, size: int, owned: CSR, ghost: CSR, nodes: Numbering) -> BlockRows:
@@ -161,9 +148,8 @@ def _read_node_columns(part: CSR, size: int, columns: np.ndarray) -> bool:
                 faults |= indices[k] ^ indices[k + shift]
         for at in range(first, first + length, size):
             node = np.int64(uint64(indices[at]) // uint64(size))
-            faults |= (indices[at] - node * size) | (
-                indices[at + size - 1] - indices[at] - size + 1
-            )
+            faults |= indices[at] - node * size
+            faults |= indices[at + size - 1] - indices[at] - size + 1
             columns[end] = node
             end += 1
         if faults:
@@ -174,19 +160,11 @@ def _read_node_columns(part: CSR, size: int, columns: np.ndarray) -> bool:
 @kernel
 def _find_extents(
     parts: tuple[CSR, CSR], drops_zeros: bool, drop_tolerances: np.ndarray, extents: Extents
-) -> np.uint64:
-    digest = np.uint64(0)
+) -> None:
     for node in range(len(extents.lengths)):
-        length, lowest, highest, mixed = 0, node, node, np.uint64(0)
+        length, lowest, highest = 0, node, node
         for indptr, indices, values in parts:
             for k in range(uint64(indptr[node]), uint64(indptr[node + 1])):
-                column = indices[k]
-                counts = not drops_zeros or abs(values[k]) > drop_tolerances[node]
-                length += counts
-                lowest, highest = min(lowest, column), max(highest, column)
-                term = (np.uint64(k) << np.uint64(32)) + np.uint64(2 * column + counts)
-                term *= np.uint64(_ODD_NUMBER)
-                mixed += term ^ (term >> np.uint64(29))
-            digest = digest * np.uint64(_ODD_NUMBER) + mixed + np.uint64(indptr[node + 1])
+                length += not drops_zeros or abs(values[k]) > drop_tolerances[node]
+                lowest, highest = min(lowest, indices[k]), max(highest, indices[k])
         extents.lengths[node], extents.lowest[node], extents.highest[node] = length, lowest, highest
-    return digest

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from ..runtime.owner import Owner
-from ..runtime.ranks import Ranks
+from ..runtime.ranks import Owner, Ranks
 from .rows import CSR, Rows
 
 _SAMPLES, _FRONT_SAMPLES = 400, 20_000  # rows

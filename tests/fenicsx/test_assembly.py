@@ -12,8 +12,8 @@ from ufl import dS, ds, dx, grad, inner
 
 import dolfinx_accjacobi as aj
 import forms
-from dolfinx_accjacobi.fenicsx import staging
-from dolfinx_accjacobi.fenicsx.staging import reassemble_matrix
+from dolfinx_accjacobi.fenicsx import assembly
+from dolfinx_accjacobi.fenicsx.assembly import reassemble_matrix
 
 pytestmark = pytest.mark.parallel
 WORLD = MPI.COMM_WORLD
@@ -24,7 +24,7 @@ OPTION = PETSc.Mat.Option
 
 def is_staged(A):
     """Whether A holds a second copy of its values."""
-    stage = A.getAttr(staging._ATTRIBUTE)
+    stage = A.getAttr(assembly._ATTRIBUTE)
     return stage is not None and stage._copy is not None
 
 

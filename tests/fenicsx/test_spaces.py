@@ -11,7 +11,7 @@ from petsc4py import PETSc
 import dolfinx_accjacobi as aj
 import forms
 from algebra import WORLD, dense, gathered
-from dolfinx_accjacobi.multilevel.interpolation import mesh_interpolation
+from dolfinx_accjacobi.multilevel.prolongator import mesh_interpolation
 from dolfinx_accjacobi.runtime.ranks import Ranks
 from dolfinx_accjacobi.system.fields import attached_space
 from dolfinx_accjacobi.system.matrices import make_operator
@@ -310,7 +310,7 @@ def test_vertices_of_a_tensor_product_geometry():
     import basix
     import basix.ufl
 
-    from dolfinx_accjacobi.fenicsx.continuous import Nodes
+    from dolfinx_accjacobi.fenicsx.nodes import Nodes
 
     element = basix.create_tp_element(
         basix.ElementFamily.P, basix.CellType.quadrilateral, 2, basix.LagrangeVariant.equispaced

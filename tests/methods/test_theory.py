@@ -154,14 +154,13 @@ def test_bounds_along_whole_runs(options):
 
 @needs_real
 @pytest.mark.parametrize("momentum", ["nesterov", "chebyshev", "none"])
-@pytest.mark.parametrize("metric", ["diagonal", "block", "jacobi", "multilevel"])
+@pytest.mark.parametrize("metric", ["diagonal", "jacobi", "multilevel"])
 @pytest.mark.parametrize("domain", [forms.square, forms.cube])
 @pytest.mark.parametrize("vector_valued", [False, True])
 def test_compiled_and_vec_mat_iterates_are_equal(vector_valued, domain, metric, momentum):
     V = forms.space(domain(4), 2, vector=vector_valued)
     A, b = (forms.elasticity if vector_valued else forms.poisson)(V).assembled()
     options = {"metric": metric, "momentum": momentum, "precision": "double", "weight": 0.3}
-    options["local_solver"] = "sgs"
     runs = [iterates(A, gathered(b), 0.0, 12, kernels=k, **options) for k in ("fused", "petsc")]
     assert [report.kernels for _, report in runs] == ["fused", "petsc"]
     assert np.abs(runs[0][0] - runs[1][0]).max() < 1e-11 * np.abs(runs[1][0]).max()

@@ -11,7 +11,7 @@ from ufl import grad, inner, sym
 import dolfinx_accjacobi as aj
 import forms
 from algebra import WORLD, dense, dense_operator, gathered, needs_real, sparse, vector
-from dolfinx_accjacobi.system.vectors import as_dense, rows_of_dense
+from dolfinx_accjacobi.system.rows import as_dense, rows_of_dense
 
 
 def hierarchy_of(solver):

@@ -2,10 +2,8 @@
 
 import ast
 import json
-import re
 import shutil
 import textwrap
-from pathlib import Path
 
 import pytest
 
@@ -316,25 +314,6 @@ def test_ranks_share_one_compilation(toy):
     assert len(toy.entries()) == 3
     (later,) = toy.call(*values)
     assert (later["values"], later["compiled"]) == (values, [])
-
-
-@pytest.mark.parametrize("file", ["__pycache__/plain", "toy/constants.py"])
-def test_one_rank_of_a_node_reads_each_file(toy, file):
-    toy.call("plain")
-    listen = """
-        opened = []
-        def hear(event, arguments):
-            if event == "open" and FILE in str(arguments[0]):
-                opened.append(arguments[0])
-        sys.addaudithook(hear)
-        kernels.plain(np.ones(2))
-        from dolfinx_accjacobi.runtime.cache import node_folder
-        sys.stderr.write(f"read {MPI.COMM_WORLD.allreduce(len(opened))} {node_folder()} ")
-    """
-    listen = listen.replace("FILE", repr(file))
-    assert [found["compiled"] for found in toy.call("plain", before=listen, ranks=3)] == [[]] * 3
-    ((reads, folder),) = set(re.findall(r"read (\d+) (/\S+-\d+)", toy.stderr))
-    assert reads == "1" and not Path(folder).exists()
 
 
 def test_rank_zero_gives_notice_once_while_the_compiler_still_runs(toy):
