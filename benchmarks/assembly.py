@@ -24,7 +24,7 @@ from petsc4py import PETSc
 from ufl import div, dS, ds, dx, grad, inner, jump, sym
 
 import launcher
-from dolfinx_accjacobi.fenicsx.assembly import reassemble_matrix
+from dolfinx_accjacobi import reassemble_matrix
 from meter import Meter
 from tables import Ratio, table
 

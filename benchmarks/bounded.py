@@ -9,7 +9,7 @@ The peers aim at 1e-8. Each is stopped once it is slower than the best so far.
 from __future__ import annotations
 
 import argparse
-import gc
+import functools
 import itertools
 import math
 import statistics
@@ -63,8 +63,7 @@ def compare(name: str, arguments: argparse.Namespace) -> dict[str, Any]:
     limit, best = _PATIENCE * seconds, None
     for pc, method in itertools.product(preconditioners, METHODS):
         if (taken := programme.peer_seconds(method, pc, limit)) < limit:
-            preconditioners += ["MUMPS"] * problem.may_factorise
-    limit, best = taken, (method, pc)
+            limit, best = taken, (method, pc)
     our_times, peer_times = [seconds], [limit]
     for _ in range(arguments.repeats - 1):
         our_times.append(ours(programme)[0])
@@ -72,7 +71,7 @@ def compare(name: str, arguments: argparse.Namespace) -> dict[str, Any]:
     seconds = statistics.median(our_times)
     growth = None
     if name in arguments.growth:
-        larger = programme_of(build(more_cells))
+        larger = programme_of(problem := build(more_cells))  # whose mesh owns the communicator
         growth = f"{statistics.median(ours(larger)[0] for _ in our_times) / seconds:.1f}"
     return {
         "job": name,
@@ -95,17 +94,10 @@ def main() -> None:
     add("--quick", action="store_true", help="tiny meshes, to see that all runs")
     add("--output", type=Path, help="a file of JSON lines, to which each row is added")
     arguments = parser.parse_args()
-    gc.disable()  # DOLFINx's destructors are collective, so all ranks must collect at once
     PETSc.Options()["options_left"] = 0  # GAMG leaves some of its own behind
-    records = []
-    for name in arguments.cases:
-        records.append(compare(name, arguments))
-        gc.collect()
-        PETSc.garbage_cleanup(PETSc.COMM_WORLD)
-        if arguments.output and WORLD.rank == 0:
-            launcher.save(arguments.output, records[-1] | {"ranks": WORLD.size})
+    measured = functools.partial(compare, arguments=arguments)
+    rows = launcher.record_rows(measured, arguments.cases, arguments.output)
     header = ["case", "unknowns", "active bounds", "metric", "ours s", "best peer", "times sooner"]
-    rows = [list(record.values()) for record in records]
     title = f"Bounds on {WORLD.size} rank(s)"
     PETSc.Sys.Print(table(title, [*header, "times as long at ten times the size"], rows))
 

@@ -9,6 +9,7 @@ one. Each peer gets the loosest tolerance at which its worst error is at most tw
 from __future__ import annotations
 
 import argparse
+import functools
 import gc
 import statistics
 from collections.abc import Iterator
@@ -161,15 +162,9 @@ def main() -> None:
     gc.disable()  # DOLFINx's destructors are collective, so all ranks must collect at once
     if not arguments.quick:
         load_kernels()
-    records = []
-    for name in arguments.cases:
-        records.append(compare(name, arguments))
-        gc.collect()
-        PETSc.garbage_cleanup(PETSc.COMM_WORLD)
-        if arguments.output and WORLD.rank == 0:
-            launcher.save(arguments.output, records[-1] | {"ranks": WORLD.size})
+    measured = functools.partial(compare, arguments=arguments)
+    rows = launcher.record_rows(measured, arguments.cases, arguments.output)
     header = ["case", "unknowns", "solves", "iterations", "error", "ours s", "best peer"]
-    rows = [list(record.values()) for record in records]
     title = f"Cheap solves on {WORLD.size} rank(s)"
     PETSc.Sys.Print(table(title, [*header, "times sooner"], rows))
 

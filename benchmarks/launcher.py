@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import gc
 import json
 import math
 import os
 import subprocess
 import sys
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -61,3 +62,21 @@ def save(path: Path, record: dict[str, Any]) -> None:
 
 def load(paths: Iterable[Path]) -> list[dict[str, Any]]:
     return [json.loads(line) for path in paths for line in path.read_text().splitlines()]
+
+
+def record_rows(
+    compare: Callable[[str], dict[str, Any]], cases: list[str], output: Path | None
+) -> list[list[Any]]:
+    """Inside mpiexec: the row of each case, which the first rank adds to `output` too."""
+    from petsc4py import PETSc
+
+    gc.disable()  # DOLFINx's destructors are collective, so all ranks must collect at once
+    world, rows = PETSc.COMM_WORLD, []
+    for name in cases:
+        record = compare(name)
+        rows.append(list(record.values()))
+        gc.collect()
+        PETSc.garbage_cleanup(world)
+        if output and world.rank == 0:
+            save(output, record | {"ranks": world.size})
+    return rows

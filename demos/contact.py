@@ -76,7 +76,7 @@ pressure = forces[top] / areas
 gap, size = comm.allreduce(np.array([areas @ (pressure - hertz) ** 2, areas @ hertz**2]))
 highest = comm.allreduce(pressure.max(initial=0), MPI.MAX)
 say(f"Force {force:.3g} N. Peak pressure {highest:.3g} Pa, and by Hertz {peak:.3g} Pa.")
-say(f"The pressure differs from Hertz's by {math.sqrt(gap / size):.1%} in the L2 norm.")
+say(f"Relative difference from Hertz's pressure, in the L2 norm: {math.sqrt(gap / size):.3f}")
 
 # The same programme with PETSc's solvers. A copy of this script can do without it.
 programme = Programme.of(problem.A, problem.b, -np.inf, upper.x.petsc_vec.array_r)

@@ -54,6 +54,15 @@ class MetricInputs:
     solves: float = 1  # that the set-up is to be best for
     held: np.ndarray | None = None  # under bounds, the rows that are cut out with their columns
 
+    def __post_init__(self) -> None:
+        if self.options.kernels == "fused":
+            self.stored("kernels='fused'")
+            if not self.machine.has_fused_kernels:
+                raise InvalidSystemError(
+                    "kernels='fused' needs a real PETSc, and NUMBA_DISABLE_JIT unset. "
+                    "Use kernels='auto'."
+                )
+
     def stored(self, needed_by: str) -> Storage:
         if self.storage is None:
             raise InvalidSystemError(
@@ -72,16 +81,9 @@ class MetricInputs:
     @functools.cached_property
     def compiled(self) -> bool:
         """Whether the compiled sweeps run. Collective."""
-        if self.options.kernels == "fused":
-            self.stored("kernels='fused'")
-            if not self.machine.has_fused_kernels:
-                raise InvalidSystemError(
-                    "kernels='fused' needs a real PETSc, and NUMBA_DISABLE_JIT unset. "
-                    "Use kernels='auto'."
-                )
-            return True
-        wanted = self.options.kernels == "auto" and self.machine.has_fused_kernels
-        return wanted and self.storage is not None and self.storage.slices_well()
+        if self.options.kernels == "petsc" or not self.machine.has_fused_kernels:
+            return False
+        return self.options.kernels == "fused" or bool(self.storage and self.storage.slices_well())
 
     @property
     def in_single(self) -> bool:

@@ -80,10 +80,8 @@ class Iterate(Owner):
         """What the tolerance refers to: b, and bounds that exclude zero, as Dirichlet values."""
         if self.bounds is None:
             return self.b.array_r
-        nearest = self.bounds.clip(np.zeros(self.operator.count))
-        return np.abs(self.b.array_r) + self.operator.on_coupled(
-            abs(nearest) * self.operator.row_sums
-        )
+        nearest = self.operator.on_coupled(np.clip(0, *self.bounds))
+        return np.abs(self.b.array_r) + np.abs(nearest) * self.operator.row_sums
 
     def _rhs_norms(self) -> Norms:
         return self.norm.measure(self._load(), self.x.array_r, self.left_out, self.factor)

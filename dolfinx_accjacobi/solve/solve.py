@@ -271,10 +271,10 @@ class Solve:
                 self._metric = metric = self._selection.metric()
                 if self._engine.is_symmetric:
                     self._method = self._new_method(metric)
-                    in_rounds = isinstance(self._method, Alternating)
-                    self._work = (
-                        Rounds(metric) if in_rounds else metric.workspace(self._method.is_cg)
-                    )
+                    if isinstance(self._method, Alternating):
+                        self._work = Rounds(metric)
+                    else:
+                        self._work = metric.workspace(for_cg=self._method.is_cg)
         except NotSemidefinite:
             return Reason.INDEFINITE
         return None

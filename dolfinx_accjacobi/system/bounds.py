@@ -13,7 +13,9 @@ from .matrices import vector_complaint
 from .operator import Operator
 from .rows import EPSILON, IS_COMPLEX
 
-_TOUCHING = 1000 * EPSILON  # of the largest bound: a Dirichlet value may be this far outside
+_TOUCHING = (
+    1000 * EPSILON
+)  # of the values that x must reach: a Dirichlet value may be this far outside
 
 
 class Bounds(NamedTuple):
@@ -47,8 +49,8 @@ def checked_bounds(given: Any, operator: Operator, b: PETSc.Vec) -> Bounds | Non
             raise InvalidSystemError("Complex numbers have no bounds. Use a real build of PETSc.")
         lower = _entries("The lower bound", given[0], -np.inf, operator)
         upper = _entries("The upper bound", given[1], np.inf, operator)
-    finite = np.isfinite(lower) | np.isfinite(upper)
-    has_bounds, has_couplings = operator.ranks.max(bool(finite.any()), bool(operator.coupled.any()))
+    bounded = (lower != -np.inf) | (upper != np.inf)
+    has_bounds, has_couplings = operator.ranks.max(bounded.any(), bool(operator.coupled.any()))
     if not has_bounds:
         return None
     rows, diagonal = operator.uncoupled, operator.diagonal
@@ -56,10 +58,10 @@ def checked_bounds(given: Any, operator: Operator, b: PETSc.Vec) -> Bounds | Non
     rows = rows[diagonal[rows] == 1] if diagonal is not None and has_couplings else rows[:0]
     values = b.array_r[rows]
     kept = np.clip(values, lower[rows], upper[rows])
-    largest = (np.abs(each).max(initial=0, where=np.isfinite(each)) for each in (lower, upper))
-    is_outside = np.zeros_like(finite)
+    largest = (np.abs(each).max(initial=0) for each in (values, np.clip(0, lower, upper)))
+    is_outside = np.zeros_like(bounded)
     is_outside[rows] = np.abs(values - kept) > _TOUCHING * max(operator.ranks.max(*largest))
-    is_moment = finite & np.isin(operator.space.field_of_row, operator.space.moment_fields)
+    is_moment = bounded & np.isin(operator.space.field_of_row, operator.space.moment_fields)
     faults = {
         "A bound is NaN. For no bound, use None or infinity.": np.isnan(lower) | np.isnan(upper),
         "No value lies between the bounds. Give them as (lower, upper).": (

@@ -122,3 +122,9 @@ def test_a_peer_reaches_our_error_in_every_cheap_solve(tmp_path):
     assert len(records) == 16
     for record in records:
         assert record["peer"] and float(record["error"]) < 1e-4, record
+
+
+@needs_block_forms
+def test_ours_solves_every_bounded_case(tmp_path):
+    _, rows = quick("bounded.py", "--repeats 1", tmp_path)
+    assert len(rows) == 7 and all(float(row["ours"]) < float("inf") for row in rows)

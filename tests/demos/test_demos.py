@@ -34,6 +34,13 @@ def test_first_demos_agree_with_a_direct_solve(name, refinements, tmp_path):
 
 
 @needs_real_scalars
+def test_the_contact_demo_finds_hertzs_pressure():
+    text = output_of("contact.py", "--cells", 16)
+    assert number_after("Relative difference", text) < 0.1
+    assert re.search(r"ours +\d", text) and "gpcg + ICC" in text
+
+
+@needs_real_scalars
 def test_the_readmes_example_solves_its_problem(tmp_path):
     (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
     check = "x = V.tabulate_dof_coordinates()[:, 0]\n"
@@ -60,6 +67,8 @@ assert stokes.solver.getIterationNumber() < 150
 assert gap(current.x.array[::2], height * (1 - height) / 2) < 1e-5
 free = np.minimum(V.tabulate_dof_coordinates()[:, 0], 0.6)  # beyond it lies the obstacle
 assert tao.getConvergedReason() > 0 and gap(membrane.array_r, 0.6 * free - free**2 / 2) < 1e-3
+assert gap(pressed.x.array, 0.6 * free - free**2 / 2) < 1e-3 and abs(reactions.sum() + 0.4) < 0.02
+assert abs(damage.x.array - 0.75).max() < 1e-7
 """
 
 

@@ -16,7 +16,7 @@ NOTICE = "python -m dolfinx_accjacobi compile"
 _TOY = {
     "__init__": "",
     "lanes": (ROOT / "dolfinx_accjacobi" / "sweeps" / "lanes.py").read_text(),
-    "layout": "CACHE_LINE, LANES = 64, 16",
+    "storage": "CACHE_LINE, LANES = 64, 16",
     "constants": "IMPORTED = 2.0\nQUALIFIED = 3.0\n",
     "records": """
         from typing import NamedTuple

@@ -25,7 +25,7 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 WAYS = {
     "auto": {},
     "paper": vars(aj.Options.paper()),
-    "diagonal": {"metric": "diagonal", "kernels": "fused"},
+    "diagonal": {"metric": "diagonal"},
     "jacobi": {"metric": "jacobi", "kernels": "petsc"},
     "direct": {"metric": "direct"},
     "multilevel": {"metric": "multilevel", "coarsest_size": 10},
@@ -171,7 +171,9 @@ def with_dirichlet_row():
 BAD = {
     "No value lies between": (laplacian(21), np.where(np.arange(21) == 20, 3, 0), 2.0, {}),
     "NaN": (laplacian(21), np.where(np.arange(21) == 20, np.nan, 0), None, {}),
-    "Dirichlet value": (with_dirichlet_row(), None, 0.5, {}),
+    "Dirichlet value": (with_dirichlet_row(), -1e30, 0.5, {}),
+    "A bound is NaN": (laplacian(21), np.nan, None, {}),
+    "Give them as": (laplacian(21), np.inf, None, {}),
     "not symmetric": (laplacian(21) + sp.eye(21, k=1), 0.0, None, {}),
     "must be a live PETSc.Vec": (laplacian(21), "0", None, {}),
     "cannot keep bounds": (laplacian(21), 0.0, None, {"metric": "block"}),
