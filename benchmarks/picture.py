@@ -1,37 +1,56 @@
-"""Draws the saved results of `run.py` and `jobs.py`: every win and every loss.
+"""Draws saved results, every win and every loss, with a line for each file.
 
-python benchmarks/picture.py benchmarks/results/*.jsonl --output speed.png
+python benchmarks/picture.py benchmarks/published/*.jsonl --output docs/images/speed.png
 """
 
 from __future__ import annotations
 
 import argparse
+import statistics
 from pathlib import Path
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import launcher
-import tables
+from summary import rows_of
 from tables import Ratio
 
 Ratios = dict[tuple[str, int], Ratio]  # by name and number of ranks
 _COLOURS = "#56B4E9", "#0072B2", "#005A41"  # for each number of ranks
-_TICKS = 0.25, 0.5, 1, 2, 4, 8
+_TICKS = 0.125, 0.25, 0.5, 1, 2, 4, 8
+_TITLES = {
+    "ordinary": "Poisson and elasticity, first solves",
+    "hard": "shells, beams, H(curl) and others",
+    "awkward": "flat cells, cut cells and tangents",
+    "unseen": "more of those, written after tuning",
+    "bounded": "obstacles, contact and damage",
+    "cheap": "mass matrices and filters",
+    "jobs": "time loops, loads, designs and modes",
+    "scripts": "whole scripts for solids",
+    "scripts-scalar": "whole scripts for Poisson and heat",
+}
 
 
-def draw(axes: Axes, title: str, ratios: Ratios, counts: list[int]) -> None:
-    names = list(dict.fromkeys(name for name, _ in ratios))
+def draw(axes: Axes, panels: dict[str, Ratios], counts: list[int]) -> None:
+    """A line for each group, with a mark for each case. The best group is at the top."""
+    means = {
+        title: statistics.geometric_mean(r.value for r in panels[title].values())
+        for title in panels
+    }
+    titles = sorted(panels, key=means.__getitem__)
     axes.set_xscale("log")
     axes.axvspan(1e-3, 1, color="#D55E00", alpha=0.1, linewidth=0)
-    for (name, ranks), (value, is_bound) in ratios.items():
-        colour = _COLOURS[counts.index(ranks) % len(_COLOURS)]
-        axes.plot(value, names.index(name), ">" if is_bound else "o", color=colour)
-    values = [ratio.value for ratio in ratios.values()]
+    for line, title in enumerate(titles):
+        for (_, ranks), (value, is_bound) in panels[title].items():
+            place = counts.index(ranks)
+            height, colour = line + 0.12 - 0.24 * place, _COLOURS[place % len(_COLOURS)]
+            axes.plot(value, height, ">" if is_bound else "o", color=colour, alpha=0.8)
+    values = [ratio.value for ratios in panels.values() for ratio in ratios.values()]
     axes.set_xticks(_TICKS, list(map(str, _TICKS)))
-    axes.set_yticks(range(len(names)), names)
+    axes.set_yticks(range(len(titles)), titles)
     limits = min(_TICKS[0], *values) / 1.2, max(_TICKS[-1], *values) * 1.2
-    axes.set(title=title, xlim=limits, ylim=(len(names) - 0.5, -0.5))
+    axes.set(xlim=limits, ylim=(-0.5, len(titles) - 0.5))
     axes.minorticks_off()
     axes.grid(color="0.9")
     axes.spines[["top", "right"]].set_visible(False)
@@ -42,20 +61,17 @@ def main() -> None:
     parser.add_argument("results", nargs="+", type=Path, metavar="FILE")
     parser.add_argument("--output", type=Path, default=Path("speed.png"))
     arguments = parser.parse_args()
-    records = launcher.load(arguments.results)
-    first = tables.first_solves(record for record in records if "case" in record)
-    jobs = [record for record in records if "job" in record and record["sooner"]]
+    groups = {path.stem: rows_of(launcher.load([path])) for path in arguments.results}
     panels = {
-        "First solves": {key: first[key] for key in first if key[0] in tables.CASES},
-        "Hard problems": {key: first[key] for key in first if key[0] in tables.HARD},
-        "Whole jobs": {(job["job"], job["ranks"]): Ratio(*job["sooner"]) for job in jobs},
+        _TITLES.get(name, name): {key: row.sooner for key, row in rows.items()}
+        for name, rows in groups.items()
+        if rows
     }
-    if not (panels := {title: ratios for title, ratios in panels.items() if ratios}):
+    if not panels:
         raise SystemExit("These files compare no default solve with a peer.")
     counts = sorted({ranks for ratios in panels.values() for _, ranks in ratios})
-    figure = Figure(figsize=(11, 5.6), layout="constrained")
-    for number, (title, ratios) in enumerate(panels.items(), 1):
-        draw(axes := figure.add_subplot(1, len(panels), number), title, ratios, counts)
+    figure = Figure(figsize=(10, 1.2 + 0.45 * len(panels)), layout="constrained")
+    draw(axes := figure.add_subplot(), panels, counts)
     for ranks, colour in zip(counts, _COLOURS, strict=False):
         axes.plot([], "o", color=colour, label=f"{ranks} rank{'s' * (ranks > 1)}")
     axes.plot([], ">", color="0.4", label="at least: no peer finished")

@@ -216,10 +216,13 @@ def means(results: Sequence[Result]) -> str:
     return table("Times sooner than the best peer", header, rows)
 
 
-def first_solves(runs: Iterable[Run]) -> dict[tuple[str, int], Ratio]:
-    """How many times sooner the default is than the best peer, by case and number of ranks."""
-    ratios = {tuple(_label(each)): _sooner(each, "default", PEERS) for each in _results(runs)}
-    return {label: ratio for label, ratio in ratios.items() if ratio}
+def first_solves(runs: Iterable[Run]) -> dict[tuple[str, int], tuple[Any, Any, Ratio]]:
+    """The default's run, the best peer's and their ratio, by case and number of ranks."""
+    found = {}
+    for result in _results(runs):
+        if ratio := _sooner(result, "default", PEERS):
+            found[tuple(_label(result))] = result["default"], _best(result, PEERS), ratio
+    return found
 
 
 def later_solves(results: Sequence[Result]) -> str:

@@ -82,7 +82,8 @@ def test_tables_take_medians_and_mark_bounds(tmp_path):
         ("cube", "cg+gamg", "abandoned", 8),
     ]
     facts = {"dolfinx": "0", "ranks": 1, "unknowns": 10, "bandwidth": 1e9}
-    job = {"job": "heat", "ranks": 2, "sooner": [0.5, False]}
+    job = {"job": "heat", "ranks": 2, "sooner": [0.5, False], "unknowns": "9"}
+    job |= {"ours": "3", "peer": "ICC, last"}
     keys, path = ("case", "solver", "status", "total"), tmp_path / "results.jsonl"
     runs = [facts | dict(zip(keys, timing, strict=True)) for timing in timings]
     path.write_text("\n".join(map(json.dumps, runs)))
@@ -91,6 +92,7 @@ def test_tables_take_medians_and_mark_bounds(tmp_path):
     assert "| 1 | 2 of 23 | > 4.00 | 2.00 (square) |" in output
     path.write_text(f"{path.read_text()}\n{json.dumps(job)}")
     assert "Drew 3 ratios" in benchmark("picture.py", "--output", tmp_path / "speed.png", path)
+    assert "| heat | 9 | 3.00 | ICC | – | **0.50** |" in benchmark("summary.py", "", path)
 
 
 def test_whole_scripts_give_the_answers_of_dolfinx(tmp_path):
