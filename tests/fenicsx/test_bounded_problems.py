@@ -60,7 +60,7 @@ def test_a_free_body_rests_on_its_floor(degree, metric):
     lower = floor_under(V, lambda x: 0.01 * np.cos(4 * np.pi * x[0]) - 0.5)
     problem = aj.LinearProblem(*system, bounds=(lower, None), solver_options={"metric": metric})
     assert_is_minimum(system, problem.solve(), forms.owned(lower))
-    reactions = gathered(problem.A @ problem._unknowns - problem.b)
+    reactions = gathered(problem.A * problem._unknowns - problem.b)
     assert reactions.sum() == pytest.approx(0.01, rel=1e-6)
 
 
