@@ -9,6 +9,7 @@ from ..sweeps.sweep import Step, Sums, Workspace
 from .method import Control, Method, Result
 
 PLAIN_STEP = Step(0.0, 1.0, 0.0)
+_BUILDING_UP = 0.75  # a rate times the steps: beyond it, the momentum has reached its pace
 
 
 class Accelerated(Method):
@@ -98,3 +99,8 @@ class Nesterov(Accelerated):
 
     def least_eigenvalue(self, rate: float) -> float:
         return min(rate * rate, 1.0) * self._upper
+
+    def lasting_rate(self, observed: float) -> float:
+        """While momentum builds up, a mode λ falls by λt²/8 in t steps, and later by √λ in each."""
+        eigenvalue = 16 * observed / (3 * self.steps)  # the rate is that of the run's later half
+        return max(observed, eigenvalue**0.5 * (observed * self.steps < _BUILDING_UP))
