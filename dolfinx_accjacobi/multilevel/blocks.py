@@ -15,7 +15,7 @@ from ..runtime.jit import kernel
 from ..runtime.ranks import Owner
 from ..system.fields import space_of
 from ..system.operator import Operator
-from ..system.rows import CSR, IS_COMPLEX, Rows, aij_from_entries, uint64
+from ..system.rows import CSR, Rows, aij_from_entries, uint64
 from .level import Level, entries_of, sum_rows
 
 _TIGHT = 0.3  # times the root of both diagonal entries
@@ -40,8 +40,8 @@ class _Factors(Owner):
         blocks = self.own(aij_from_entries(PETSc.COMM_SELF, (len(rows), len(rows)), i, j, values))
         self._load, self._solved = map(self.own, blocks.createVecs())
         self.pc = self.own(PETSc.PC().create(PETSc.COMM_SELF))
-        self.pc.setType("lu" if IS_COMPLEX else "cholesky")  # PETSc's Cholesky is not Hermitian
-        self.pc.setFactorOrdering("nd")
+        self.pc.setType("lu")  # PETSc's Cholesky takes longer, and is not Hermitian
+        self.pc.setFactorOrdering("amd" if PETSc.Sys.hasExternalPackage("suitesparse") else "nd")
         self.pc.setOperators(blocks)
         x = self.solve(load := self.solve(np.random.default_rng(0).normal(size=len(rows))))
         with np.errstate(all="ignore"):  # inverse iteration gives each block's least eigenvalue
@@ -79,7 +79,7 @@ class Blocks(Owner):
         operator = Operator(matrix, ranks, space_of(matrix), level.row_sums, 0, None)
         self._left = self._right * min(_REACH / upper_estimate(operator, sweep), 1.0)
         factored = factors.pc.getFactorMatrix().getInfo()["nz_used"] if len(self.rows) else 0
-        self.entries = ranks.max(Rows(self._matrix).stored + 2 * factored)[0]  # that a sweep reads
+        self.entries = ranks.max(Rows(self._matrix).stored + factored)[0]  # that a sweep reads
 
     def _step(self, r: np.ndarray) -> np.ndarray:
         return self._left * self._factors.solve(self._right * r)

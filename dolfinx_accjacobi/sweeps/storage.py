@@ -21,7 +21,7 @@ import numpy as np
 from ..runtime.jit import kernel
 from ..system.operator import AssembledOperator
 from ..system.pattern import BlockRows, Extents
-from ..system.rows import CSR, uint64
+from ..system.rows import CSR, read_only, uint64
 from .sweep import DOUBLE, SINGLE
 
 LANES = 16  # numbers that the kernels treat as one
@@ -71,7 +71,7 @@ class Layout:
 
     def pack(self, natural: np.ndarray, scale: np.ndarray, unit: float, packed: np.ndarray) -> None:
         """packed = natural·scale·unit."""
-        _pack(NARROW, self.positions, (natural[None], scale, np.array([unit])), packed)
+        _pack(NARROW, self.positions, (read_only(natural)[None], scale, np.array([unit])), packed)
 
     def add(self, packed: np.ndarray, scale: np.ndarray, unit: float, natural: np.ndarray) -> None:
         """natural += packed·scale·unit."""

@@ -382,6 +382,10 @@ for problem in problems:
     for metric in ("auto", "diagonal", "multilevel", "block"):
         options = {"metric": metric, "kernels": "auto" if IS_COMPLEX else "fused"}
         aj.LinearProblem(problem.a, problem.L, problem.bcs, solver_options=options).solve()
+for problem in [] if IS_COMPLEX else problems[1:]:
+    for metric in ("diagonal", "multilevel"):
+        keywords = {"bounds": (-10, 10), "solver_options": {"metric": metric, "kernels": "fused"}}
+        aj.LinearProblem(problem.a, problem.L, problem.bcs, **keywords).solve()
 """
 _PRINT_SIGNATURES = """
 import gc, json
