@@ -18,7 +18,8 @@ from common.solvers import cg_options, new_ksp
 
 RTOL, MAX_IT = 1e-8, 100_000
 OUR_METHODS: dict[str, dict[str, str]] = {
-    "default": {},
+    # `auto` takes this J for large systems, but would choose another on the study's few ranks.
+    "multilevel J + CG": {"metric": "multilevel"},
     # With a plain factor an iteration's work is shared among the ranks, as the model assumes.
     "block J + Nesterov": {"metric": "block", "momentum": "nesterov", "local_solver": "cholesky"},
     "diagonal J + Chebyshev": {"metric": "diagonal", "momentum": "chebyshev"},

@@ -66,7 +66,7 @@ def test_rank_study_counts_whole_solves_and_labels_its_model(tmp_path):
     assert len(counts) == 5 * 3
     for (method, ranks), row in counts.items():
         iterations, reductions, messages, _ = map(int, row.values())
-        if method in ("default", "CG + GAMG"):
+        if method in ("multilevel J + CG", "CG + GAMG"):
             assert iterations < 15 and (messages > 0) == (ranks > 1)
             continue
         # Each rank has at least one neighbour, and at most all others.
