@@ -65,7 +65,7 @@ NEVER = Cost(math.inf, math.inf, math.inf, 0.0)
 
 
 class _Package(NamedTuple):
-    """What a factorisation and its solves cost, for each of these."""
+    """What a factorisation and its solves cost with OpenBLAS, for each of these."""
 
     call: float
     row: float
@@ -77,8 +77,8 @@ class _Package(NamedTuple):
 
 _PACKAGES = {
     "petsc": _Package(0.3 * MILLISECOND, 600, 40, 3.5, 15, 4.5),
-    "cholmod": _Package(1.5 * MILLISECOND, 10_000, 35, 0.3, 100, 4.5),
-    "mumps": _Package(1.5 * MILLISECOND, 4500, 45, 0.22, 300, 5),
+    "cholmod": _Package(1.5 * MILLISECOND, 2500, 30, 0.13, 100, 3.5),
+    "mumps": _Package(1.5 * MILLISECOND, 1500, 50, 0.15, 300, 5),
 }
 _PARTITIONED_NODE = 1.5e5  # operations of the factorisation
 _GATHERINGS = 4  # in a factorisation's set-up

@@ -78,6 +78,11 @@ def warn_unless_it_fits(entries: float, inputs: MetricInputs, option: str) -> No
         )
 
 
+def _no_memory(package: str) -> MemoryError:
+    remedy = "Take metric='multilevel', or more ranks."
+    return MemoryError(f"{package} has no memory for the factor. {remedy}")
+
+
 class Factor:
     """A factorisation, which keeps its ordering and its memory for as long as the pattern stays."""
 
@@ -125,13 +130,18 @@ class Factor:
             self._lift = math.ldexp(1.0, max(-math.frexp(operator.row_sums.min())[1], 0))
             source.scale(self._lift)
         is_alike = self._held and self._held.package == self._package and self._last is None
-        if not (self._held and is_alike and self._held.takes(source)):
-            self._held = None
-            release_shared(self._ranks)  # frees the memory first
-            self._held = _Analysed(source, self._dissects, self._package, self._last)
         held, self._held = self._held, None  # PETSc never runs MUMPS again once it has failed
-        if not held.factorises():
-            return False
+        try:
+            if not (held and is_alike and held.takes(source)):
+                held = None
+                release_shared(self._ranks)  # frees the memory first
+                held = _Analysed(source, self._dissects, self._package, self._last)
+            if not held.factorises():
+                return False
+        except PETSc.Error as error:
+            if self._package != "cholmod":  # which fails on a sound matrix only for its size
+                raise
+            raise _no_memory("CHOLMOD") from error
         self._held = held
         load = random_entries(operator, seed=5) / operator.scale
         held.r.array[:] = load
@@ -214,10 +224,7 @@ class _Analysed:
             self._analyse({f"mat_mumps_icntl_{_WORKSPACE}": more})
             succeeds = native.factorise(self.factor, self.matrix)
         if self._mumps_status() in _OUT_OF_MEMORY:  # which must not pass for a singular matrix
-            raise MemoryError(
-                f"MUMPS has no memory for the factor of {self.matrix.getSize()[0]:,} unknowns. "
-                "Take metric='multilevel', or more ranks."
-            )
+            raise _no_memory("MUMPS")
         if Ranks(self.matrix).any(not succeeds):
             return False
         return self._last is None or native.invert_schur(self.factor, len(self._last))

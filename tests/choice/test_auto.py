@@ -170,7 +170,7 @@ def test_a_loop_on_a_solid_keeps_the_cycle_while_a_factor_has_not_paid():
     problem = forms.elasticity(V := forms.space(beam, vector=True))
     load, v = forms.fem.Function(V), ufl.TestFunction(V)
     solver = solve(problem._replace(L=ufl.inner(load, v) * ufl.dx))
-    for step in range(1, 50):
+    for step in range(1, 20):  # a factor takes about as long as these solves together
         load.interpolate(lambda x, step=step: np.cos(step * x[::-1]))
         solver.solve(reassemble_matrix=False)
         assert solver.report.metric == "multilevel"

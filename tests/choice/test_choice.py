@@ -41,8 +41,8 @@ INTERPRETED = Machine(1, 2e10, has_jit=False, has_fused_kernels=False)
         (SOFT, 1e-9, {"machine": MACHINE._replace(memory=1e8)}, "multilevel"),
         (SOFT, EASY, {}, "sgs"),
         (grid(100, 3), STIFF, {"is_cold": True}, "multilevel"),
-        (grid(150, 2), STIFF, {}, "multilevel"),
-        (grid(150, 2), STIFF, {"is_cold": True}, "direct"),
+        (grid(250, 2), STIFF, {}, "multilevel"),
+        (grid(250, 2), STIFF, {"is_cold": True}, "direct"),
         (
             grid(150, 2),
             STIFF,
@@ -105,7 +105,8 @@ def test_the_loss_against_a_factorisation_is_bounded(rate):
     ("matrix", "solves", "packages", "expected"),
     [
         (grid(100_000, 1), 1, MACHINE.packages, "petsc"),
-        (grid(40, 3), 1, MACHINE.packages, "mumps"),
+        (grid(40, 3), 1, MACHINE.packages, "cholmod"),
+        (grid(40, 3), 1, ("petsc", "mumps"), "mumps"),
         (grid(40, 3), 100, MACHINE.packages, "cholmod"),
         (grid(40, 3), 100, ("petsc",), "petsc"),
     ],

@@ -19,7 +19,13 @@ from dolfinx_accjacobi.runtime.ranks import Ranks
 from dolfinx_accjacobi.solve import engine
 
 
-def test_factor_reads_mumps_options_under_its_prefix_alone():
+@pytest.fixture
+def by_mumps(monkeypatch):
+    real = engine.machine_of
+    monkeypatch.setattr(engine, "machine_of", lambda each: real(each)._replace(packages=("mumps",)))
+
+
+def test_factor_reads_mumps_options_under_its_prefix_alone(by_mumps):
     """A work space of 1 MB is too small."""
     A = to_petsc(laplacian(30, 30, 30))
     PETSc.Options()["mat_mumps_icntl_23"] = 1
@@ -29,7 +35,7 @@ def test_factor_reads_mumps_options_under_its_prefix_alone():
         aj.Solver(A, metric="direct").solve(vector(A, 1.0), vector(A))
 
 
-def test_factor_is_tried_again_with_more_work_space():
+def test_factor_is_tried_again_with_more_work_space(by_mumps):
     PETSc.Log.begin()
     event = PETSc.Log.Event("MatLUFactorNum" if IS_COMPLEX else "MatCholFctrNum")
     PETSc.Options()["accjacobi_factor_mat_mumps_icntl_14"] = -90
@@ -72,12 +78,10 @@ def test_zero_pivot_in_cholmod_leaves_no_event_of_the_log_open(monkeypatch):
 
 
 @pytest.mark.parallel
-def test_auto_goes_on_with_the_hierarchy_when_mumps_has_no_memory(monkeypatch):
+def test_auto_goes_on_with_the_hierarchy_when_mumps_has_no_memory(by_mumps):
     V = forms.space(
         forms.mesh.create_box(WORLD, [np.zeros(3), [1, 1, 0.01]], [40, 40, 1]), vector=True
     )
-    machine = engine.machine_of(Ranks(to_petsc(sp.eye(9))))
-    monkeypatch.setattr(engine, "machine_of", lambda _: machine._replace(packages=("mumps",)))
     PETSc.Options()["accjacobi_factor_mat_mumps_icntl_23"] = 1  # megabyte
     (problem := aj.LinearProblem(*forms.elasticity(V))).solve()
     assert problem.report.metric == "multilevel" and "memory" in problem.report.why

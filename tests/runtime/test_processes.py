@@ -6,6 +6,7 @@ import signal
 import textwrap
 
 import pytest
+from petsc4py import PETSc
 
 from algebra import needs_real
 from launch import ROOT, finish, output_of, start
@@ -173,3 +174,26 @@ def test_without_numbas_compiler_every_metric_takes_petscs_kernels(script, ranks
             aj.Solver(A, kernels="fused").solve(b, x)
     """)
     output_of(path, ranks=ranks, env={"NUMBA_DISABLE_JIT": "1"})
+
+
+@needs_real
+@pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("cholmod"), reason="PETSc has no CHOLMOD")
+def test_cholmod_without_memory_raises_a_memory_error(script):
+    """The limit is set after the solver has measured the free memory, as if a guess were wrong."""
+    path = script("""
+        import resource
+        from pathlib import Path
+        small = to_petsc(laplacian(16, 16, 16))
+        aj.Solver(small, metric="direct").solve(vector(small, 1.0), vector(small))
+        A = to_petsc(laplacian(45, 45, 45))
+        used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+        from dolfinx_accjacobi.solve import engine
+        machine = engine.machine_of(engine.Ranks(A))._replace(packages=("cholmod",))
+        engine.machine_of = lambda _: machine
+        resource.setrlimit(resource.RLIMIT_AS, (used + 120 * 2**20,) * 2)
+        try:
+            aj.Solver(A, metric="direct").solve(vector(A, 1.0), vector(A))
+        except MemoryError as error:
+            print(error)
+    """)
+    assert "CHOLMOD has no memory for the factor" in output_of(path, ranks=1)
