@@ -33,6 +33,7 @@ _CLASSES = {
 _NEVER_KEPT = "diagonal", "jacobi", "sgs", "pc"  # these cost nothing, or see to their own reuse
 _FOR_BOUNDS = "auto", "diagonal", "jacobi", "multilevel", "direct"
 _SLOW_CYCLE = 1.0  # iterations for a unit of decay: with the space's help it takes about 0.6
+_SUPERLINEAR = 1.5  # CG speeds up about so much once it has found the modes that a cycle misses
 _WITHOUT_SPACE = "on a vector or higher-order space, attach_space(A, V) would spare iterations"
 
 
@@ -168,6 +169,7 @@ class Selection:
 
     def reconsider(self, steps: int, rate: float, decay: float, columns: int = 1) -> bool:
         """In a run with this rate, for the decay that it still needs. True if the plan changes."""
+        rate *= _SUPERLINEAR if self.plan.strategy == "multilevel" else 1
         return self.adapts and self.plan.reconsider(steps, self._step_work(), rate, decay, columns)
 
     def finish(self, iterations: int, side_steps: int, decay: float) -> None:
