@@ -6,7 +6,7 @@ export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 SCOTCH_PTHREAD_NUMBER=1
 mkdir -p published
 # The peers that are left out here have never been the best.
 peers="cg+jacobi cg+icc cg+gamg cg+hypre cg+gamg-fenics cg+hypre-fenics cg+ams mumps"
-guesses='^(ICC|Jacobi|MUMPS|CHOLMOD)|^[^,]*$|Fischer 3|^GAMG.*last'
+guesses='^(?!hypre as)([^,]*$|.*Fischer 3|(ICC|GAMG).*last)'
 
 on_both() {
     rm -f "$result.jsonl"
@@ -24,7 +24,7 @@ first_solves() {
     python run.py --patience 1 --solvers default $peers --output "$result.jsonl" "$@"
 }
 
-for part in ${*:-ordinary bounded scripts cheap jobs awkward hard newton assembly block unseen paper ranks}; do
+for part in ${*:-ordinary bounded scripts cheap jobs awkward hard newton assembly block unseen paper weak ranks}; do
     result=published/$part
     case $part in
     ordinary) first_solves ;;
@@ -57,7 +57,9 @@ for part in ${*:-ordinary bounded scripts cheap jobs awkward hard newton assembl
                 --solvers paper cg cg-jacobi block default
         done >"$result.md"
         mpiexec -n 2 python ../demos/paper/scaling.py --cells 70 --output ../output >>"$result.md"
-        crowded ../demos/paper/scaling.py --ranks 2 8 32 --weak --cells 17 --output ../output >>"$result.md"
+        ;;
+    weak)
+        crowded ../demos/paper/scaling.py --ranks 2 8 32 --weak --cells 17 --output ../output >"$result.md"
         ;;
     ranks)
         for problem in poisson elasticity; do
