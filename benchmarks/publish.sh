@@ -59,7 +59,8 @@ for part in ${*:-ordinary bounded scripts cheap jobs awkward hard newton assembl
         mpiexec -n 2 python ../demos/paper/scaling.py --cells 70 --output ../output >>"$result.md"
         ;;
     weak)
-        crowded ../demos/paper/scaling.py --ranks 2 8 32 --weak --cells 17 --output ../output >"$result.md"
+        crowded ../demos/paper/scaling.py --ranks 2 8 32 --weak --cells 17 --output ../output |
+            sed '/^MODEL/,$d' >"$result.md"
         ;;
     ranks)
         for problem in poisson elasticity; do
