@@ -169,6 +169,8 @@ class Owner:
     moment on all ranks: see `shared_owner`.
     """
 
+    is_shared = False
+
     def own(self, petsc_object: T) -> T:
         self.__dict__.setdefault("_owned", []).append(petsc_object)
         return petsc_object
@@ -179,7 +181,8 @@ class Owner:
             owned.pop().destroy()
 
     def __del__(self) -> None:
-        self.release()
+        if not self.is_shared:
+            self.release()
 
 
 # In the order of their creation, which is the same on all ranks of a group.
@@ -190,10 +193,12 @@ def shared_owner(user: object, ranks: Ranks) -> Owner:
     """For objects whose destruction waits for the other ranks, as that of a MUMPS factor does.
 
     Ranks may drop `user` at different moments, so these live on until `release_shared` finds
-    that all have. Collective.
+    that all have. At exit, Python drops what is left in another order on each rank, so that is
+    left to PETSc's own clean-up, which agrees on one. Collective.
     """
     owner = Owner()
     if ranks.size > 1:
+        owner.is_shared = True
         _shared.append((ranks.mpi.Get_group(), weakref.ref(user), owner))
     return owner
 

@@ -61,6 +61,28 @@ def test_command_line_options_and_exit_with_objects_alive(script, ranks):
         assert re.search(rf"AccJacobi{event} +[1-9]", output)
 
 
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_factors_that_outlive_the_script_do_not_hang_its_exit(script, ranks):
+    """Python's last collection takes objects in an order that its earlier ones have set."""
+    path = script("""
+        import gc, forms
+        gc.disable()
+        poisson = forms.poisson(forms.space(forms.square(60)))
+        named = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+        A = to_petsc(laplacian(60, 60))
+        kept = []
+        for generation in (0, 1, 0, 2):
+            kept.append(aj.Solver(A, metric="direct"))
+            kept[-1].solve(vector(A, 1.0), vector(A))
+            kept.append(aj.LinearProblem(*poisson, petsc_options=named))
+            kept[-1].solve()
+            if WORLD.rank == 0:
+                gc.collect(generation)
+        print("solved")
+    """)
+    assert output_of(path, ranks=ranks).count("solved") == ranks
+
+
 @on_every_rank_count
 @pytest.mark.parametrize("entry", ["ThroughSolver", "ThroughKSP"])
 def test_ctrl_c_on_one_rank_ends_the_solve_on_all(script, entry, ranks):
