@@ -9,8 +9,8 @@ if TYPE_CHECKING:
     from .errors import ConvergenceError as ConvergenceError
     from .errors import InvalidSystemError as InvalidSystemError
     from .fenicsx.assembly import reassemble_matrix as reassemble_matrix
-    from .fenicsx.nonlinear import NonlinearProblem as NonlinearProblem
     from .fenicsx.problem import LinearProblem as LinearProblem
+    from .fenicsx.problem import NonlinearProblem as NonlinearProblem
     from .fenicsx.spaces import attach_space as attach_space
     from .fenicsx.spaces import rigid_body_modes as rigid_body_modes
     from .options import Options as Options
@@ -30,7 +30,7 @@ _MODULE_OF = {
     "ConvergenceError": "errors",
     "InvalidSystemError": "errors",
     "LinearProblem": "fenicsx.problem",
-    "NonlinearProblem": "fenicsx.nonlinear",
+    "NonlinearProblem": "fenicsx.problem",
     "Options": "options",
     "Reason": "report",
     "Report": "report",

@@ -1,7 +1,5 @@
 """What a solve did, and why it stopped."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -96,29 +94,29 @@ class Report:
 
     converged: bool
     reason: Reason
-    iterations: int
-    residual_norm: float
-    rhs_norm: float
-    history: tuple[tuple[int, float], ...] = field(repr=False)
-    restarts: int
-    metric: str
-    why: str
-    momentum: str
-    kernels: str
-    precision: str
-    reductions: int
-    setup_time: float
-    solve_time: float
+    iterations: int = 0
+    residual_norm: float = math.inf
+    rhs_norm: float = 0.0
+    history: tuple[tuple[int, float], ...] = field(default=(), repr=False)
+    restarts: int = 0
+    metric: str = "none"  # if the system was refused, or the fallback has solved it
+    why: str = ""
+    momentum: str = "none"
+    kernels: str = "petsc"
+    precision: str = "double"
+    reductions: int = 0
+    setup_time: float = 0.0
+    solve_time: float = 0.0
     local_solver: str | None = None
     fallback: str | None = None
     estimated_error: float | None = None
     compile_time: float = 0.0
     active_bounds: int | None = None  # the unknowns that lie on one of two different bounds
     chosen: tuple[str, ...] = field(default=(), repr=False)  # limits that the user has tightened
-    columns: tuple[Report, ...] = field(default=(), repr=False)  # of a solve with a dense Mat
+    columns: "tuple[Report, ...]" = field(default=(), repr=False)  # of a solve with a dense Mat
 
     @classmethod
-    def of_columns(cls, columns: Sequence[Report]) -> Report:
+    def of_columns(cls, columns: "Sequence[Report]") -> "Report":
         """That of the first which failed, or else of the largest residual, with the totals."""
         failed = (each for each in columns if not each.converged)
         worst = next(failed, None) or max(columns, key=lambda each: each.relative_residual)
@@ -131,15 +129,6 @@ class Report:
             totals["iterations"] = max(each.iterations for each in columns)
             totals["estimated_error"] = max(errors, default=None)
         return replace(worst, columns=tuple(columns), **totals)
-
-    @classmethod
-    def without_iteration(cls, reason: Reason, why: str, **known: Any) -> Report:
-        """For a system that was refused, or that the fallback has solved."""
-        facts: dict[str, Any] = dict.fromkeys(["iterations", "restarts", "reductions"], 0)
-        facts |= {"residual_norm": math.inf, "rhs_norm": 0.0, "history": ()}
-        facts |= {"metric": "none", "momentum": "none", "kernels": "petsc", "precision": "double"}
-        facts |= {"setup_time": 0.0, "solve_time": 0.0}
-        return cls(reason.converged, reason, why=why, **facts | known)
 
     @property
     def relative_residual(self) -> float:

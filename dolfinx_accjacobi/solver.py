@@ -1,8 +1,7 @@
 """The solver for any PETSc matrix."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 
 from petsc4py import PETSc
 
@@ -19,7 +18,7 @@ from .system import matrices
 Pair = tuple[PETSc.Vec | float | None, PETSc.Vec | float | None]
 
 
-class Solver:
+class Solver(AbstractContextManager["Solver"]):
     """Solves A·x = b for a symmetric positive semidefinite A, by accelerated Jacobi.
 
     It stops when the residual of each field has fallen by `rtol`, measured from the trivial part
@@ -103,9 +102,6 @@ class Solver:
         """Free the set-up now. A later solve builds it again."""
         self._engine.forget()
         release_shared(self._ranks)
-
-    def __enter__(self) -> Solver:
-        return self
 
     def __exit__(self, *_: object) -> None:
         self.destroy()

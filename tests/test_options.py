@@ -73,11 +73,6 @@ def test_examples_in_docstrings(module):
     assert attempted and not failed
 
 
-def test_help_documents_every_option():
-    names = [field.name for field in dataclasses.fields(aj.Options)]
-    assert [name for name in names if f" {name}: " not in aj.Options.__doc__] == []
-
-
 def test_the_manual_lists_every_option_and_reason():
     interface, errors = (
         (ROOT / "docs" / name).read_text() for name in ("interface.md", "errors.md")

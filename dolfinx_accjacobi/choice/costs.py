@@ -94,13 +94,10 @@ def exchange_work(neighbours: int) -> float:
     return _LATENCY * (neighbours + _CALLS_OF_AN_EXCHANGE) if neighbours else 0.0
 
 
-def _exchange_on(machine: Machine) -> float:
-    return exchange_work(min(machine.ranks - 1, _USUAL_NEIGHBOURS))
-
-
-def _reduction_work(machine: Machine) -> float:
-    """Up a binary tree, and down again."""
-    return 2 * _LATENCY * math.log2(machine.ranks)
+def _waits(machine: Machine, exchanges: int = 1) -> float:
+    """For so many halos and one reduction, which goes up a binary tree and down again."""
+    halo = exchange_work(min(machine.ranks - 1, _USUAL_NEIGHBOURS))
+    return exchanges * halo + 2 * _LATENCY * math.log2(machine.ranks)
 
 
 def _operations(shape: Shape) -> float:
@@ -125,18 +122,15 @@ def factorisation(shape: Shape, name: str, machine: Machine) -> Cost:
     numeric = package.entry * entries + package.operation * _operations(shape)
     ordering = package.call + package.row * shape.rows
     solve = package.solved_row * shape.rows + package.solved_entry * entries
-    share = _MUMPS_SERIAL_SHARE + (1 - _MUMPS_SERIAL_SHARE) / _sharers(name, machine)
+    sharers = machine.ranks if name == "mumps" else 1
+    share = _MUMPS_SERIAL_SHARE + (1 - _MUMPS_SERIAL_SHARE) / sharers
     messages = 2 * _LATENCY * (machine.ranks - 1)  # MUMPS too has one rank that hears from all
     renewal = share * (numeric + solve) + _GATHERINGS * messages
     return Cost(renewal + share * ordering, renewal, share * solve + messages + CALL_WORK, 0.0)
 
 
-def _sharers(package: str, machine: Machine) -> int:
-    return machine.ranks if package == "mumps" else 1
-
-
 def entries_on_a_rank(shape: Shape, package: str, machine: Machine) -> float:
-    return factor_entries(shape) / _sharers(package, machine)
+    return factor_entries(shape) / (machine.ranks if package == "mumps" else 1)
 
 
 def best_package(shape: Shape, solves: float, machine: Machine) -> str:
@@ -154,8 +148,7 @@ def fits(entries: float, machine: Machine) -> bool:
 
 def trial(matrix: MatrixStatistics, machine: Machine, is_compiled: bool) -> Cost:
     """CG with a J that takes no building, if the matrix is as easy as a mass matrix."""
-    step = matrix.work * (GAUSS_SEIDEL_STEP if is_compiled else VECMAT_SLOWDOWN)
-    step += _exchange_on(machine) + _reduction_work(machine)
+    step = matrix.work * (GAUSS_SEIDEL_STEP if is_compiled else VECMAT_SLOWDOWN) + _waits(machine)
     return Cost(0.0, 0.0, 0.0, step * _EASIEST_STEPS * (1 if is_compiled else JACOBI_STEPS))
 
 
@@ -170,11 +163,6 @@ def round_work(cost: Cost, matrix: MatrixStatistics, of_cg: float) -> float:
     return cost.renewal + SWEEPS_IN_A_ROUND * matrix.work + of_cg
 
 
-def in_rounds(cost: Cost, matrix: MatrixStatistics) -> Cost:
-    work = round_work(cost, matrix, cost.solving(DECAY_OF_A_ROUND))
-    return cost._replace(per_solve=0.0, per_decay=work / DECAY_OF_A_ROUND)
-
-
 def multilevel(matrix: MatrixStatistics, machine: Machine, is_compiled: bool) -> Cost:
     nodes = matrix.whole.rows / matrix.node_size / machine.ranks
     nodes *= 1 if machine.has_jit else _INTERPRETED
@@ -182,9 +170,8 @@ def multilevel(matrix: MatrixStatistics, machine: Machine, is_compiled: bool) ->
     setup = calls * _HIERARCHY_CALLS + _HIERARCHY * matrix.work + _HIERARCHY_NODE * nodes
     sweep = matrix.work * (1 if is_compiled else VECMAT_SLOWDOWN)
     slowdown = _SOFT_MODES_SLOWDOWN if matrix.has_soft_modes else 1.0
-    waits = _CYCLES_EXCHANGES * _exchange_on(machine) + _reduction_work(machine)
-    setup += _HIERARCHY_WAITS * (_exchange_on(machine) + _reduction_work(machine))
-    per_decay = slowdown * (_CYCLES_CALLS + waits + _CYCLES * sweep)
+    setup += _HIERARCHY_WAITS * _waits(machine)
+    per_decay = slowdown * (_CYCLES_CALLS + _waits(machine, _CYCLES_EXCHANGES) + _CYCLES * sweep)
     factor = _AUXILIARY_SPACES if matrix.is_additive else 1
     return Cost(factor * setup, factor * _HIERARCHY_RENEWAL * setup, 0.0, factor * per_decay)
 

@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from ..runtime.machine import Machine
 from ..system.statistics import MatrixStatistics
 from . import costs
-from .costs import Cost
+from .costs import DECAY_OF_A_ROUND, Cost
 
 TRIALS = "jacobi", "sgs"  # on PETSc's kernels, and compiled
 _ONE_LEVEL = *TRIALS, "diagonal"  # the last runs on a compact copy, which only a loop repays
@@ -45,9 +45,11 @@ def estimates_for(matrix: MatrixStatistics, machine: Machine, kernels: str) -> d
 
 def under_bounds(estimates: dict[str, Cost], matrix: MatrixStatistics) -> dict[str, Cost]:
     """Only a diagonal J can clip. The hierarchy and a factor alternate with it."""
-    names = [name for name in ("multilevel", "direct") if name in estimates]
-    rounds = {name: costs.in_rounds(estimates[name], matrix) for name in names}
-    return {"diagonal": costs.diagonal(matrix)} | rounds
+    bounded = {"diagonal": costs.diagonal(matrix)}
+    for name in filter(estimates.get, ("multilevel", "direct")):
+        work = costs.round_work(cost := estimates[name], matrix, cost.solving(DECAY_OF_A_ROUND))
+        bounded[name] = cost._replace(per_solve=0.0, per_decay=work / DECAY_OF_A_ROUND)
+    return bounded
 
 
 class Plan:
@@ -97,7 +99,8 @@ class Plan:
         if best == current or (not is_trial and spent < self.patience * prices[best]):
             return False
         count = f"about {decay / rate:.0f} more" if rate > _LEAST_RATE else "countless"
-        self.give_up(best, f"{current} would have needed {count} iterations")
+        del self.costs[current]  # it does not come back, not even for new values
+        self.change_to(best, f"{current} would have needed {count} iterations")
         return True
 
     def finish(self, work: float, check: float, decay: float) -> None:
@@ -127,11 +130,6 @@ class Plan:
         self._saved = {}
         if strategy not in _ONE_LEVEL:
             self.costs = {name: self.costs[name] for name in self.costs if name not in _ONE_LEVEL}
-
-    def give_up(self, successor: str, why: str) -> None:
-        """What has done badly does not come back, not even for new values."""
-        del self.costs[self.strategy]
-        self.change_to(successor, why)
 
     def _measure(self, per_decay: float) -> None:
         """What a trial shows holds for every J without coarse levels."""

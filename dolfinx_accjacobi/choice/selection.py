@@ -83,10 +83,10 @@ class Selection:
         elif not self.adapts or self._size != operator.matrix.getSize()[0]:
             matrix = inputs.statistics
             estimates = plan.estimates_for(matrix, inputs.machine, inputs.options.kernels)
-            self.plan = Plan(
-                plan.under_bounds(estimates, matrix) if self._is_bounded else estimates
-            )
-            self.plan.patience /= 4 if self._is_bounded else 1  # that cost has many set-ups
+            self.plan = Plan(estimates)
+            if self._is_bounded:
+                self.plan.costs = plan.under_bounds(estimates, matrix)
+                self.plan.patience /= 4  # that cost has many set-ups
             self.adapts = True
         self.plan.has_new_values = True
         self._size = operator.matrix.getSize()[0]

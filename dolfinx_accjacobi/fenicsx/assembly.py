@@ -11,7 +11,7 @@ from typing import Any
 
 import dolfinx.fem.petsc
 import numpy as np
-from dolfinx import fem
+from dolfinx import cpp, fem
 from petsc4py import PETSc
 
 from ..runtime import native
@@ -43,13 +43,13 @@ class Assembly:
         self._versions = _versions(problem)
 
     def is_current(self, problem: Any) -> bool:
-        matrices = _matrices(problem)
+        blocks = [b for matrix, _ in compat.matrices_with_forms(problem) for b in blocks_of(matrix)]
         return (
             list(map(id, _objects(problem))) == list(map(id, self._objects))
             # A hand-written kernel may read anything.
             and all(form.ufcx_form is not None for form in _forms(problem))
             and _versions(problem) == self._versions
-            and all(block.isAssembled() for matrix in matrices for block in blocks_of(matrix))
+            and all(block.isAssembled() for block in blocks)
             and self._values.matches(_values(problem))
         )
 
@@ -72,12 +72,8 @@ def coordinates(problem: Any) -> list[np.ndarray]:
     return [mesh.geometry.x for mesh in {id(mesh): mesh for mesh in meshes}.values()]
 
 
-def _matrices(problem: Any) -> list[PETSc.Mat]:
-    return [matrix for matrix, _ in compat.matrices_with_forms(problem)]
-
-
 def _versions(problem: Any) -> list[tuple[tuple[int, int], ...]]:
-    return [version_of(matrix) for matrix in _matrices(problem)]
+    return [version_of(matrix) for matrix, _ in compat.matrices_with_forms(problem)]
 
 
 def _forms(problem: Any) -> list[Any]:
@@ -94,7 +90,8 @@ def _objects(problem: Any) -> list[Any]:
 def _values(problem: Any) -> list[np.ndarray]:
     forms = list(map(compat.compiled, _forms(problem)))
     functions = {id(function): function for form in forms for function in form.coefficients}
-    return [*map(compat.constants_of, forms), *(f.x.array for f in functions.values())]
+    constants = [np.asarray(cpp.fem.pack_constants(form)) for form in forms]
+    return [*constants, *(f.x.array for f in functions.values())]
 
 
 def reassemble_matrix(A: PETSc.Mat, a: fem.Form, bcs: Sequence[Any] | None = None) -> None:

@@ -22,7 +22,7 @@ def problem_arguments(prefix: str, keywords: Mapping[str, Any]) -> dict[str, Any
         for name, value in keywords.items()
         if value is not None
     }
-    if "petsc_options_prefix" in _PARAMETERS:
+    if HAS_SNES_PROBLEM:
         arguments["petsc_options_prefix"] = prefix
     return arguments
 
@@ -56,15 +56,11 @@ def _coordinate_element(geometry: Any) -> Any:
     return geometry.cmaps[0] if hasattr(geometry, "cmaps") else geometry.cmap
 
 
-def _nodes_per_cell(geometry: Any) -> int:
-    return _coordinate_element(geometry).create_dof_layout().num_dofs
-
-
 def geometry_nodes(geometry: Any) -> np.ndarray:
     """The rows of `geometry.x` for each cell."""
     tables = getattr(geometry, "dofmaps", None)  # a method in 0.8
     table = tables[0] if isinstance(tables, Sequence) else geometry.dofmap
-    return entries(table).reshape(-1, _nodes_per_cell(geometry))
+    return entries(table).reshape(-1, _coordinate_element(geometry).create_dof_layout().num_dofs)
 
 
 def geometry_vertices(geometry: Any, count: int) -> np.ndarray:
@@ -75,7 +71,7 @@ def geometry_vertices(geometry: Any, count: int) -> np.ndarray:
 
 def geometry_basis(geometry: Any, points: np.ndarray) -> np.ndarray:
     """The weight of each of a cell's geometry nodes at each reference point."""
-    unit_nodes = np.eye(_nodes_per_cell(geometry), dtype=geometry.x.dtype)
+    unit_nodes = np.eye(geometry_nodes(geometry).shape[1], dtype=geometry.x.dtype)
     return _coordinate_element(geometry).push_forward(points.astype(unit_nodes.dtype), unit_nodes)
 
 
@@ -101,7 +97,7 @@ def are_alike(first: Any, second: Any) -> bool:
 
 def finish_configuration(problem: Any, prefix: str) -> None:
     """What DOLFINx's constructor does once its KSP has read the options."""
-    if "petsc_options_prefix" not in _PARAMETERS:
+    if not HAS_SNES_PROBLEM:
         for target in (problem.A, problem.b):
             target.setOptionsPrefix(prefix)
             target.setFromOptions()
@@ -119,10 +115,6 @@ def name_splits(problem: Any, pc: PETSc.PC, nest: PETSc.Mat) -> None:
 def compiled(form: Any) -> Any:
     """The C++ form, which alone lists its coefficients."""
     return getattr(form, "_cpp_object", form)
-
-
-def constants_of(compiled_form: Any) -> np.ndarray:
-    return np.asarray(dolfinx.cpp.fem.pack_constants(compiled_form))
 
 
 def parts_of(vector: PETSc.Vec) -> list[PETSc.Vec]:

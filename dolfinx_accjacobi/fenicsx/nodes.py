@@ -54,12 +54,6 @@ class Field:
         except RuntimeError:  # as for a quadrature element
             return None
 
-    @property
-    def lagrange_element(self) -> Any:
-        """Its scalar Basix element, if that is a nodal Lagrange one."""
-        is_lagrange = self.is_nodal and self.element is not None and self.element.family.name == "P"
-        return self.element if is_lagrange else None
-
     @functools.cached_property
     def places(self) -> tuple[np.ndarray, np.ndarray]:
         """For each owned node, a cell that has it and its number within that cell."""

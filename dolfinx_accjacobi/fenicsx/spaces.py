@@ -94,8 +94,8 @@ def _describe(fields: list[Field], rows: int) -> Space:
         field_of_row[field.rows] = number
         component_of_row[field.rows] = components + np.arange(field.components)
         components += field.components
-    elements = [field.lagrange_element for field in fields]
-    degrees = [e.degree for e in elements if e is not None and not e.discontinuous]
+    nodal = [field.element for field in fields if field.is_nodal and field.element is not None]
+    degrees = [each.degree for each in nodal if each.family.name == "P" and not each.discontinuous]
     space = Space(
         field_of_row,
         component_of_row,

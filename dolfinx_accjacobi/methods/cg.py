@@ -5,7 +5,7 @@ direction is made conjugate to the last explicitly, as in Notay's flexible metho
 a J in single precision is not quite linear. The scale of J does not matter.
 """
 
-from ..sweeps.sweep import Products, Workspace
+from ..sweeps.sweep import Sums, Workspace
 from ..system.rows import EPSILON
 from .method import Control, Method, Result
 
@@ -35,14 +35,14 @@ class ConjugateGradients(Method):
             if result := control.advance(has_broken_down=not alpha):
                 return result
 
-    def coefficients(self, sums: Products) -> tuple[float, float]:
+    def coefficients(self, sums: Sums) -> tuple[float, float]:
         """α and β of the next step. α is 0 after a breakdown."""
-        beta = -sums.z_ap / self._p_ap if self._p_ap else 0.0  # makes z + βp conjugate to p
-        self._p_ap = p_ap = sums.z_az + beta * sums.z_ap
+        beta = -sums.z_av / self._p_ap if self._p_ap else 0.0  # makes z + βp conjugate to p
+        self._p_ap = p_ap = sums.z_az + beta * sums.z_av
         self._p_jp = p_jp = sums.energy + beta * beta * self._p_jp
         if not (sums.energy > 0 and p_ap > _FLAT * self._steepest * p_jp):
             return 0.0, beta
-        self.step_length = (sums.energy + beta * sums.r_p) / p_ap
+        self.step_length = (sums.energy + beta * sums.slope) / p_ap
         self._steepest = max(self._steepest, p_ap / p_jp)
         self._inverse_trace += p_jp / p_ap
         return self.step_length, beta

@@ -39,8 +39,9 @@ class LocalSolver(Owner):
 
     is_indefinite = is_exact = is_single = False
 
-    def update(self, inputs: MetricInputs, shift: np.ndarray) -> None:
+    def update(self, name: str, inputs: MetricInputs, shift: np.ndarray) -> None:
         self.release()
+        self.name = name
         self._operator = operator = inputs.assembled("a block")
         self.work, self.is_exact = _TRIANGULAR_ENTRY * operator.rows.stored, operator.count == 0
         if operator.count:
@@ -54,15 +55,6 @@ class LocalSolver(Owner):
     def _set_up(self, inputs: MetricInputs, shift: np.ndarray) -> Apply:
         raise NotImplementedError
 
-    def _new_pc(self, shift: np.ndarray, kind: str) -> PETSc.PC:
-        block = self.own(shifted(self._block, shift))
-        # With inodes, SOR inverts small diagonal blocks, which may be singular.
-        block.setOption(PETSc.Mat.Option.USE_INODES, False)
-        pc = self.own(PETSc.PC().create(PETSc.COMM_SELF))
-        pc.setOperators(block)
-        pc.setType(kind)
-        return pc
-
     def solve(self, r: PETSc.Vec, z: PETSc.Vec) -> None:
         if self._operator.count:
             self._r.array[:] = r.array_r
@@ -70,19 +62,23 @@ class LocalSolver(Owner):
             z.array[:] = self._z.array_r
 
 
-class GaussSeidel(LocalSolver):
-    """One symmetric sweep, (D + L)D⁻¹(D + Lᴴ), never below the block. PETSc's takes any scalars."""
+class LocalPC(LocalSolver):
+    """A PETSc PC. For "pc" it is incomplete Cholesky, unless the sub-options say otherwise.
+
+    For "sgs" it is one symmetric sweep, (D + L)D⁻¹(D + Lᴴ), which is never below the block.
+    """
 
     def _set_up(self, inputs: MetricInputs, shift: np.ndarray) -> Apply:
-        return self._new_pc(shift, "sor").apply
-
-
-class UserPC(LocalSolver):
-    """Any PETSc PC: incomplete Cholesky unless the sub-options say otherwise."""
-
-    def _set_up(self, inputs: MetricInputs, shift: np.ndarray) -> Apply:
-        shift = shift + REGULARISATION * self._operator.row_sums
-        pc = self._new_pc(shift, "ilu" if IS_COMPLEX else "icc")
+        shift = shift + REGULARISATION * self._operator.row_sums * (self.name == "pc")
+        block = self.own(shifted(self._block, shift))
+        # With inodes, SOR inverts small diagonal blocks, which may be singular.
+        block.setOption(PETSc.Mat.Option.USE_INODES, False)
+        pc = self.own(PETSc.PC().create(PETSc.COMM_SELF))
+        pc.setOperators(block)
+        if self.name == "sgs":
+            pc.setType("sor")
+            return pc.apply
+        pc.setType("ilu" if IS_COMPLEX else "icc")
         pc.setFactorShift(PETSc.Mat.FactorShiftType.POSITIVE_DEFINITE)
         pc.setOptionsPrefix(SUB_PREFIX)
         with private_options(SUB_PREFIX, inputs.options.sub_options or {}):
@@ -105,33 +101,21 @@ class Cholesky(LocalSolver):
     """An exact factorisation."""
 
     def __init__(self) -> None:
-        self._factor = Factor()
+        self.factor = Factor()
 
     def _set_up(self, inputs: MetricInputs, shift: np.ndarray) -> Apply:
-        shape, (package, last) = inputs.statistics.block, self._plan(inputs)
-        self._factor.update(self._operator, self._block, shift, shape, package, last)
-        self.is_indefinite, self.is_exact = not self._factor.is_definite, self._factor.is_exact
-        self.work = costs.factorisation(shape, package, inputs.machine.alone()).per_solve
-        return self._factor.solve
-
-    def _plan(self, inputs: MetricInputs) -> tuple[str, np.ndarray | None]:
-        """The package that factorises, and the rows that it eliminates last."""
+        shape, machine = inputs.statistics.block, inputs.machine.alone()
         solves = costs.USUAL_DECAY if inputs.statistics.interface else 1
-        return costs.best_package(inputs.statistics.block, solves, inputs.machine.alone()), None
-
-    def inverse_on(self, rows: np.ndarray) -> np.ndarray:
-        return self._factor.inverse_on(rows) if len(rows) else np.zeros((0, 0), PETSc.ScalarType)
-
-
-class Condensed(Cholesky):
-    """Ends with the interface, whose Schur complement is then a by-product."""
-
-    def _plan(self, inputs: MetricInputs) -> tuple[str, np.ndarray | None]:
+        package, last = costs.best_package(shape, solves, machine), None
+        # MUMPS can end with the interface, and then has its Schur complement as a by-product.
+        # The other packages take a solve for each of its rows.
         interface = np.flatnonzero(self._operator.rows.ghost.absolute_sums())  # as the shift has
-        # The other packages take a solve for each row of the interface.
-        if len(interface) and "mumps" in inputs.machine.packages:
-            return "mumps", interface
-        return super()._plan(inputs)
+        if self.name == "condensed" and len(interface) and "mumps" in machine.packages:
+            package, last = "mumps", interface
+        self.factor.update(self._operator, self._block, shift, shape, package, last)
+        self.is_indefinite, self.is_exact = not self.factor.is_definite, self.factor.is_exact
+        self.work = costs.factorisation(shape, package, machine).per_solve
+        return self.factor.solve
 
 
 class Multilevel(LocalSolver):
@@ -167,13 +151,7 @@ class Multilevel(LocalSolver):
         return ["on the first rank:", *self._metric.describe()] if self._metric else []
 
 
-LOCAL_SOLVERS: dict[str, type[LocalSolver]] = {
-    "cholesky": Cholesky,
-    "condensed": Condensed,
-    "multilevel": Multilevel,
-    "sgs": GaussSeidel,
-    "pc": UserPC,
-}
+LOCAL_SOLVERS = {"multilevel": Multilevel, "sgs": LocalPC, "pc": LocalPC}  # the others factorise
 
 
 class BlockMetric(Metric):
@@ -186,7 +164,7 @@ class BlockMetric(Metric):
     def _set_up(self, inputs: MetricInputs) -> Apply:
         operator, statistics = inputs.assembled(f"metric={self.name!r}"), inputs.statistics
         self.local_solver = self._chosen_solver()
-        if issubclass(kind := LOCAL_SOLVERS[self.local_solver], Cholesky):
+        if (kind := LOCAL_SOLVERS.get(self.local_solver, Cholesky)) is Cholesky:
             dense = 2 * statistics.interface**2 * (self.local_solver == "condensed")
             entries = costs.factor_entries(statistics.block) + dense
             warn_unless_it_fits(entries, inputs, "local_solver")
@@ -194,7 +172,8 @@ class BlockMetric(Metric):
         if type(getattr(self, "_local", None)) is not kind:
             self._local = kind()
         with operator.ranks.together():
-            self._local.update(inputs, self._shift + operator.empty * operator.row_sums)
+            shift = self._shift + operator.empty * operator.row_sums
+            self._local.update(self.local_solver, inputs, shift)
         local = self._local
         findings = local.work, local.is_indefinite, not local.is_exact, local.is_single
         work, is_indefinite, is_inexact, is_single = operator.ranks.max(*findings)
@@ -229,7 +208,8 @@ class BlockMetric(Metric):
         assert isinstance(self._local, Cholesky)
         operator = self.inputs.assembled(self.name)
         compiles = self.inputs.options.kernels != "petsc" and self.inputs.machine.has_fused_kernels
-        return InterfaceSweep(operator, self._shift, self.apply, self._local.inverse_on, compiles)
+        inverse_on = self._local.factor.inverse_on
+        return InterfaceSweep(operator, self._shift, self.apply, inverse_on, compiles)
 
 
 class BlockNormMetric(BlockMetric):

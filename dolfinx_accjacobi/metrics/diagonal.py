@@ -43,27 +43,20 @@ class DiagonalMetric(Metric):
         is_named = self.inputs.options.metric == self.name
         return operator.absolute_sums if is_named else operator.row_sums
 
-    def _sliced(self, dtype: np.dtype) -> SlicedMatrix:
-        storage = self.inputs.stored(self.name)
-        if self.entries is self.operator.row_sums:
-            return storage.sliced(dtype)
-        blocks = storage.operator.pattern.blocks
-        return SlicedMatrix(storage.slicing, blocks, 1 / np.sqrt(self.entries), dtype)
+    def linear_workspace(self) -> Workspace:
+        return self._new_workspace(for_cg=False, has_unit=False)
 
-    def _new_workspace(self, for_cg: bool) -> Workspace:
+    def _new_workspace(self, for_cg: bool, has_unit: bool = True) -> Workspace:
         if not self.inputs.compiled:
             return super()._new_workspace(for_cg)
         from ..sweeps.fused import FusedWorkspace  # imports Numba
 
-        dtype = SINGLE if self.inputs.in_single and not for_cg else DOUBLE
-        return FusedWorkspace(self._sliced(dtype), None, for_cg)
-
-    def unsynchronised_sweep(self) -> Workspace:
-        if not self.inputs.compiled:
-            return super().unsynchronised_sweep()
-        from ..sweeps.fused import FusedWorkspace
-
-        return FusedWorkspace(self._sliced(DOUBLE), None, for_cg=False)  # which needs no unit
+        dtype = SINGLE if self.inputs.in_single and has_unit and not for_cg else DOUBLE
+        storage = self.inputs.stored(self.name)
+        if self.entries is self.operator.row_sums:
+            return FusedWorkspace(storage.sliced(dtype), None, for_cg)
+        blocks, scale = storage.operator.pattern.blocks, 1 / np.sqrt(self.entries)
+        return FusedWorkspace(SlicedMatrix(storage.slicing, blocks, scale, dtype), None, for_cg)
 
 
 class JacobiMetric(DiagonalMetric):

@@ -3,8 +3,6 @@
 Complex matrices take LU, since PETSc's Cholesky is not Hermitian.
 """
 
-from __future__ import annotations
-
 import contextlib
 import copy
 import math
@@ -52,19 +50,12 @@ def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
 def shifted(matrix: PETSc.Mat, shift: np.ndarray, keeps_zeros: bool = False) -> PETSc.Mat:
     """A copy of an AIJ matrix with `shift` added to its diagonal."""
     result = matrix.copy() if keeps_zeros else _without_zeros(matrix)
-    sizes, comm, ranks = matrix.getSizes(), matrix.getComm(), Ranks(matrix)
-    if ranks.any(shift.any()):
-        diagonal = result.getDiagonal()
-        if ranks.any((diagonal.array_r == 0).any()):
-            # Inserting entries one by one would move the whole matrix each time.
-            numbers = np.arange(len(shift) + 1, dtype=PETSc.IntType)
-            zeros = np.zeros(len(shift), PETSc.ScalarType)
-            arrays = numbers, numbers[:-1] + matrix.getOwnershipRange()[0], zeros
-            places = PETSc.Mat().createAIJ(sizes, csr=arrays, comm=comm)
-            result.axpy(1.0, places, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-            places.destroy()
-        diagonal.array[:] += shift
-        result.setDiagonal(diagonal)
+    if Ranks(matrix).any(shift.any()):
+        # Where the diagonal has gaps, inserting entries one by one would move the whole matrix.
+        numbers = np.arange(len(shift) + 1, dtype=PETSc.IntType)
+        csr = numbers, numbers[:-1] + matrix.getOwnershipRange()[0], shift.astype(PETSc.ScalarType)
+        diagonal = PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.getComm())
+        result.axpy(1.0, diagonal, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         diagonal.destroy()
     return result
 
@@ -86,7 +77,7 @@ def _no_memory(package: str) -> MemoryError:
 class Factor:
     """A factorisation, which keeps its ordering and its memory for as long as the pattern stays."""
 
-    _held: _Analysed | None = None
+    _held: "_Analysed | None" = None
 
     def update(
         self,
@@ -164,7 +155,8 @@ class Factor:
 
     def inverse_on(self, rows: np.ndarray) -> np.ndarray:
         """That part of the inverse of a sequential matrix."""
-        assert self._held is not None
+        if self._held is None:  # as on a rank without rows
+            return np.zeros((0, 0), PETSc.ScalarType)
         if self._last is not None:
             inverse = self._lift * native.schur_array(self._held.factor, len(rows))
             return inverse if IS_COMPLEX else np.tril(inverse) + np.tril(inverse, -1).T
@@ -298,12 +290,11 @@ class DirectMetric(Metric):
         if self._gathered is None:
             self._factor.solve_columns(loads, out)
             return
-        whole = np.array([self._gathered.gather(load) for load in loads])
+        whole = self._gathered.gather(loads)
         with self.operator.ranks.together():
             if self._gathered.operator is not None:
                 self._factor.solve_columns(whole, whole)
-        for solution, result in zip(whole, out, strict=True):
-            result[:] = self._gathered.scatter(solution)
+        out[:] = self._gathered.scatter(whole)
 
     def describe(self) -> list[str]:
         return [f"factorised by {self._package}"]
@@ -315,11 +306,9 @@ class _Gathered(Owner):
     operator: AssembledOperator | None = None
 
     def __init__(self, operator: AssembledOperator) -> None:
-        self._mpi, self._count = operator.ranks.mpi, operator.count
-        indptr, indices, values = operator.matrix.getValuesCSR()
-        self._counts, entries = self._mpi.gather(operator.count), self._mpi.gather(len(values))
-        lengths = self.gather(np.diff(indptr))
-        indices, values = (self._gather(array, entries) for array in (indices, values))
+        self._mpi, self._ends = operator.ranks.mpi, operator.matrix.getOwnershipRanges()[1:-1]
+        indptr, *entries = operator.matrix.getValuesCSR()
+        lengths, indices, values = map(self.gather, (np.diff(indptr), *entries))
         if self._mpi.rank == 0:
             csr = offsets(lengths), indices, values
             matrix = self.own(PETSc.Mat().createAIJ(len(lengths), csr=csr, comm=PETSc.COMM_SELF))
@@ -329,17 +318,11 @@ class _Gathered(Owner):
             self._r, self._z = map(self.own, matrix.createVecs())
 
     def gather(self, entries: np.ndarray) -> np.ndarray:
-        return self._gather(entries, self._counts)
-
-    def _gather(self, entries: np.ndarray, counts: list[int] | None) -> np.ndarray:
-        whole = np.empty(sum(counts or []), entries.dtype)
-        self._mpi.Gatherv(entries, counts and (whole, counts))
-        return whole
+        """A vector, or the rows of a table. The other ranks get an empty one."""
+        return np.concatenate(self._mpi.gather(entries) or [entries[..., :0]], axis=-1)
 
     def scatter(self, whole: np.ndarray) -> np.ndarray:
-        entries = np.empty(self._count, whole.dtype)
-        self._mpi.Scatterv(self._counts and (whole, self._counts), entries)
-        return entries
+        return self._mpi.scatter(None if self._mpi.rank else np.split(whole, self._ends, axis=-1))
 
     def around(self, factor: Factor) -> Apply:
         def solve(r: PETSc.Vec, z: PETSc.Vec) -> None:

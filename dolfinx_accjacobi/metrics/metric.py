@@ -154,6 +154,10 @@ class Metric(Owner, ABC):
     def _new_workspace(self, for_cg: bool) -> Workspace:
         return VecMatWorkspace(self.operator, self.apply, for_cg)
 
+    def linear_workspace(self) -> Workspace:
+        """One whose `approximate` needs no `start`, and so no reduction for its unit."""
+        return VecMatWorkspace(self.operator, self.apply, for_cg=False)
+
     def solve(self, r: np.ndarray) -> np.ndarray:
         """J⁻¹r, as a new array. Collective."""
         return self.operator.through_vectors(self.apply, r)
@@ -172,10 +176,6 @@ class Metric(Owner, ABC):
     def wide(self) -> Any:
         """J⁻¹ on the compiled kernels' wide vectors, if it has that form."""
         return None
-
-    def unsynchronised_sweep(self) -> Workspace:
-        """A workspace whose `approximate` needs no `start`, and so no reduction for its unit."""
-        return VecMatWorkspace(self.operator, self.apply, for_cg=False)
 
 
 def upper_estimate(operator: Operator, solve: Apply) -> float:

@@ -1,8 +1,5 @@
 """The multigrid cycle, smoothed on every level by Chebyshev's polynomial of Jacobi sweeps."""
 
-from __future__ import annotations
-
-import copy
 import functools
 import math
 from abc import ABC, abstractmethod
@@ -18,8 +15,6 @@ from ..sweeps.kernels import Mix, largest_product
 from ..sweeps.storage import (
     FIXED_POINT,
     FIXED_POINT_ONE,
-    LANES,
-    WIDE,
     SlicedMatrix,
     Slicing,
     Storage,
@@ -27,7 +22,7 @@ from ..sweeps.storage import (
 )
 from ..sweeps.sweep import DOUBLE, SINGLE
 from ..system.pattern import extents_of, sweepable
-from ..system.rows import unknowns_of
+from ..system.rows import read_only, unknowns_of
 from .hierarchy import Hierarchy
 from .level import Level
 from .transfer import Transfer
@@ -124,20 +119,11 @@ class Cycle(Owner, ABC):
     def _visit(self, depth: int) -> None:
         weights, stage = self._weights[depth], self._stages[depth]
         stage.arrays()[0][stage.held] = 0
-        self._relax_from_zero(depth, weights)
+        stage.relax_from_zero(weights)
         for _ in range(self._visits[depth]):
             if depth < len(self._hierarchy.prolongators):
                 self._correct(depth)
-            self._relax(depth, weights, is_last=depth == 0)
-
-    @abstractmethod
-    def apply(self, r: PETSc.Vec, z: PETSc.Vec) -> None: ...
-
-    @abstractmethod
-    def _relax_from_zero(self, depth: int, weights: list[float]) -> None: ...
-
-    @abstractmethod
-    def _relax(self, depth: int, weights: list[float], is_last: bool = False) -> None: ...
+            stage.relax(weights, stage.shortening)
 
     @abstractmethod
     def _correct(self, depth: int) -> None:
@@ -149,7 +135,7 @@ class _VecStage(Owner):
 
     positions = slice(None)  # its vectors are neither sorted nor scaled
     scale = np.ones(1)
-    width = 1
+    width = shortening = 1
     held = _NO_ROWS
 
     def __init__(self, matrix: PETSc.Mat, level: Level) -> None:
@@ -166,9 +152,15 @@ class _VecStage(Owner):
         self._spare.array[self.held] = 0
         return self._spare
 
-    def step(self, weight: float, residual: PETSc.Vec) -> None:
-        np.divide(residual.array_r, self.row_sums, out=self._spare.array)
-        self.y.axpy(weight, self._spare)
+    def relax_from_zero(self, weights: list[float]) -> None:
+        np.divide(self.rhs.array_r, self.row_sums, out=self.y.array)
+        self.y.scale(weights[0])
+        self.relax(weights[1:])
+
+    def relax(self, weights: list[float], _shortening: float = 1.0) -> None:
+        for weight in weights:
+            np.divide(self.residual().array_r, self.row_sums, out=self._spare.array)
+            self.y.axpy(weight, self._spare)
 
 
 class VecMatCycle(Cycle):
@@ -187,17 +179,6 @@ class VecMatCycle(Cycle):
         self._descend()
         z.array[:] = self._stages[0].y.array_r
 
-    def _relax_from_zero(self, depth: int, weights: list[float]) -> None:
-        stage = self._stages[depth]
-        stage.y.zeroEntries()
-        stage.step(weights[0], stage.rhs)
-        self._relax(depth, weights[1:])
-
-    def _relax(self, depth: int, weights: list[float], is_last: bool = False) -> None:
-        stage = self._stages[depth]
-        for weight in weights:
-            stage.step(weight, stage.residual())
-
     def _correct(self, depth: int) -> None:
         fine, coarse = self._stages[depth : depth + 2]
         self._prolongators[depth].multHermitian(fine.residual(), coarse.rhs)
@@ -212,9 +193,9 @@ class _PackedStage:
     """A level's matrix and vectors in a `CompiledCycle`."""
 
     held = _NO_ROWS  # the positions of the rows that are cut out
+    shortening = 1.0  # of its correction, which makes room for rounding
 
-    def __init__(self, matrix: SlicedMatrix, width: int = 1) -> None:
-        self.matrix = matrix
+    def __init__(self, matrix: SlicedMatrix, width: int) -> None:
         self.product = Product(matrix, width)
         self.layout = matrix.slicing.layout
         sizes = [matrix.slicing.vector_size * width] * 3
@@ -229,82 +210,68 @@ class _PackedStage:
     def positions(self) -> np.ndarray:
         return unknowns_of(self.layout.positions.astype(np.intp), self.width)
 
+    def relax_from_zero(self, weights: list[float]) -> None:
+        if len(weights) == 1:
+            np.multiply(self.rhs, weights[0], out=self.y)
+            return
+        first, second, *others = weights
+        self.product(Mix(product=-first * second, own=first + second), self.rhs, self.rhs, self.y)
+        self.y[self.held] = 0
+        self.relax(others)
+
+    def relax(self, weights: list[float], shortening: float = 1.0) -> None:
+        for number, weight in enumerate(weights, 1):
+            own = shortening if number == len(weights) else 1.0
+            self.product(Mix(-own * weight, own * weight, own), self.y, self.rhs, self.spare)
+            self.y, self.spare = self.spare, self.y
+            self.y[self.held] = 0
+
 
 class CompiledCycle(Cycle):
-    """The cycle on compiled kernels, with matrices whose values have the type `dtype`.
+    """The cycle on compiled kernels, with values of the type `dtype`, and vectors of this `width`.
 
     A compiled iteration hands it scaled and sorted vectors as they are: `solve` applies to `rhs`.
     """
 
-    def __init__(self, hierarchy: Hierarchy, finest: Storage, dtype: np.dtype) -> None:
+    def __init__(
+        self, hierarchy: Hierarchy, finest: Storage, dtype: np.dtype, width: tuple
+    ) -> None:
         super().__init__(hierarchy)
+        self.width = width
         levels = hierarchy.levels
         matrices = [finest.sliced(dtype)]
         # A second visit refines against its level's matrix, and would converge to its rounding.
         finer = SINGLE if dtype == FIXED_POINT else DOUBLE
         for level, visits in zip(levels[1:], self._visits[1:], strict=False):
-            matrices.append(_sliced(level, dtype if visits == 1 else finer))
-        self._stages = [_PackedStage(matrix) for matrix in matrices]
-        self._stages[0].held = finest.layout.positions[hierarchy.held].astype(np.intp)
+            slicing = Slicing(rows := sweepable(level.rows), extents_of(rows))
+            matrices.append(
+                SlicedMatrix(slicing, rows, level.scale, dtype if visits == 1 else finer)
+            )
+        self._stages = [_PackedStage(matrix, len(width)) for matrix in matrices]
+        top = self._stages[0]
+        top.held = top.layout.positions[hierarchy.held].astype(np.intp)
+        top.shortening = 1 / (1 + _overshoot(hierarchy, dtype))
+        self.rhs = top.rhs[: top.layout.size * len(width)]
         pairs = zip(hierarchy.prolongators, matrices, levels[1:], strict=False)
-        self._transfers = [Transfer(each, fine, coarse.scale) for each, fine, coarse in pairs]
-        self._width = 1
+        self._transfers = [Transfer(each, fine, below.scale, width) for each, fine, below in pairs]
         with_rows = (depth for depth, level in enumerate(levels) if level.count)
         self._deepest = max([0, *with_rows, *hierarchy.blocks])  # a sweep on blocks is collective
-        self._shortening = 1 / (1 + _overshoot(hierarchy, dtype))
-        self.rhs = self._stages[0].rhs[: finest.layout.size]
-
-    @functools.cached_property
-    def wide(self) -> CompiledCycle:
-        """The same cycle on wide vectors. It shares the matrices."""
-        wide = copy.copy(self)
-        wide._width = LANES
-        wide._stages = [_PackedStage(s.matrix, LANES) for s in self._stages]
-        wide._transfers = [transfer.widened(WIDE) for transfer in self._transfers]
-        wide.rhs = wide._stages[0].rhs[: LANES * len(self.rhs)]
-        return wide
-
-    def apply_wide(self, loads: np.ndarray, out: np.ndarray) -> None:
-        """`apply` for up to LANES columns, which are the rows of these tables."""
-        fine, layout, wide = self._fine, self._stages[0].layout, self.wide
-        loads = np.array(loads, order="C")  # a dense Mat may be padded
-        solved = np.zeros(out.shape)
-        sizes = fine.ranks.max(*(largest_product(load, fine.scale) for load in loads))
-        units = np.array(list(map(unit_for, sizes)))
-        layout.pack_wide(loads, fine.scale, 1 / units, wide.rhs)
-        layout.add_wide(wide.solve(), fine.scale, units, solved)
-        out[:] = solved
 
     def solve(self) -> np.ndarray:
         self._descend()
         return self._stages[0].y
 
     def apply(self, r: PETSc.Vec, z: PETSc.Vec) -> None:
-        fine, layout = self._fine, self._stages[0].layout
-        unit = unit_for(fine.ranks.max(largest_product(r.array_r, fine.scale))[0])
-        layout.pack(r.array_r, fine.scale, 1 / unit, self.rhs)
-        z.zeroEntries()
-        layout.add(self.solve(), fine.scale, unit, z.array)
+        self.solve_into(r.array_r, z.array)
 
-    def _relax_from_zero(self, depth: int, weights: list[float]) -> None:
-        stage = self._stages[depth]
-        if len(weights) == 1:
-            np.multiply(stage.rhs, weights[0], out=stage.y)
-            return
-        first, second, *others = weights
-        both = Mix(product=-first * second, own=first + second)
-        stage.product(both, stage.rhs, stage.rhs, stage.y)
-        stage.y[stage.held] = 0
-        self._relax(depth, others)
-
-    def _relax(self, depth: int, weights: list[float], is_last: bool = False) -> None:
-        stage = self._stages[depth]
-        for number, weight in enumerate(weights, 1):
-            factor = self._shortening if is_last and number == len(weights) else 1.0
-            mix = Mix(-factor * weight, factor * weight, factor)
-            stage.product(mix, stage.y, stage.rhs, stage.spare)
-            stage.y, stage.spare = stage.spare, stage.y
-            stage.y[stage.held] = 0
+    def solve_into(self, loads: np.ndarray, out: np.ndarray) -> None:
+        """`apply` on arrays. For a wide cycle they are tables, with a row for each column."""
+        scale, layout = self._fine.scale, self._stages[0].layout
+        sizes = (largest_product(load, scale) for load in np.atleast_2d(read_only(loads)))
+        units = np.array(list(map(unit_for, self._fine.ranks.max(*sizes))))
+        layout.pack(loads, scale, 1 / units, self.rhs)
+        out.fill(0)
+        layout.add(self.solve(), scale, units, out)
 
     def _correct(self, depth: int) -> None:
         fine = self._stages[depth]
@@ -316,7 +283,7 @@ class CompiledCycle(Cycle):
             pass  # this rank has no rows from there on
         elif direct and depth + 1 == len(self._stages):
             scale = self._hierarchy.levels[-1].scale[:, None]
-            coarsest = transfer.coarse.reshape(-1, self._width)
+            coarsest = transfer.coarse.reshape(-1, fine.width)
             coarsest[:] = direct.solve(coarsest / scale) / scale
         else:
             coarse = self._stages[depth + 1]
@@ -337,8 +304,3 @@ def _overshoot(hierarchy: Hierarchy, dtype: np.dtype) -> float:
     of_entry = 1 / FIXED_POINT_ONE if dtype == FIXED_POINT else float(np.finfo(dtype).eps)
     of_row = of_entry * math.sqrt(finest.entries / finest.global_count)
     return min(_OVERSHOOT_SAFETY * of_row / math.sqrt(hierarchy.least_eigenvalue), 1.0)
-
-
-def _sliced(level: Level, dtype: np.dtype) -> SlicedMatrix:
-    rows = sweepable(level.rows)
-    return SlicedMatrix(Slicing(rows, extents_of(rows)), rows, level.scale, dtype)

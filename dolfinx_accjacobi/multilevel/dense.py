@@ -42,19 +42,12 @@ def shape_of(height: int, width: int) -> tuple[Any, Any]:
     return np.empty(height, np.bool_), np.empty(width, np.bool_)
 
 
-@intrinsic
-def add_product(_typer: Any, sizes: Any, out: Any, left: Any, right: Any) -> Any:
-    """out += left·right. `sizes` has the rows of `out`, those of `right`, and their columns."""
-    return types.void(sizes, out, left, right), _emitter(adjoint=False)
+def _product(adjoint: bool) -> Any:
+    """The function out += left·right, or leftᴴ·right, for kernels to call.
 
+    Its `sizes` has the rows of `out`, those of `right`, and their columns.
+    """
 
-@intrinsic
-def add_adjoint_product(_typer: Any, sizes: Any, out: Any, left: Any, right: Any) -> Any:
-    """out += leftᴴ·right."""
-    return types.void(sizes, out, left, right), _emitter(adjoint=True)
-
-
-def _in_loops(adjoint: bool) -> Any:
     def in_loops(sizes: Any, out: Any, left: Any, right: Any) -> None:
         for i in range(len(sizes[0])):
             for k in range(len(sizes[1])):
@@ -66,14 +59,6 @@ def _in_loops(adjoint: bool) -> Any:
                     term = factor * right[0][np.uint64(right[1] + k * right[2] + j)]
                     out[0][np.uint64(out[1] + i * out[2] + j)] += term
 
-    return in_loops
-
-
-if not jit.is_enabled():  # an intrinsic exists only as machine code
-    add_product, add_adjoint_product = _in_loops(adjoint=False), _in_loops(adjoint=True)
-
-
-def _emitter(adjoint: bool) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         sizes, dtype = signature.args[0], signature.args[1][0].dtype
         if isinstance(dtype, types.Float) and all(isinstance(s, types.BaseTuple) for s in sizes):
@@ -81,10 +66,16 @@ def _emitter(adjoint: bool) -> Any:
             blocks = [_addresses(context, builder, *pair) for pair in pairs]
             _emit_unrolled(builder, context.get_value_type(dtype), sizes, blocks, adjoint)
         else:
-            context.compile_internal(builder, _in_loops(adjoint), signature, args)
+            context.compile_internal(builder, in_loops, signature, args)
         return context.get_dummy_value()
 
-    return emit
+    def product(_typer: Any, sizes: Any, out: Any, left: Any, right: Any) -> Any:
+        return types.void(sizes, out, left, right), emit
+
+    return intrinsic(product) if jit.is_enabled() else in_loops  # an intrinsic is only machine code
+
+
+add_product, add_adjoint_product = _product(adjoint=False), _product(adjoint=True)
 
 
 def _addresses(context: Any, builder: Any, kind: Any, block: Any) -> Any:

@@ -5,7 +5,6 @@ there, to be added in as that rank forms them. A row starts as the column of A·
 adjoint of the row of Pᴴ·A. That half product is then multiplied with P, and forgotten.
 """
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -15,23 +14,23 @@ from petsc4py import PETSc
 
 from ..runtime import jit
 from ..runtime.jit import helper, kernel
-from ..sweeps.lanes import flush_within, load, prefetch, splat, store
+from ..sweeps.lanes import load, prefetch, splat, store
 from ..sweeps.storage import LANES
 from ..system.numbering import Numbering, joined
-from ..system.rows import CSR, IS_COMPLEX, empty_part, offsets, uint64
+from ..system.rows import CSR, empty_part, offsets, uint64
 from .dense import add_adjoint_product, shape_of
 from .level import Level, coarse_level
 from .prolongator import Prolongator
 
-_BATCH = 1024  # terms that are listed before they are summed: few enough for the first cache
 _UNSEEN = -1
+_IS_COMPILED = jit.is_enabled()  # lanes exist only as machine code
 
 
 class _Operands(NamedTuple):
     """What a rank forms its rows of the product from."""
 
     parts: tuple[CSR, CSR]  # of A
-    drop_tolerances: np.ndarray
+    drop_tolerances: np.ndarray  # for scalars, those of the ghost rows too
     prolongator: CSR  # with the rows of the ghost nodes
     by_column: CSR  # P's owned rows, transposed; the values are the numbers of the blocks
     received: CSR  # rows from other ranks: order[starts[i] : starts[i + 1]] add to row i
@@ -44,19 +43,7 @@ class _OpenRow(NamedTuple):
 
     slots: np.ndarray  # of each column, or _UNSEEN
     columns: np.ndarray  # of each slot
-    values: np.ndarray  # a block for each slot; scalars lie at their columns
-
-
-class _Scratch(NamedTuple):
-    """The kernels' working memory. Only `_scalar_rows` uses more than the two rows."""
-
-    half: _OpenRow  # of Pᴴ·A
-    whole: _OpenRow  # of Pᴴ·A·P
-    chosen: np.ndarray  # the rows that `_add_rows` sums
-    weights: np.ndarray  # of those rows
-    bounds: np.ndarray  # where those rows start and end
-    columns: np.ndarray  # of the terms of a batch
-    terms: np.ndarray
+    values: np.ndarray  # a block for each slot, or a scalar at each column
 
 
 def galerkin_product(
@@ -94,9 +81,9 @@ def _product(
     _transpose(own, by_column.indptr.copy(), by_column)
     known, columns = _with_ghost_rows(level.nodes, prolongator)
     none_received = empty_part(0), np.zeros(touched + 1, PETSc.IntType), np.zeros(0, np.int64)
-    operands = _Operands(
-        level.rows.parts, level.rows.drop_tolerances, known, by_column, *none_received
-    )
+    tolerances = level.rows.drop_tolerances
+    tolerances = level.nodes.extended(tolerances) if height == width == 1 else tolerances
+    operands = _Operands(level.rows.parts, tolerances, known, by_column, *none_received)
     if ranks.size > 1:
         foreign = _rows(shape, operands, range(columns.owned, touched), columns)
         operands, columns = _exchange(foreign, prolongator, columns, operands)
@@ -123,7 +110,7 @@ def _exchange(
 ) -> tuple[_Operands, Numbering]:
     """Send the rows of the prolongator's ghost columns to their owners, as further operands."""
     rows = prolongator.columns.halo.sources
-    indptr, halo = prolongator.columns.halo.reversed().of_rows(foreign.indptr)
+    indptr, halo = prolongator.columns.halo.reversed.of_rows(foreign.indptr)
     columns, indices = columns.including(halo.fetch(columns.keys(foreign.indices)))
     received = CSR(indptr, indices, halo.widened(prolongator.width**2).fetch(foreign.values))
     starts = offsets(np.bincount(rows, minlength=columns.owned))
@@ -136,12 +123,13 @@ def _rows(
 ) -> CSR:
     """These rows of the product. Their size is not known, but untouched pages cost nothing."""
     height, width = map(len, shape)
-    scratch = _new_scratch(len(operands.prolongator.indptr) - 1, columns.known, height, width)
-    is_scalar = height == width == 1 and not IS_COMPLEX and jit.is_enabled()
-    multiply = _scalar_rows if is_scalar else functools.partial(_block_rows, shape)
+    half = _open_row(len(operands.prolongator.indptr) - 1, height * width)
+    whole = _open_row(columns.known, width * width)
+    longest = max(len(each.indices) for each in (*operands.parts, operands.prolongator))
+    listing = *np.empty((2, longest + LANES), PETSc.IntType), np.empty_like(half.slots)
     indptr = np.zeros(len(rows) + 1, PETSc.IntType)
     done = 0
-    room = sum(len(part.values) for part in operands.parts) // width**2 + columns.known
+    room = sum(len(part.values) for part in operands.parts) // width**2 + len(whole.columns)
     out = empty_part(0)
     while True:
         earlier = out
@@ -150,7 +138,7 @@ def _rows(
         )
         out.indices[: len(earlier.indices)] = earlier.indices
         out.values[: len(earlier.values)] = earlier.values
-        done = multiply(operands, scratch, rows.start, done, out)
+        done = _multiply(shape, operands, (half, whole, listing), rows.start, done, out)
         end = int(indptr[done])
         if done == len(rows) or end * width**2 > most:
             indptr[done:] = end
@@ -158,21 +146,10 @@ def _rows(
         room *= 2
 
 
-def _new_scratch(fine_nodes: int, coarse_nodes: int, height: int, width: int) -> _Scratch:
-    def sums(columns: int, area: int) -> _OpenRow:
-        slots = np.full(columns, _UNSEEN, PETSc.IntType)
-        values = np.zeros(columns * area, PETSc.ScalarType)
-        return _OpenRow(slots, np.empty(columns + 1, PETSc.IntType), values)
-
-    return _Scratch(
-        sums(fine_nodes, height * width),
-        sums(coarse_nodes, width * width),
-        np.empty(fine_nodes + 1, PETSc.IntType),
-        np.empty(fine_nodes + 1, PETSc.ScalarType),
-        np.empty((fine_nodes, 2), PETSc.IntType),
-        np.empty(_BATCH + LANES, PETSc.IntType),
-        np.empty(_BATCH + LANES, PETSc.ScalarType),
-    )
+def _open_row(columns: int, area: int) -> _OpenRow:
+    values = np.zeros(columns * area, PETSc.ScalarType)
+    slots = np.full(columns, _UNSEEN, PETSc.IntType)
+    return _OpenRow(slots, np.empty(columns + 1, PETSc.IntType), values)
 
 
 @kernel
@@ -186,163 +163,106 @@ def _transpose(matrix: CSR, ends: np.ndarray, by_column: CSR) -> None:
 
 
 @helper
-def _slot(sums: _OpenRow, column: int, count: int) -> tuple[int, int]:
-    """The column's slot, and the new count of slots. A branch here would be mispredicted."""
-    slot = sums.slots[uint64(column)]
+def _slot(row: _OpenRow, column: int, count: int, area: int) -> tuple[int, int]:
+    """Where the column's values start, and the new count of columns, without a branch."""
+    slot = row.slots[uint64(column)]
     is_new = slot == _UNSEEN
-    slot += (count - _UNSEEN) * is_new
-    sums.slots[uint64(column)], sums.columns[uint64(count)] = slot, column
-    return slot, count + is_new
+    slot = 0 if area == 1 else slot + (count - _UNSEEN) * is_new
+    row.slots[uint64(column)], row.columns[uint64(count)] = slot, column
+    return column if area == 1 else slot * area, count + is_new
+
+
+@helper
+def _list_entries(matrix: CSR, rows: np.ndarray, listing: tuple) -> int:
+    """List each entry of these rows, with its row's place among them, and give their number.
+
+    The rows are short, uneven and scattered. Listing them first, LANES entries at a time, lets
+    their cache misses overlap and leaves the branches predictable.
+    """
+    indptr, indices, values = matrix
+    columns, places, shifts = listing  # number n in the list is the entry n + shifts[place]
+    for place in range(len(rows) if _IS_COMPILED else 0):
+        prefetch(indices, indptr[uint64(rows[place])])
+        prefetch(values, indptr[uint64(rows[place])])
+    listed = 0
+    for place in range(len(rows)):
+        at, end = np.int64(indptr[uint64(rows[place])]), indptr[uint64(rows[place] + 1)]
+        shifts[place] = at - listed
+        while at < end:
+            if _IS_COMPILED and at + LANES <= len(indices):
+                store(columns, listed, load(indices, at))
+                store(places, listed, splat(places, place))
+                step = min(end - at, LANES)
+            else:
+                columns[listed], places[listed], step = indices[at], place, 1
+            at, listed = at + step, listed + step
+    return listed
 
 
 @kernel
-def _block_rows(
-    shape: Any, operands: _Operands, scratch: _Scratch, offset: int, done: int, out: CSR
-) -> int:
+def _multiply(shape: Any, operands: Any, scratch: Any, offset: int, done: int, out: CSR) -> int:
     """Fill `out` from its row `done` while it has room, and give the number of finished rows.
 
     Row i of `out` is row offset + i of the product.
     """
     parts, drop_tolerances, prolongator, by_column, received, starts, order = operands
-    half, whole, height, width = scratch.half, scratch.whole, len(shape[0]), len(shape[1])
+    half, whole, listing = scratch
+    columns, places, shifts = listing
+    height, width = len(shape[0]), len(shape[1])
     area, square = height * width, width * width
     for index in range(done, len(out.indptr) - 1):
         row, end = index + offset, out.indptr[index]
         if end + len(whole.slots) > len(out.indices):
             return index
-        reached = 0
-        for indptr, indices, values in parts:
-            for at in range(by_column.indptr[row], by_column.indptr[row + 1] if len(values) else 0):
-                node, entry = by_column.indices[uint64(at)], by_column.values[uint64(at)]
-                first, last = indptr[uint64(node)], indptr[uint64(node + 1)]
-                tolerance = drop_tolerances[uint64(node)]
-                of_p = prolongator.values, entry * area, width
-                for k in range(first, last):
-                    if height == 1 and not abs(values[uint64(k)]) > tolerance:
-                        continue
-                    slot, reached = _slot(half, indices[uint64(k)], reached)
-                    of_a = values, (first * (height - 1) + k) * height, (last - first) * height
-                    target = half.values, slot * area, width
-                    add_adjoint_product((shape[0], shape[0], shape[1]), target, of_a, of_p)
-        length = 0
+        nodes = by_column.indices[by_column.indptr[row] : by_column.indptr[row + 1]]
+        blocks = by_column.values[by_column.indptr[row] : by_column.indptr[row + 1]]
+        reached = kept = length = 0
+        for part in parts:
+            for at in range(_list_entries(part, nodes, listing) if len(part.values) else 0):
+                place = uint64(places[at])
+                node = uint64(nodes[place])
+                first, last = part.indptr[node], part.indptr[node + uint64(1)]
+                corner = (first * (height - 1) + at + shifts[place]) * height
+                of_a = part.values, corner, (last - first) * height
+                of_p = prolongator.values, blocks[place] * area, width
+                slot, reached = _slot(half, columns[at], reached, area)
+                target = half.values, slot, width
+                add_adjoint_product((shape[0], shape[0], shape[1]), target, of_a, of_p)
+        # Scalars that stand for zeros would fill the product.
+        largest = 0.0
+        for block in blocks[: len(blocks) if area == 1 else 0]:
+            largest = max(largest, abs(prolongator.values[uint64(block)]))
         for place in range(reached):
-            node = uint64(half.columns[place])
-            of_half = half.values, place * area, width
-            for entry in range(prolongator.indptr[node], prolongator.indptr[node + uint64(1)]):
-                slot, length = _slot(whole, prolongator.indices[uint64(entry)], length)
-                target = whole.values, slot * square, width
-                of_p = prolongator.values, entry * area, width
-                add_adjoint_product((shape[1], shape[0], shape[1]), target, of_half, of_p)
+            half.columns[uint64(kept)] = node = uint64(half.columns[place])
             half.slots[node] = _UNSEEN
-            for k in range(area):
-                half.values[uint64(place * area + k)] = 0
+            is_kept = area > 1 or abs(half.values[node]) > drop_tolerances[node] * largest
+            if area == 1:
+                half.values[node] *= is_kept
+            kept += is_kept
+        for at in range(_list_entries(prolongator, half.columns[:kept], listing)):
+            place = places[at]
+            of_half = half.values, half.columns[uint64(place)] if area == 1 else place * area, width
+            of_p = prolongator.values, (at + shifts[uint64(place)]) * area, width
+            slot, length = _slot(whole, columns[at], length, square)
+            target = whole.values, slot, width
+            add_adjoint_product((shape[1], shape[0], shape[1]), target, of_half, of_p)
+        for at in range(kept * area):
+            half.values[uint64(half.columns[at] if area == 1 else at)] = 0
         indptr, indices, values = received
         for at in range(starts[row], starts[row + 1]):
             first, last = indptr[order[at]], indptr[order[at] + 1]
             for k in range(first, last):
-                slot, length = _slot(whole, indices[k], length)
+                slot, length = _slot(whole, indices[k], length, square)
                 for within in range(square):
                     source = (first * (width - 1) + within // width * (last - first) + k) * width
-                    whole.values[slot * square + within] += values[source + within % width]
+                    whole.values[slot + within] += values[source + within % width]
         for place in range(length):
-            out.indices[end + place] = whole.columns[place]
-            whole.slots[whole.columns[place]] = _UNSEEN
+            out.indices[end + place] = column = whole.columns[place]
+            whole.slots[uint64(column)] = _UNSEEN
             for i in range(width):
                 for j in range(width):
-                    within = uint64(place * square + i * width + j)
+                    within = uint64(column if square == 1 else place * square + i * width + j)
                     panel = (end * width + i * length + place) * width
                     out.values[uint64(panel + j)], whole.values[within] = whole.values[within], 0
-        out.indptr[index + 1] = end + length
-    return len(out.indptr) - 1
-
-
-@helper
-def _add_terms(scratch: _Scratch, count: int, sums: _OpenRow, reached: int) -> int:
-    for k in range(count):
-        column = uint64(scratch.columns[k])
-        is_new = sums.slots[column] == _UNSEEN
-        sums.slots[column], sums.columns[uint64(reached)] = 0, column
-        sums.values[column] += scratch.terms[k]
-        reached += is_new
-    return reached
-
-
-@helper
-def _add_rows(
-    matrix: CSR,
-    drop_tolerances: np.ndarray,
-    scratch: _Scratch,
-    count: int,
-    sums: _OpenRow,
-    reached: int,
-) -> int:
-    """Add the first `count` chosen rows, and give the new number of columns reached.
-
-    The rows are short, uneven and scattered. Listing their terms first, LANES at a time, lets
-    their cache misses overlap and leaves the branches predictable.
-    """
-    indptr, indices, values = matrix
-    chosen, bounds, columns, terms = scratch.chosen, scratch.bounds, scratch.columns, scratch.terms
-    for k in range(count):
-        row = uint64(chosen[k])
-        bounds[k, 0], bounds[k, 1] = indptr[row], indptr[row + uint64(1)]
-    for k in range(count):
-        prefetch(indices, bounds[k, 0])
-        prefetch(values, bounds[k, 0])
-    listed = 0
-    for k in range(count):
-        weight = scratch.weights[k]
-        tolerance = drop_tolerances[uint64(chosen[k])] if len(drop_tolerances) else 0.0
-        at, end = np.int64(bounds[k, 0]), bounds[k, 1]
-        while at < end:
-            if at + LANES <= len(values):
-                entries = flush_within(load(values, at), splat(values, tolerance))
-                store(terms, listed, splat(values, weight) * entries)
-                store(columns, listed, load(indices, at))
-                step = min(end - at, LANES)
-            else:
-                terms[listed] = weight * values[at] * (abs(values[at]) > tolerance)
-                columns[listed], step = indices[at], 1
-            at, listed = at + step, listed + step
-            if listed > _BATCH:
-                reached = _add_terms(scratch, listed, sums, reached)
-                listed = 0
-    return _add_terms(scratch, listed, sums, reached)
-
-
-@kernel
-def _scalar_rows(operands: _Operands, scratch: _Scratch, offset: int, done: int, out: CSR) -> int:
-    """`_block_rows` for real blocks of one entry."""
-    parts, drop_tolerances, prolongator, by_column, received, starts, order = operands
-    half, whole, chosen, weights = scratch.half, scratch.whole, scratch.chosen, scratch.weights
-    for index in range(done, len(out.indptr) - 1):
-        row, end = index + offset, out.indptr[index]
-        if end + len(whole.slots) > len(out.indices):
-            return index
-        first = by_column.indptr[row]
-        reached = 0
-        count = by_column.indptr[row + 1] - first
-        for k in range(count):
-            chosen[k] = by_column.indices[uint64(first + k)]
-            weights[k] = prolongator.values[uint64(by_column.values[uint64(first + k)])]
-        for part in parts:
-            if len(part.values):
-                reached = _add_rows(part, drop_tolerances, scratch, count, half, reached)
-        count = 0
-        for k in range(reached):
-            node = uint64(half.columns[k])
-            chosen[uint64(count)], weights[uint64(count)] = node, half.values[node]
-            count += half.values[node] != 0
-            half.slots[node], half.values[node] = _UNSEEN, 0
-        length = _add_rows(prolongator, drop_tolerances[:0], scratch, count, whole, 0)
-        indptr, indices, values = received
-        for at in range(starts[row], starts[row + 1]):
-            for k in range(indptr[order[at]], indptr[order[at] + 1]):
-                _, length = _slot(whole, indices[k], length)
-                whole.values[indices[k]] += values[k]
-        for k in range(length):
-            column = uint64(whole.columns[k])
-            out.indices[end + k], out.values[end + k] = column, whole.values[column]
-            whole.slots[column], whole.values[column] = _UNSEEN, 0
         out.indptr[index + 1] = end + length
     return len(out.indptr) - 1

@@ -130,9 +130,6 @@ class Hierarchy:
         if blocks := soft_blocks(self.levels[depth], matrix, self.levels[0].count // 2):
             self.blocks[depth] = blocks
 
-    def is_indefinite(self) -> bool:
-        return self.levels[0].nodes.ranks.any(self.direct and self.direct.is_indefinite)
-
     @functools.cached_property
     def aggregates(self) -> list[np.ndarray]:
         """See `Metric`. A node's first block is that of its own aggregate; any other would do."""

@@ -3,8 +3,6 @@
 The smoothed one is P = (I − ω·D⁻¹A)·T, where T spans the near null space piecewise.
 """
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,9 +26,9 @@ class Prolongator(NamedTuple):
     height: int
     width: int
     columns: Numbering
-    subspaces: tuple[Prolongator, ...] = ()  # its groups of columns, if each is solved by itself
+    subspaces: "tuple[Prolongator, ...]" = ()  # its groups of columns, if each is solved by itself
 
-    def without(self, rows: np.ndarray) -> Prolongator:
+    def without(self, rows: np.ndarray) -> "Prolongator":
         """P with zeros in these rows."""
         if not rows.any():
             return self
@@ -211,60 +209,34 @@ def _interpolation_from(
     A column that touches a row held by a penalty is zero. One that touches a unit row only loses
     that entry: the row may be the slave of a periodic constraint, which holds nothing in place.
     """
-    scalar, keys, first, owned, width, _ = space
+    scalar, keys, first, owned, width, components = space
     height = operator.node_size
     unpooled, indices = Numbering(operator.ranks, owned, first=first).including(keys)
     columns, moved = unpooled.pooled(width)
-    weights = scalar._replace(indices=moved[indices][scalar.indices])
+    nodes = moved[indices][scalar.indices]
+    # Each row of a block has one entry, in the column of its component.
+    rows, weights = unknowns_of(scalar.row_numbers(), height), scalar.values.real.repeat(height)
+    within = components.take(rows)
+    unknowns = nodes.repeat(height) * width + within
 
-    def column_sums(row_weights: np.ndarray, of: CSR = weights) -> np.ndarray:
-        squares = np.zeros(columns.known * width, PETSc.RealType)
-        _add_column_squares(space._replace(weights=of), height, row_weights, squares)
-        columns.sum_over_ranks(squares, width)
-        return squares
+    def column_sums(row_weights: np.ndarray, terms: np.ndarray = weights**2) -> np.ndarray:
+        sums = np.bincount(unknowns, row_weights.take(rows) * terms, columns.known * width)
+        columns.sum_over_ranks(sums := sums.astype(PETSc.RealType, copy=False), width)
+        return sums
 
-    is_free = operator.penalised is None or column_sums(1.0 * (operator.coupled & ~coupled)) == 0
+    is_free = operator.penalised is None or column_sums(operator.coupled & ~coupled) == 0
     lengths = np.sqrt(column_sums(operator.row_sums * coupled)) * is_free
     inverse = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
-    values = np.zeros(len(weights.indices) * height * width, PETSc.ScalarType)
-    _fill_blocks(space._replace(weights=weights), height, coupled, inverse, values)
+    values = np.zeros(len(rows) * width, PETSc.ScalarType)
+    entries = weights * coupled.take(rows) * inverse.take(unknowns)
+    values[np.arange(0, len(values), width) + within] = entries
     if width > 1 and modes:  # a high power of the weights picks the row that lies at a vertex
-        peaks = weights._replace(values=weights.values**16)
-        totals = column_sums(np.ones(operator.count), peaks)
-        table = np.column_stack([column_sums(mode.real.copy(), peaks) for mode in modes])
+        totals = column_sums(np.ones(operator.count), peaks := weights**32)
+        table = np.column_stack([column_sums(mode.real, peaks) for mode in modes])
         table *= (lengths / np.where(totals > 0, totals, 1))[:, None]
     else:  # a constant, which may span fields
         if operator.space.field_count > 1:
             lengths = column_sums(operator.row_sums * coupled / operator.units**2) ** 0.5 * is_free
         table = np.tile(np.eye(width), (columns.known, 1)) * lengths[:, None]
-    prolongator = Prolongator(weights._replace(values=values), height, width, columns)
+    prolongator = Prolongator(CSR(scalar.indptr, nodes, values), height, width, columns)
     return prolongator, table[: columns.owned * width].astype(PETSc.ScalarType, copy=False)
-
-
-@kernel
-def _add_column_squares(
-    space: CoarseSpace, height: int, row_weights: np.ndarray, squares: np.ndarray
-) -> None:
-    weights, _, _, _, width, components = space
-    for node in range(len(weights.indptr) - 1):
-        for row in range(node * height, (node + 1) * height):
-            if row_weights[row] != 0:
-                for k in range(uint64(weights.indptr[node]), uint64(weights.indptr[node + 1])):
-                    column = uint64(weights.indices[k] * width + components[row])
-                    squares[column] += row_weights[row] * weights.values[k].real ** 2
-
-
-@kernel
-def _fill_blocks(
-    space: CoarseSpace, height: int, left: np.ndarray, right: np.ndarray, values: np.ndarray
-) -> None:
-    """Write the blocks of diag(left)·interpolation·diag(right) into `values`."""
-    weights, _, _, _, width, components = space
-    for node in range(len(weights.indptr) - 1):
-        for i in range(height):
-            if left[node * height + i]:
-                component = components[node * height + i]
-                for k in range(weights.indptr[node], weights.indptr[node + 1]):
-                    column = uint64(weights.indices[uint64(k)] * width + component)
-                    at = uint64((k * height + i) * width + component)
-                    values[at] = weights.values[uint64(k)] * right[column]

@@ -4,15 +4,12 @@ The rows of P are short and uneven: slices of them would be half padding, and a 
 row would be mispredicted. A flat list has neither fault, and serves both directions.
 """
 
-from __future__ import annotations
-
-import copy
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..runtime.jit import kernel
-from ..sweeps.storage import LANES, NARROW, SlicedMatrix
+from ..sweeps.storage import LANES, SlicedMatrix
 from ..system.rows import CSR, uint64
 from .dense import add_adjoint_product, add_product, shape_of
 from .prolongator import Prolongator
@@ -30,31 +27,21 @@ class Transfer:
     """P and Pᵀ between the scaled vectors of two levels. `coarse` is in its natural order."""
 
     def __init__(
-        self, prolongator: Prolongator, fine: SlicedMatrix, coarse_scale: np.ndarray
+        self, prolongator: Prolongator, fine: SlicedMatrix, coarse_scale: np.ndarray, lanes: tuple
     ) -> None:
+        """`lanes` is NARROW or WIDE."""
         layout = fine.slicing.layout
         blocks, height, width, columns, _ = prolongator
         self._shape = shape_of(layout.block, width)
-        self._halo = columns.in_place(width)
+        self._width = lanes
+        self._halo = columns.in_place(width * len(lanes))
         count = len(blocks.indices) * (height // layout.block)
         rows, first_columns = np.empty((2, count), np.uint32)
         self._blocks = _Blocks(rows, first_columns, np.empty(len(blocks.values), fine.dtype))
         scales = fine.scale, columns.extended(coarse_scale, width)
         _list_blocks(self._shape, blocks, height, layout.positions, scales, self._blocks)
-        self._unknowns = columns.owned * width, columns.known * width
-        self._take_width(NARROW)
-
-    def _take_width(self, width: tuple[int, ...]) -> None:
-        owned, known = (count * len(width) for count in self._unknowns)
-        self._width = width
-        self._halo = self._halo.widened(len(width))
-        self._known = np.zeros(known, self._blocks.values.dtype)
-        self.coarse = self._known[:owned]
-
-    def widened(self, width: tuple[int, ...]) -> Transfer:
-        """The transfer for wide vectors, which shares the blocks."""
-        (wide := copy.copy(self))._take_width(width)
-        return wide
+        self._known = np.zeros(columns.known * width * len(lanes), fine.dtype)
+        self.coarse = self._known[: columns.owned * width * len(lanes)]
 
     def restrict(self, fine: np.ndarray) -> None:
         """coarse = Pᵀ·fine."""

@@ -3,12 +3,11 @@
 The numbers minimise the benchmark's work with conjugate momentum, set-up included.
 """
 
-from __future__ import annotations
-
+import math
 from typing import NamedTuple
 
 from ..options import Options
-from ..sweeps.sweep import TOP, relaxation_weights
+from ..sweeps.sweep import TOP
 from .level import Level
 
 _MOST_FLAT_NEIGHBOURS = 10  # of a node with itself, in a first-order mesh of two dimensions
@@ -28,8 +27,16 @@ class Smoothing(NamedTuple):
     upper: float  # to here, which is lower where row sums overstate the spectrum
 
     def weights(self) -> list[float]:
+        """The ω of plain steps y += ω·(b − Ay) that make Chebyshev's polynomial.
+
+        It lies between −1 and 1 as far as lower + upper. Short steps alternate with long ones,
+        which keeps rounding errors from growing.
+        """
         lower = self.lower / self.sweeps
-        return relaxation_weights(self.sweeps, lower, max(self.upper, _CONTRACTS_TO - lower))
+        upper = max(self.upper, _CONTRACTS_TO - lower)
+        angles = (math.pi * (k + 0.5) / self.sweeps for k in range(self.sweeps))
+        weights = [2 / (upper + lower + (upper - lower) * math.cos(angle)) for angle in angles]
+        return [weights[-1 - k // 2] if k % 2 else weights[k // 2] for k in range(self.sweeps)]
 
 
 class Tuning(NamedTuple):
@@ -40,7 +47,7 @@ class Tuning(NamedTuple):
     fine: Smoothing
     coarse: Smoothing
 
-    def with_options(self, options: Options) -> Tuning:
+    def with_options(self, options: Options) -> "Tuning":
         """These parameters with the user's choices, which hold on every level."""
         coarsenings = [self.first, self.later]
         smoothings = [self.fine, self.coarse]

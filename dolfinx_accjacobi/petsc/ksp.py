@@ -224,7 +224,7 @@ class KSP:
             with call.hooks_in_step(named.shown, prints):
                 self.report = self._converge(call, named, pc, plain_too)
         except NumericalError as refusal:
-            self.report = Report.without_iteration(refusal.reason, str(refusal))
+            self.report = Report(False, refusal.reason, why=str(refusal))
             ksp.setConvergedReason(petsc_reason(refusal.reason))
         finally:
             self._call = None
@@ -260,7 +260,7 @@ class KSP:
                 if not may_fall_back:
                     raise
                 reason = getattr(refusal, "reason", Reason.OUT_OF_MEMORY)
-                ours = Report.without_iteration(reason, str(refusal))
+                ours = Report(False, reason, why=str(refusal))
             if not (call.transposed and ours.is_refusal):
                 self._engine = None  # which frees our set-up
             call.restore_guess()

@@ -300,9 +300,10 @@ class Fallback(Owner):
             is_singular = has_failed_unnoticed or named.is_direct
             remedy = "Check for a missing boundary condition or null space."
             why += f" {remedy if is_singular else 'Name a stronger solver, such as LU with MUMPS.'}"
-        return Report.without_iteration(
+        return Report(
+            converged,
             Reason.CONVERGED_FALLBACK if converged else Reason.FALLBACK_FAILED,
-            why,
+            why=why,
             iterations=iterations,
             residual_norm=norm,
             rhs_norm=call.b.norm(),

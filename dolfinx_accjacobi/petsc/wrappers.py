@@ -3,8 +3,6 @@
 As with petsc4py's own classes, each instance is one more reference, and the state is the object's.
 """
 
-from __future__ import annotations
-
 import contextlib
 import re
 from collections.abc import Iterator, Mapping
@@ -62,7 +60,7 @@ class ProblemKSP(PETSc.KSP):
         solver_options: Options | Mapping[str, object] | None,
         nullspace: Nullspace | None = None,
         keeps_defaults: bool = False,
-    ) -> ProblemKSP:
+    ) -> "ProblemKSP":
         """From a KSP that has read no options yet, and whose wrapper it destroys. Collective."""
         with Ranks(plain).together():
             options = as_options(solver_options)

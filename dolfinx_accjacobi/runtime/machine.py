@@ -1,7 +1,5 @@
 """What the ranks have to work with."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 import re
@@ -31,23 +29,20 @@ class Machine(NamedTuple):
     has_fused_kernels: bool = True  # which take real numbers, and exist only as machine code
     start_up: float = 0.0  # the work that loading the kernels would still cost
 
-    def alone(self) -> Machine:
+    def alone(self) -> "Machine":
         """For work that each rank does by itself."""
         return self._replace(ranks=1)
 
 
 def machine_of(ranks: Ranks) -> Machine:
     """Collective. A rank counts on an equal share of the tightest node."""
-    negated, interprets = ranks.max(-free_memory(ranks_on_node()), not jit.is_enabled())
+    # Where the launcher does not tell, it has as many ranks as could have a core.
+    on_node = launched_on_node(os.environ) or min(MPI.COMM_WORLD.size, os.cpu_count() or 1)
+    negated, interprets = ranks.max(-free_memory(on_node), not jit.is_enabled())
     is_real = PETSc.ScalarType == PETSc.RealType
     external = filter(PETSc.Sys.hasExternalPackage, ["cholmod"] * is_real + ["mumps"])
     can_fuse = is_real and not interprets
     return Machine(ranks.size, -negated, ("petsc", *external), not interprets, can_fuse)
-
-
-def ranks_on_node() -> int:
-    """Where the launcher does not tell, as many as could have a core."""
-    return launched_on_node(os.environ) or min(MPI.COMM_WORLD.size, os.cpu_count() or 1)
 
 
 def launched_on_node(environment: Mapping[str, str]) -> int:

@@ -36,6 +36,12 @@ def _call(name: str, *arguments: Any) -> None:
         raise MemoryError(f"{name} has no memory.") if code == _NO_MEMORY else PETSc.Error(code)
 
 
+def _read(kind: Any, name: str, *arguments: Any, unwanted: int = 0) -> Any:
+    """The first result of a getter, which has this C type. So many `unwanted` ones follow it."""
+    _call(name, *arguments, byref(result := kind()), *[None] * unwanted)
+    return result.value
+
+
 def _quiet_call(name: str, *arguments: Any) -> int:
     """Gives PETSc's error code, and prints no trace."""
     PETSc.Sys.pushErrorHandler("python")
@@ -105,9 +111,7 @@ def aij_values(matrix: PETSc.Mat, part: int) -> Iterator[np.ndarray]:
 
 def nonzero_state(matrix: PETSc.Mat) -> int:
     """Rises when the pattern changes."""
-    state = ctypes.c_int64()
-    _call("MatGetNonzeroState", matrix, byref(state))
-    return state.value
+    return _read(ctypes.c_int64, "MatGetNonzeroState", matrix)
 
 
 def log_counter(name: str) -> ctypes.c_double:
@@ -137,14 +141,12 @@ def analyse(factor: PETSc.Mat, matrix: PETSc.Mat, order: PETSc.IS | None) -> Non
 
 def factorise(factor: PETSc.Mat, matrix: PETSc.Mat) -> bool:
     """The numeric factorisation, with no shift. False if it has failed, as on a zero pivot."""
-    error = c_int()
     _call("MatFactorClearError", factor)
     if code := _quiet_call(f"Mat{_FACTORISATION}FactorNumeric", factor, matrix, None):
         _FACTOR_EVENT.end()  # which the error has left open
         if code != _ZERO_PIVOT:
             raise PETSc.Error(code)
-    _call("MatFactorGetError", factor, byref(error))
-    return not (code or error.value)
+    return not (code or _read(c_int, "MatFactorGetError", factor))
 
 
 def set_schur_rows(factor: PETSc.Mat, rows: PETSc.IS) -> None:
@@ -185,10 +187,8 @@ def recoverable(solver: PETSc.KSP | PETSc.PC, load: PETSc.Vec) -> Iterator[None]
     try:
         yield
     except BaseException:
-        locks = _Index()
-        if hasattr(_library, "VecLockReadPop"):  # older optimised builds have no locks
-            _call("VecLockGet", load, byref(locks))
-        if locks.value > 0:
+        has_locks = hasattr(_library, "VecLockReadPop")  # older optimised builds have none
+        if has_locks and _read(_Index, "VecLockGet", load) > 0:
             _call("VecLockReadPop", load)
         if isinstance(solver, PETSc.KSP):  # PETSc refuses a third PCPreSolve that is left open
             _call("PCPostSolve", solver.getPC(), solver)
@@ -212,9 +212,7 @@ def _detach_survivors() -> None:
 
 def is_reused(pc: PETSc.PC) -> bool:
     """Whether the PC is to keep its set-up when the matrix changes."""
-    flag = c_int()
-    _call("PCGetReusePreconditioner", pc, byref(flag))
-    return bool(flag.value)
+    return bool(_read(c_int, "PCGetReusePreconditioner", pc))
 
 
 def set_failed(pc: PETSc.PC, has_failed: bool) -> None:
@@ -225,22 +223,17 @@ def set_failed(pc: PETSc.PC, has_failed: bool) -> None:
 
 def has_operators(ksp: PETSc.KSP) -> bool:
     """`getOperators` would create empty ones."""
-    flag = c_int()
-    _call("KSPGetOperatorsSet", ksp, byref(flag), None)
-    return bool(flag.value)
+    return bool(_read(c_int, "KSPGetOperatorsSet", ksp, unwanted=1))
 
 
 def keeps_history(ksp: PETSc.KSP) -> bool:
-    array = c_void_p()
-    _call("KSPGetResidualHistory", ksp, byref(array), byref(_Index()))
-    return bool(array.value)
+    return bool(_read(c_void_p, "KSPGetResidualHistory", ksp, unwanted=1))
 
 
 def has_own_test(ksp: PETSc.KSP) -> bool:
     """Whether Python or C code, such as a trust region's, has replaced the convergence test."""
-    test = c_void_p()
-    _call("KSPGetConvergenceTest", ksp, byref(test), None, None)
-    return test.value != _address_of("KSPConvergedDefault")
+    test = _read(c_void_p, "KSPGetConvergenceTest", ksp, unwanted=2)
+    return test != _address_of("KSPConvergedDefault")
 
 
 def skip_pc_options(ksp: PETSc.KSP) -> None:
@@ -270,9 +263,7 @@ def database_entries() -> dict[str, str | None]:
 
 
 def is_used(option: str) -> bool:
-    flag = c_int()
-    _call("PetscOptionsUsed", None, option.encode(), byref(flag))
-    return bool(flag.value)
+    return bool(_read(c_int, "PetscOptionsUsed", None, option.encode()))
 
 
 def push_database() -> c_void_p:

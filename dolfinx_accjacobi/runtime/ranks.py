@@ -64,7 +64,7 @@ class Ranks:
         with events.REDUCE:
             self.mpi.Allreduce(MPI.IN_PLACE, buffer, operation)
             events.count_collectives(self.size > 1)
-        self.count_reduction()
+        self.reductions += 1
         *totals, interrupted, failed = buffer.tolist()
         if interrupted:
             self._interrupted = False
@@ -78,17 +78,6 @@ class Ranks:
     def defer(self, error: Exception) -> None:
         """All ranks raise it at their next reduction."""
         self._deferred = self._deferred or [error]
-
-    def count_reduction(self) -> None:
-        self.reductions += 1
-
-    @contextlib.contextmanager
-    def uncounted(self) -> Iterator[None]:
-        before = self.reductions
-        try:
-            yield
-        finally:
-            self.reductions = before
 
     def refuse(self, complaint: str | None, error: type[Exception] = InvalidSystemError) -> None:
         """Raise on all ranks if any has a complaint."""

@@ -8,7 +8,7 @@ import numpy as np
 from ..methods.cg import ConjugateGradients
 from ..metrics.metric import Metric
 from ..runtime.ranks import Owner
-from ..sweeps.sweep import Products, VecMatWorkspace, Workspace
+from ..sweeps.sweep import Sums, VecMatWorkspace, Workspace
 from ..system.matrices import random_entries
 from ..system.operator import AssembledOperator
 from ..system.rows import EPSILON, local_dot
@@ -145,7 +145,7 @@ def _side_solve(
     work.start(x, weights * metric.free, ranks.sum(local_dot(scaled, scaled))[0] ** 0.5)
     first = ranks.sum(work.known_residual())[0] or 1.0
     for _ in range(_MOST_SIDE_STEPS):
-        alpha, beta = method.coefficients(Products(*ranks.sum(*work.precondition())))
+        alpha, beta = method.coefficients(Sums(*ranks.sum(*work.precondition())))
         work.advance(alpha, beta)
         x.zeroEntries()
         work.add_to(x)

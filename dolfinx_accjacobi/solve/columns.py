@@ -17,8 +17,8 @@ from ..errors import NumericalError
 from ..methods.cg import ConjugateGradients
 from ..metrics.metric import Metric, NotSemidefinite
 from ..runtime.ranks import Owner
-from ..sweeps.storage import LANES, WIDE
-from ..sweeps.sweep import DOUBLE, Products
+from ..sweeps.storage import LANES
+from ..sweeps.sweep import DOUBLE, Sums
 from ..system.rows import EPSILON, rows_of_dense
 from .engine import Engine
 from .iterate import Iterate
@@ -114,7 +114,7 @@ class _Batch:
 
         engine, count, inverse = self._engine, len(self.steps), metric.wide
         matrix = metric.inputs.stored(metric.name).sliced(DOUBLE)
-        work = WideCGWorkspace(matrix, inverse, for_cg=True, width=WIDE)
+        work = WideCGWorkspace(matrix, inverse, for_cg=True)
         work.start_columns(self._residuals, engine.iterate.norm.weights, self._magnitudes)
         methods = [ConjugateGradients() for _ in range(count)]
         is_running = np.ones(count, bool)
@@ -127,7 +127,7 @@ class _Batch:
             is_running &= norms > targets
             alphas, betas = np.zeros((2, LANES))
             for k in np.flatnonzero(is_running):
-                alphas[k], betas[k] = methods[k].coefficients(Products(*sums[:, k]))
+                alphas[k], betas[k] = methods[k].coefficients(Sums(*sums[:, k]))
             is_running &= alphas[:count] != 0
             if not is_running.any():
                 break

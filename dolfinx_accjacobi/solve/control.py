@@ -5,7 +5,6 @@ import functools
 import math
 import sys
 import time
-from typing import TypeVar
 
 import numpy as np
 
@@ -13,13 +12,12 @@ from ..choice.selection import Selection
 from ..methods.method import Method, Restart, Result
 from ..report import Reason
 from ..runtime.ranks import Owner
-from ..sweeps.sweep import Products, Sums, Workspace
+from ..sweeps.sweep import Sums, Workspace
 from ..system.rows import EPSILON
 from .diagnosis import Watch
 from .iterate import AT_FLOOR
 from .stopping import PROGRESS, StoppingTest, decay_needed
 
-S = TypeVar("S", Sums, Products)
 _CLEAR_OF_ROUNDING = 10  # times the noise: a residual above it still means something
 _DRIFT = 1.1  # a true residual this far above the method's own replaces it
 _LONG_RUN, _LONG_RUN_SPACING = 48, 12  # after so many steps, a few more matter less than a wait
@@ -53,12 +51,10 @@ class CheckSchedule:
         self._iterations: list[int] = []
         self._least_norms: list[float] = []
         self._misses = 0
-        self._next_check = self._following(start) if self._every else start + 1
+        self._next_check = start + 1
         self._next_closing = -1
-
-    def _following(self, iteration: int) -> int:
-        assert self._every is not None
-        return (iteration // self._every + 1) * self._every
+        if self._every:
+            self.plan(start, decay=0.0, rate=0.0, patience=0)
 
     def is_due(self, iteration: int, seems_done: bool = False) -> bool:
         return iteration >= self._next_check or (seems_done and not self._every)
@@ -70,25 +66,19 @@ class CheckSchedule:
         self._iterations.append(iteration)
         self._least_norms.append(min([norm, *self._least_norms[-1:]]))
 
-    def observed_rate(self) -> float:
-        """The decay of log ‖r‖ in one iteration, over the later half of the run."""
+    def observed_rate(self, share: float = 0.5) -> float:
+        """The decay of log ‖r‖ in one iteration, over this last share of the run."""
         now = self._iterations[-1]
-        half = max(bisect.bisect_right(self._iterations, (self._start + now) // 2) - 1, 0)
-        if self._iterations[half] == now or self._least_norms[-1] <= 0:
+        then = bisect.bisect_right(self._iterations, now - share * (now - self._start)) - 1
+        if self._iterations[then] == now or self._least_norms[-1] <= 0:
             return 0.0
-        decay = math.log(self._least_norms[half] / self._least_norms[-1])
-        return decay / (now - self._iterations[half])
-
-    def mean_rate(self) -> float:
-        """The decay of log ‖r‖ in one iteration, over the whole run."""
-        steps = self._iterations[-1] - self._start
-        first, least = self._least_norms[0], self._least_norms[-1]
-        return math.log(first / least) / steps if steps and least > 0 else 0.0
+        decay = math.log(self._least_norms[then] / self._least_norms[-1])
+        return decay / (now - self._iterations[then])
 
     def plan(self, iteration: int, decay: float, rate: float, patience: int) -> int:
         """After a check; `decay` is the fall of log ‖r‖ that is still needed. Gives the spacing."""
         if self._every:
-            self._next_check = self._following(iteration)
+            self._next_check = (iteration // self._every + 1) * self._every
             return self._next_check - iteration
         least = _LONG_RUN_SPACING if iteration - self._start >= _LONG_RUN else 1
         spacing = min(max(patience, least), self._longest)
@@ -141,18 +131,18 @@ class RunControl(Owner):
         self._confine()
         work.start(iterate.r, iterate.norm.weights, iterate.norms.magnitude)
 
-    def is_due(self, sums: Products | None = None) -> bool:
+    def is_due(self, sums: Sums | None = None) -> bool:
         """Whether this step has a check. Sums that are known anyway may bring it forward."""
         seems_done = sums is not None and self._iterate.norm_of(sums.residual) <= self._target
         return self._schedule.is_due(self._iterate.count, seems_done)
 
-    def total(self, sums: S) -> S:
-        sums = type(sums)(*self._ranks.sum(*sums))
+    def total(self, sums: Sums) -> Sums:
+        sums = Sums(*self._ranks.sum(*sums))
         if sums.residual > 0:
             self._energy_ratio = sums.energy / sums.residual
         return sums
 
-    def check(self, sums: Sums | Products) -> Result | None:
+    def check(self, sums: Sums) -> Result | None:
         """Test the iterate that the step starts from."""
         iterate = self._iterate
         norm = iterate.norm_of(sums.residual)
@@ -169,7 +159,7 @@ class RunControl(Owner):
         self._needs_refresh = iterate.norms.active > _DRIFT * norm
         return result or (self._watch.audit(norm) if is_audit else None)
 
-    def plan(self, sums: Sums | Products) -> Result | None:
+    def plan(self, sums: Sums) -> Result | None:
         """Reconsider the metric, and set the next check."""
         iterate, method = self._iterate, self._method
         norm, target = iterate.norm_of(sums.residual), self._test.rule.target(self._floor)
@@ -248,7 +238,7 @@ class RunControl(Owner):
         norms = self._iterate.measure(self._work.add_to)
         self._floor = norms.floor
         self._schedule.note(self._iterate.count, norms.active)
-        rate = self._schedule.mean_rate()
+        rate = self._schedule.observed_rate(share=1.0)
         least = method.least_eigenvalue(rate)
         amplification, last_move = 0.0, None
         if rate > 0 and least > 0 and not self._metric.is_exact:

@@ -12,7 +12,7 @@ import numpy as np
 from ..methods.method import Method, Restart, Result
 from ..metrics.metric import Bound, Metric
 from ..report import Reason
-from ..sweeps.sweep import SINGLE, Products, Sums, Workspace
+from ..sweeps.sweep import SINGLE, Sums, Workspace
 from ..system.norms import Norms
 from ..system.rows import SINGULAR, local_dot
 from .iterate import AT_FLOOR, Iterate
@@ -132,10 +132,10 @@ class Watch:
         self._anchor: np.ndarray | None = None  # x at the last audit
         self._energy_limit = 0.0
 
-    def for_growth(self, sums: Sums | Products, norm: float, floor: float) -> Result | None:
+    def for_growth(self, sums: Sums, norm: float, floor: float) -> Result | None:
         """No residual polynomial exceeds 1 on [0, upper], so growth means an eigenvalue outside."""
         run = self._run
-        if isinstance(sums, Products):  # CG lowers the error anyway, but for rounding
+        if run.method == "conjugate":  # CG lowers the error anyway, but for rounding
             if norm < _NOISY * floor and norm < PROGRESS * PROGRESS * run.least:
                 run.lowest_noisy = min(run.lowest_noisy, norm)
             return Restart.OTHER_METHOD if norm > _GROWTH * run.lowest_noisy else None

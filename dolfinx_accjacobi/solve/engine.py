@@ -19,8 +19,7 @@ from ..system.matrices import make_operator, version_of
 from ..system.norms import ResidualNorm
 from ..system.nullspace import ConstantProjection
 from ..system.operator import AssembledOperator
-from ..system.rows import local_dot
-from .iterate import AT_FLOOR, Iterate
+from .iterate import Iterate
 from .starts import PastSolutions, Solution
 
 Nullspace: TypeAlias = PETSc.NullSpace | Sequence[PETSc.Vec]
@@ -122,7 +121,8 @@ class Engine(Owner):
             if 1 <= len(self.nullspace.getVecs()) / matrix.getBlockSize() <= 2:
                 modes = modes or self.nullspace  # about as many as a body has rigid motions
         self.iterate = Iterate(ResidualNorm(operator, options.norm), self.nullspace)
-        self.constants = ConstantProjection(operator)
+        if not self._preconditions:
+            self.constants = ConstantProjection(operator)
         self.past = PastSolutions(operator, options.past_solutions)
         self.amplifications: dict[str, float] = {}  # the conditioning check, for each metric
         keeps_metric = keeps_metric and self.is_symmetric and self.selection.may_keep(operator)
@@ -153,11 +153,4 @@ class Engine(Owner):
         No answer can be wrong for that, since the true residual is the matrix's own. But the set-up
         no longer fits, so a solve that has not gone as planned asks this.
         """
-        last, weights = self.last, self.iterate.norm.weights
-        if self._storage is None:
-            return False
-        if last is None or last.image is None:
-            return not self._has_same_values(self._storage.operator)
-        product = self.operator.through_vectors(self.operator.multiply_original, last.x)
-        gap = (product - last.image) * weights
-        return not self.ranks.sum(local_dot(gap, gap))[0] ** 0.5 <= AT_FLOOR * last.norms.floor
+        return self._storage is not None and not self._has_same_values(self._storage.operator)

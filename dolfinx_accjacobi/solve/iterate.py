@@ -196,7 +196,7 @@ class Iterate(Owner):
             x.array[self._idle_rows] = 0
         if self._nullspace is not None:
             self._nullspace.remove(x)
-            self.operator.ranks.count_reduction()
+            self.operator.ranks.reductions += 1
 
     def _subtract_product(self, x: PETSc.Vec, r: PETSc.Vec) -> None:
         with events.PRODUCT:

@@ -14,7 +14,7 @@ from ..methods.accelerated import Accelerated, Nesterov
 from ..methods.cg import ConjugateGradients
 from ..metrics.diagonal import DiagonalMetric
 from ..metrics.metric import Metric, NotSemidefinite
-from ..sweeps.sweep import Products, Step, Sums, Workspace
+from ..sweeps.sweep import Step, Sums, Workspace
 from ..system.bounds import Bounds
 from ..system.rows import local_dot
 
@@ -70,7 +70,7 @@ class Rounds(Workspace):
         r, row_sums = self._r * ~self.bounds.active(self._y, self._r), self._operator.row_sums
         weighted, size = r * self._weights, self._y * row_sums * self._weights
         energy = local_dot(r, r / row_sums)
-        return Sums(local_dot(weighted, weighted), energy, 0.0, local_dot(size, size))
+        return Sums(local_dot(weighted, weighted), energy, local_dot(size, size), slope=0.0)
 
     def accept(self, step: Step) -> None:
         if is_first := not self._method.steps:
@@ -103,7 +103,7 @@ class Rounds(Workspace):
         total = 0.0
         while method.steps < _MOST_STEPS:
             method.steps += 1
-            sums = Products(*ranks.sum(*work.precondition()))
+            sums = Sums(*ranks.sum(*work.precondition()))
             alpha, beta = method.coefficients(sums)
             if method.curvature < _NEGATIVE:
                 raise NotSemidefinite

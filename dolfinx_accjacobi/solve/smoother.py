@@ -53,7 +53,7 @@ class Smoother(Owner):
         try:
             with events.SETUP:
                 self.metric = self.engine.selection.metric()
-                self._sweep = self.metric.unsynchronised_sweep()
+                self._sweep = self.metric.linear_workspace()
                 self._upper = self.metric.upper
         except NotSemidefinite:
             complaint = "The matrix is indefinite. Precondition with a definite one."

@@ -71,7 +71,6 @@ class Solve:
             earlier_reductions = ranks.reductions
             self._iterate, self._selection = engine.iterate, engine.selection
             reason = self._solve(b, x)
-            ran = self._what_ran()
             has_failed = not reason.converged and reason is not Reason.MAX_IT
             is_outdated = self._is_outdated(has_failed)
             if has_failed or is_outdated:
@@ -84,7 +83,7 @@ class Solve:
                 self._iterate.export(x)
             solve_time = jit.working_seconds() - began - self._setup_time
             times = ranks.max(self._setup_time, solve_time, jit.compile_seconds() - compiled)
-        return self._report(reason, ranks.reductions - earlier_reductions, times, ran)
+        return self._report(reason, ranks.reductions - earlier_reductions, times)
 
     def _plans_nonsymmetric(self) -> bool:
         engine, request = self._engine, self._request
@@ -106,7 +105,7 @@ class Solve:
             metric, decay = self._selection.metric(), decay_needed(self._first, iterate.norms.total)
             metric.lower = self._method.lower
             self._selection.finish(count, self._side_steps, decay)
-            engine.past.learn(count * metric.work, decay)
+            engine.past.work_per_decay = count * metric.work / max(decay, 1.0)
         if result.converged and self._metric and engine.is_symmetric:
             self._test.confirm_error(self._metric)
         engine.past.settle(self._head_start)
@@ -134,7 +133,7 @@ class Solve:
         self._reference = reference = Reference(iterate, engine.constants, engine.is_symmetric)
         if last is not None:
             reference.recall(last, engine.options.keeps_guess)
-        self._caller.begin(iterate.rhs_norms.total, self._export)
+        self._caller.begin(iterate.rhs_norms.total, lambda x: iterate.export(x, self._pending))
         least = engine.constants.least_eigenvalue if reference.trivial else 1.0
         least = min(metric.least_eigenvalue, least) if metric else least
         self._test = test = StoppingTest(iterate, reference, request, self._caller, least)
@@ -282,11 +281,12 @@ class Solve:
     @contextlib.contextmanager
     def _setting_up(self) -> Iterator[None]:
         """Neither its time nor its reductions are the iteration's."""
-        began = jit.working_seconds()
+        began, reductions = jit.working_seconds(), self._engine.ranks.reductions
         try:
-            with events.SETUP, self._engine.ranks.uncounted():
+            with events.SETUP:
                 yield
         finally:
+            self._engine.ranks.reductions = reductions
             self._setup_time += jit.working_seconds() - began
 
     def _new_method(self, metric: Metric) -> Method:
@@ -307,9 +307,6 @@ class Solve:
             return Nesterov(options.restart, options.restart_period, metric.upper)
         return Chebyshev(metric.lower, metric.upper, may_give_up=options.momentum != "chebyshev")
 
-    def _export(self, x: PETSc.Vec) -> None:
-        self._iterate.export(x, self._pending)
-
     def _remember(self) -> None:
         iterate = self._iterate
         x, b = iterate.unscaled(iterate.x.array_r.copy()), iterate.b.array_r.copy()
@@ -320,7 +317,7 @@ class Solve:
     def _what_ran(self) -> dict[str, Any]:
         """Those fields of the report."""
         metric, work = self._metric, self._work
-        ran = {"momentum": self._method.name, "kernels": "petsc", "precision": "double"}
+        ran = {"momentum": self._method.name}
         if metric is not None and work is not None:
             ran["kernels"] = work.kernels
             ran["precision"] = "mixed" if metric.is_single else work.precision
@@ -341,9 +338,7 @@ class Solve:
         is_active = (lower < upper) & ((x == lower) | (x == upper))
         return int(self._engine.ranks.sum(is_active.sum())[0])
 
-    def _report(
-        self, reason: Reason, reductions: int, times: list[float], ran: dict[str, Any]
-    ) -> Report:
+    def _report(self, reason: Reason, reductions: int, times: list[float]) -> Report:
         engine, iterate, errors = self._engine, self._iterate, self._test.errors
         norm, history = iterate.norms.total, iterate.history
         if history and history[-1][0] == iterate.count and math.isfinite(norm):
@@ -364,7 +359,7 @@ class Solve:
             estimated_error=max(errors) if errors and is_estimated else None,
             active_bounds=self._active_bounds(),
             chosen=self._request.chosen,
-            **ran,
+            **self._what_ran(),
         )
         if engine.options.progress and engine.ranks.rank == 0:
             draw_progress(iterate.count, report.relative_residual, reason.name, end="\n")

@@ -111,7 +111,7 @@ class PastSolutions:
     def __init__(self, operator: Operator, count: int) -> None:
         self._operator = operator
         self._count = count
-        self._work_per_decay = 0.0
+        self.work_per_decay = 0.0  # that the last solve's iterations took to lower log ‖r‖ by 1
         self._rests, self._next_rest = 0, count  # in solves
         self._forget()
 
@@ -145,10 +145,6 @@ class PastSolutions:
         guess = np.einsum("k,ki", coefficients, self._basis[:size])
         return np.add(guess, x, out=guess)
 
-    def learn(self, work: float, decay: float) -> None:
-        """What the iterations of a solve took, and how far they lowered log ‖r‖."""
-        self._work_per_decay = work / max(decay, 1.0)
-
     def settle(self, decay: float) -> None:
         """After each solve, with the decay that the guess has saved it."""
         if not self._has_guessed:
@@ -157,7 +153,7 @@ class PastSolutions:
         self._has_guessed = False
         entries = self._size * operator.matrix.getSize()[0] / operator.ranks.size
         cost = operator.work + _BASIS_ENTRY_WORK * entries
-        self._balance = _FADING * self._balance + decay * self._work_per_decay - cost
+        self._balance = _FADING * self._balance + decay * self.work_per_decay - cost
         if self._added >= self._count and self._balance < 0:
             self._forget()
             self._rests = self._next_rest = 2 * self._next_rest

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -17,7 +17,7 @@ from ..runtime import events
 from . import kernels
 from .kernels import Mix, Share
 from .storage import LANES, NARROW, SlicedMatrix, Storage, aligned_arrays, aligned_zeros
-from .sweep import DOUBLE, SINGLE, Products, Step, Sums, Workspace
+from .sweep import DOUBLE, SINGLE, Step, Sums, Workspace
 
 if TYPE_CHECKING:
     from ..multilevel.cycle import CompiledCycle
@@ -40,22 +40,28 @@ class Product:
 
     def __init__(self, matrix: SlicedMatrix, width: int = 1) -> None:
         slicing = matrix.slicing
-        self.shape = slicing.shape
-        self.halo = slicing.halo.widened(width)
-        self.interior = Share(matrix.arrays, slicing.interior, slicing.reach)
-        self.interface = Share(matrix.arrays, slicing.interface, slicing.reach)
+        self._shape = slicing.shape
+        self._halo = slicing.halo.widened(width)
+        self._interior = Share(matrix.arrays, slicing.interior, slicing.reach)
+        self._interface = Share(matrix.arrays, slicing.interface, slicing.reach)
         self._multiply = kernels.multiply
         if width > 1:
-            longest = slicing.layout.widths.max(initial=0) * LANES * len(self.shape) ** 2
+            longest = slicing.layout.widths.max(initial=0) * LANES * len(self._shape) ** 2
             room = aligned_zeros(longest, matrix.dtype)
             self._multiply = functools.partial(kernels.multiply_wide, room)
 
     def __call__(self, mix: Mix, x: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
-        self.halo.begin(x)
-        self._multiply(self.shape, self.interior, mix, (x, b, out))
-        self.halo.end(x)
-        if len(self.interface.slices):
-            self._multiply(self.shape, self.interface, mix, (x, b, out))
+        self.run(self._multiply, x, mix, (x, b, out))
+
+    def run(self, kernel: Any, x: np.ndarray | None, *arguments: object) -> None:
+        """A kernel on all slices. `x` is the vector that it multiplies, if any."""
+        if x is not None:
+            self._halo.begin(x)
+        kernel(self._shape, self._interior, *arguments)
+        if x is not None:
+            self._halo.end(x)
+        if len(self._interface.slices):
+            kernel(self._shape, self._interface, *arguments)
 
 
 class UnslicedMatrix:
@@ -92,17 +98,13 @@ class FusedWorkspace(Workspace):
     kernels = "fused"
 
     def __init__(
-        self,
-        matrix: SlicedMatrix | UnslicedMatrix,
-        inverse: CompiledCycle | None,
-        for_cg: bool,
-        width: tuple[int, ...] = NARROW,
+        self, matrix: SlicedMatrix | UnslicedMatrix, inverse: CompiledCycle | None, for_cg: bool
     ) -> None:
         self.is_recursive = for_cg
         self.dtype = matrix.dtype
         self._matrix = matrix
         self._layout = matrix.slicing.layout
-        self._width = width
+        self._width = width = inverse.width if inverse else NARROW
         if isinstance(matrix, SlicedMatrix):
             self._product = Product(matrix, len(width))
         owned, known = self._layout.size * len(width), matrix.slicing.vector_size * len(width)
@@ -115,11 +117,10 @@ class FusedWorkspace(Workspace):
         self.precision = "mixed" if self._inverse_rhs.dtype == SINGLE else "double"
         self._unit = 1.0
         self._weights = self._packed_weights = _NO_WEIGHTS
-        self._sweep_sums = np.zeros(4)
-        self._limits = [self._r[:0]] * 2
-        # CG has its β and α, and its `Products`, lane by lane: a wide vector's lanes are columns.
+        self._limits: tuple[np.ndarray, ...] = (self._r[:0],) * 2
+        # CG's β and α, and the `Sums`, are kept lane by lane: a wide vector's lanes are columns.
         self._coefficients = np.zeros((2, LANES))
-        self.lane_sums = np.zeros((len(Products._fields), LANES))
+        self.lane_sums = np.zeros((len(Sums._fields), LANES))
 
     def start(self, residual: PETSc.Vec, weights: np.ndarray, magnitude: float) -> None:
         self._unit = unit_for(magnitude)
@@ -140,7 +141,7 @@ class FusedWorkspace(Workspace):
         self._from_zero = True  # a sweep then ignores what `_y` holds
         if self.bounds is not None:
             if not len(self._limits[0]):
-                self._limits = aligned_arrays([len(self._r)] * 2, self.dtype)
+                self._limits = tuple(aligned_arrays([len(self._r)] * 2, self.dtype))
             for bound, packed in zip(self.bounds, self._limits, strict=True):
                 self._layout.pack(bound, 1 / self._matrix.scale, 1 / self._unit, packed)
         if self.is_recursive:
@@ -150,32 +151,25 @@ class FusedWorkspace(Workspace):
 
     def propose(self, step: Step, measure: bool) -> Sums | None:
         self._proposed_alpha = step.alpha
-        self._sweep_sums.fill(0)
-        weights = self._packed_weights if measure else _NO_WEIGHTS
-        vectors = self._r, self._y, self._v, self._z, weights, self._sweep_sums, *self._limits
-        if self._inverse is None:
-            with events.PRODUCT:
-                self._sweep_in_one_pass(step, vectors)
-        else:
+        self.lane_sums.fill(0)
+        rhs, solved = self._r, self._r[:0]
+        if self._inverse is not None:
+            rhs = self._inverse_rhs
             if self._from_zero:
-                self._inverse_rhs[:] = self._r
+                rhs[:] = self._r
             else:
                 with events.PRODUCT:
-                    self._product(RESIDUAL, self._y, self._r, self._inverse_rhs)
+                    self._product(RESIDUAL, self._y, self._r, rhs)
             with events.SOLVE_J:
                 solved = self._inverse.solve()
-            kernels.update(step, self._from_zero, self._inverse_rhs, solved, vectors)
-        return Sums(*self._unscaled(self._sweep_sums)) if measure else None
-
-    def _sweep_in_one_pass(self, step: Step, vectors: tuple[np.ndarray, ...]) -> None:
-        product = self._product
-        if not self._from_zero:
-            product.halo.begin(self._y)
-        kernels.sweep(product.shape, product.interior, step, self._from_zero, vectors)
-        if not self._from_zero:
-            product.halo.end(self._y)
-        if len(product.interface.slices):
-            kernels.sweep(product.shape, product.interface, step, self._from_zero, vectors)
+        weights = self._packed_weights if measure else _NO_WEIGHTS
+        vectors = rhs, solved, self._y, self._v, self._z, weights, self.lane_sums.ravel()
+        multiplied = None if self._from_zero or self._inverse else self._y
+        with events.PRODUCT:
+            self._product.run(
+                kernels.sweep, multiplied, step, self._from_zero, vectors + self._limits
+            )
+        return self._sums() if measure else None
 
     def accept(self, step: Step) -> None:
         if step.alpha != self._proposed_alpha:
@@ -183,7 +177,7 @@ class FusedWorkspace(Workspace):
         self._y, self._z = self._z, self._y
         self._from_zero = False
 
-    def precondition(self) -> Products:
+    def precondition(self) -> Sums:
         with events.SOLVE_J:
             solved = self._inverse.solve() if self._inverse else self._inverse_rhs
             self._z[: len(self._r)] = solved[: len(self._r)]
@@ -193,7 +187,7 @@ class FusedWorkspace(Workspace):
             else:
                 self._product(_PRODUCT, self._z, self._z, self._az)
         kernels.inner_products(self._cg_vectors(), self.lane_sums.ravel())
-        return Products(*self._unscaled(self.lane_sums.sum(axis=1)))
+        return self._sums()
 
     def advance(self, alpha: float | np.ndarray, beta: float | np.ndarray) -> None:
         self._coefficients[0] = beta
@@ -205,11 +199,11 @@ class FusedWorkspace(Workspace):
     def _cg_vectors(self) -> tuple[np.ndarray, ...]:
         return self._r, self._z, self._az, self._v, self._av, self._y, self._packed_weights
 
-    def _unscaled(self, sums: np.ndarray) -> list[float]:
-        return [term * self._unit * self._unit for term in sums.tolist()]
+    def _sums(self) -> Sums:
+        return Sums(*(self.lane_sums.sum(axis=1) * self._unit * self._unit).tolist())
 
     def known_residual(self) -> float:
-        return float(self.lane_sums[0].sum()) * self._unit * self._unit
+        return self._sums().residual
 
     def add_to(self, x: PETSc.Vec, lag: float = 0.0) -> None:
         if not self._from_zero:
@@ -224,14 +218,14 @@ class FusedWorkspace(Workspace):
 class WideCGWorkspace(FusedWorkspace):
     """CG from zero for up to LANES residuals, which are the rows of a table.
 
-    α, β and the `lane_sums` of `Products` have a column for each, in its own unit.
+    α, β and the `lane_sums` have a column for each, in its own unit.
     """
 
     def start_columns(self, residuals: np.ndarray, weights: np.ndarray, sizes: np.ndarray) -> None:
         self.units = np.array(list(map(unit_for, sizes.tolist())))
         self._take_weights(weights)
-        self._layout.pack_wide(residuals, self._matrix.scale, 1 / self.units, self._r)
+        self._layout.pack(residuals, self._matrix.scale, 1 / self.units, self._r)
         self.advance(0.0, 0.0)
 
     def add_to_columns(self, solutions: np.ndarray) -> None:
-        self._layout.add_wide(self._y, self._matrix.scale, self.units, solutions)
+        self._layout.add(self._y, self._matrix.scale, self.units, solutions)

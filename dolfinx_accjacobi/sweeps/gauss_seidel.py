@@ -5,18 +5,16 @@ step reads each entry once: u = (D + L)⁻¹r follows r by a recurrence of its o
 takes only U, and Az only L.
 """
 
-from __future__ import annotations
-
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..runtime import events
-from ..runtime.jit import helper, kernel, summing_kernel
+from ..runtime.jit import helper, kernel
 from ..system.operator import AssembledOperator
-from ..system.rows import CSR, uint64
-from .sweep import DOUBLE, Products, Workspace
+from ..system.rows import CSR, local_dot, uint64
+from .sweep import DOUBLE, Sums, Workspace
 
 # The rows of the table of vectors. `_W` and `_Q` are (D + L)⁻¹ times Az and Ap.
 _R, _U, _AZ, _W, _P, _AP, _Q, _Y = range(8)
@@ -30,7 +28,7 @@ class Triangles(NamedTuple):
     splits: np.ndarray  # where each row's part of L ends, and where its part of U begins
 
     @classmethod
-    def of(cls, operator: AssembledOperator, pivots: np.ndarray) -> Triangles:
+    def of(cls, operator: AssembledOperator, pivots: np.ndarray) -> "Triangles":
         _split_rows(operator.rows.owned, splits := np.empty((operator.count, 2), PETSc.IntType))
         return cls(operator.rows.owned, pivots, splits)
 
@@ -62,25 +60,23 @@ class EisenstatWorkspace(Workspace):
         self._vectors[_R] = residual.array_r
         self._vectors[_Y] = 0
         _solve_lower(self._triangles, residual.array_r, self._vectors[_U])
-        self._sums = _norms(self._vectors, self._weights, self._operator.row_sums)
 
-    def precondition(self) -> Products:
+    def precondition(self) -> Sums:
         operator, z, vectors = self._operator, self._z, self._vectors
         with events.SOLVE_J:
             _solve_upper(self._triangles, vectors[_U], z)
         with events.PRODUCT:
             if self._halo is not None:
                 self._halo.fill(z)
-            _multiply(self._triangles, operator.diagonal, operator.rows.ghost, z, vectors)
-        energy, *others = _inner_products(vectors, z)
-        return Products(self._sums[0], energy, self._sums[1], *others)
+            of_rows = operator.diagonal, operator.row_sums, self._weights
+            return Sums(*_multiply(self._triangles, operator.rows.ghost, z, vectors, of_rows))
 
     def advance(self, alpha: float, beta: float) -> None:
         _advance(alpha, beta, self._z, self._vectors)
-        self._sums = _norms(self._vectors, self._weights, self._operator.row_sums)
 
     def known_residual(self) -> float:
-        return self._sums[0]
+        weighted = self._vectors[_R] * self._weights
+        return local_dot(weighted, weighted)
 
     def add_to(self, x: PETSc.Vec, lag: float = 0.0) -> None:
         x.array[:] += self._vectors[_Y]
@@ -125,12 +121,12 @@ def _solve_upper(triangles: Triangles, u: np.ndarray, z: np.ndarray) -> None:
 
 
 @kernel
-def _multiply(
-    triangles: Triangles, diagonal: np.ndarray, ghost: CSR, z: np.ndarray, vectors: np.ndarray
-) -> None:
-    """Az and w = (D + L)⁻¹Az, where Uz = D(u − z) is known."""
+def _multiply(triangles: Triangles, ghost: CSR, z: np.ndarray, vectors: Any, of_rows: Any) -> tuple:
+    """Az and w = (D + L)⁻¹Az, where Uz = D(u − z) is known. Gives the `Sums`."""
     (indptr, indices, values), pivots, splits = triangles
-    u, az, w, ghost_z = vectors[_U], vectors[_AZ], vectors[_W], z[len(pivots) :]
+    diagonal, row_sums, weights = of_rows
+    r, u, az, w, ghost_z = vectors[_R], vectors[_U], vectors[_AZ], vectors[_W], z[len(pivots) :]
+    residual = energy = correction = slope = z_az = z_av = 0.0
     for i in range(len(pivots)):
         product, known = pivots[i] * (u[i] - z[i]) + diagonal[i] * z[i], 0.0
         if len(ghost_z):
@@ -141,6 +137,13 @@ def _multiply(
             known += values[k] * w[uint64(indices[k])]
         az[i] = product
         w[i] = (product - known) * (1 / pivots[i])
+        residual += (r[i] * weights[i]) ** 2
+        energy += r[i] * z[i]
+        correction += (vectors[_Y, i] * (row_sums[i] * weights[i])) ** 2
+        slope += r[i] * vectors[_P, i]
+        z_az += z[i] * product
+        z_av += z[i] * vectors[_AP, i]
+    return residual, energy, correction, slope, z_az, z_av
 
 
 @kernel
@@ -157,26 +160,3 @@ def _follow(
     for i in range(len(step)):
         step[i] = new[i] + beta * step[i]
         total[i] += alpha * step[i]
-
-
-@summing_kernel
-def _norms(vectors: np.ndarray, weights: np.ndarray, row_sums: np.ndarray) -> tuple[float, float]:
-    """`residual` and `correction` of the `Products`."""
-    r, y = vectors[_R], vectors[_Y]
-    residual = correction = 0.0
-    for i in range(len(r)):
-        residual += (r[i] * weights[i]) ** 2
-        correction += (y[i] * (row_sums[i] * weights[i])) ** 2
-    return residual, correction
-
-
-@summing_kernel
-def _inner_products(vectors: np.ndarray, z: np.ndarray) -> tuple[float, ...]:
-    r, p, az, ap = vectors[_R], vectors[_P], vectors[_AZ], vectors[_AP]
-    energy = r_p = z_az = z_ap = 0.0
-    for i in range(len(r)):
-        energy += r[i] * z[i]
-        r_p += r[i] * p[i]
-        z_az += z[i] * az[i]
-        z_ap += z[i] * ap[i]
-    return energy, r_p, z_az, z_ap

@@ -16,7 +16,7 @@ from ..runtime import events
 from ..runtime.jit import summing_kernel
 from ..system.operator import Apply, AssembledOperator
 from ..system.rows import aij_from_entries, local_dot, uint64
-from .sweep import Products, Step, Sums, Workspace
+from .sweep import Step, Sums, Workspace
 
 # The rows of the state. Those that a step replaces come first.
 _R, _V, _AV, _Y, _V_TRACE, _Y_TRACE, _Z_TRACE, _NZ = range(8)
@@ -101,20 +101,20 @@ class InterfaceSweep(Workspace):
             self._multiply(self._state[_R])
             return None
         sums = self.precondition()
-        return Sums(sums.residual, sums.energy, sums.energy + step.beta * sums.r_p, sums.correction)
+        return sums._replace(slope=sums.energy + step.beta * sums.slope)
 
-    def precondition(self) -> Products:
+    def precondition(self) -> Sums:
         state = self._state
         self._multiply(state[_R])
         products = np.einsum("ki,i", state, state[_Z_TRACE].conj()).real.tolist()
         size = state[_Y_TRACE] * self._sizes  # less than the whole, which only a solve tells
-        return Products(
+        return Sums(
             residual=self.known_residual(),
             energy=products[_R],
             correction=local_dot(size, size),
-            r_p=products[_V],
+            slope=products[_V],
             z_az=products[_R] - products[_NZ],
-            z_ap=products[_AV],
+            z_av=products[_AV],
         )
 
     def advance(self, alpha: float, beta: float) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..runtime.jit import helper, kernel
 from ..system.rows import CSR, uint64
-from .lanes import clip, convert, flush_tiny, gather, load, prefetch, splat, store, total
+from .lanes import clip, convert, flush_within, gather, load, prefetch, splat, store
 from .storage import FAR, FIXED_POINT_ONE, LANES, Slices
 from .sweep import Step
 
@@ -75,6 +75,13 @@ def _slice_product(shape: Any, matrix: Any, index: int, x: Any) -> Any:
 
 
 @helper
+def _store_flushed(out: Any, at: int, lanes: Any) -> None:
+    """Store zero for what is about to become subnormal, which some processors are slow at."""
+    tiny = splat(out, 2.0**-100 if out.itemsize == 4 else 2.0**-900)
+    store(out, at, flush_within(convert(out, lanes), tiny))
+
+
+@helper
 def _store_mix(at: int, product: Any, mix: Mix, x: Any, b: Any, out: Any) -> None:
     prefetch(out, at + _VECTOR_AHEAD)
     result = splat(x, mix.product) * product
@@ -83,7 +90,7 @@ def _store_mix(at: int, product: Any, mix: Mix, x: Any, b: Any, out: Any) -> Non
     if mix.addend != 0:
         prefetch(b, at + _VECTOR_AHEAD)
         result = result + splat(x, mix.addend) * load(b, at)
-    store(out, at, flush_tiny(convert(out, result)))
+    _store_flushed(out, at, result)
 
 
 @kernel
@@ -159,76 +166,47 @@ def multiply_panels(
             out[positions[node * size + i]] = scale[node * size + i] * (row0, row1, row2)[i]
 
 
-@helper
-def _move(at: int, z: Any, step: Any, y: Any, velocity: Any, y_next: Any) -> Any:
-    """Take a `Step` in the lanes from `at`, and give their new velocity."""
-    beta, plain, alpha = step
-    v = z + splat(y_next, beta) * load(velocity, at) if beta != 0 else z
-    store(velocity, at, flush_tiny(v))
-    store(y_next, at, flush_tiny(y + splat(y_next, plain) * z + splat(y_next, alpha) * v))
-    return v
-
-
-@helper
-def _tally(partial: Any, sums: Any, weight: Any, r: Any, z: Any, v: Any, y: Any) -> Any:
-    """The partial sums of a check, in the order of `Sums`, in double precision."""
-    r, y = convert(sums, r), convert(sums, y) * convert(sums, weight)
-    weighted = r * convert(sums, weight)
-    return (
-        partial[0] + weighted * weighted,
-        partial[1] + r * convert(sums, z),
-        partial[2] + r * convert(sums, v),
-        partial[3] + y * y,
-    )
-
-
 @kernel
 def sweep(shape: Any, share: Share, step: Step, from_zero: bool, vectors: Arrays) -> None:
-    """Product, update and momentum for J = I in one pass. Without `weights` it takes no sums."""
+    """Product, update and momentum for J = I in one pass. Without `weights` it takes no sums.
+
+    Another J has already made `solved` of the residual, which then comes as `rhs`.
+    """
     matrix, slices, reach = share
-    rhs, y, velocity, y_next, weights, sums, lower, upper = vectors
-    height = len(shape)
-    zero = splat(y, 0.0)
-    partial = (splat(sums, 0.0), splat(sums, 0.0), splat(sums, 0.0), splat(sums, 0.0))
+    rhs, solved, y, velocity, y_next, weights, sums, lower, upper = vectors
+    beta, plain, alpha = splat(y, step.beta), splat(y, step.plain), splat(y, step.alpha)
+    zero, multiplies = splat(y, 0.0), not from_zero and len(solved) == 0
+    residual = energy = correction = slope = splat(sums, 0.0)
     for index in slices:
-        products = (zero, zero, zero) if from_zero else _slice_product(shape, matrix, index, y)
-        for i in range(height):
-            at = (index * height + i) * LANES
+        products = _slice_product(shape, matrix, index, y) if multiplies else (zero, zero, zero)
+        for i in range(len(shape)):
+            at = (index * len(shape) + i) * LANES
             prefetch(y, at + reach)
             prefetch(rhs, at + _VECTOR_AHEAD)
             prefetch(velocity, at + _VECTOR_AHEAD)
             prefetch(y_next, at + _VECTOR_AHEAD)
-            r = load(rhs, at) - products[i]
+            r = convert(y, load(rhs, at)) - products[i]
             old = zero if from_zero else load(y, at)
             if len(lower):
                 r = clip(r, load(lower, at) - old, load(upper, at) - old)
-            v = _move(at, r, step, old, velocity, y_next)
-            if len(weights):
-                partial = _tally(partial, sums, load(weights, at), r, r, v, old)
-    for k in range(4):
-        sums[k] += total(partial[k])
-
-
-@kernel
-def update(
-    step: Step, from_zero: bool, residual: np.ndarray, solved: np.ndarray, vectors: Arrays
-) -> None:
-    """The rest of `sweep`, for a J that has turned `residual` into `solved` in between."""
-    rhs, y, velocity, y_next, weights, sums, _, _ = vectors
-    partial = (splat(sums, 0.0), splat(sums, 0.0), splat(sums, 0.0), splat(sums, 0.0))
-    for at in range(0, len(rhs), LANES):
-        z = convert(y, load(solved, at))
-        old = splat(y, 0.0) if from_zero else load(y, at)
-        v = _move(at, z, step, old, velocity, y_next)
-        if len(weights):
-            partial = _tally(partial, sums, load(weights, at), load(residual, at), z, v, old)
-    for k in range(4):
-        sums[k] += total(partial[k])
+            z = convert(y, load(solved, at)) if len(solved) else r
+            v = z + beta * load(velocity, at) if step.beta != 0 else z
+            _store_flushed(velocity, at, v)
+            _store_flushed(y_next, at, old + plain * z + alpha * v)
+            if len(weights):  # the sums are in double precision
+                weight, precise = load(weights, at), convert(sums, r)
+                weighted, size = precise * weight, convert(sums, old) * weight
+                residual = residual + weighted * weighted
+                energy = energy + precise * convert(sums, z)
+                correction = correction + size * size
+                slope = slope + precise * convert(sums, v)
+    for k, partial in enumerate((residual, energy, correction, slope)):
+        store(sums, k * LANES, load(sums, k * LANES) + partial)
 
 
 @kernel
 def inner_products(vectors: Arrays, sums: np.ndarray) -> None:
-    """CG's products with z and p, into their rows of `sums`, which has the order of `Products`."""
+    """CG's products with z and p, into their rows of `sums`, which has the order of `Sums`."""
     residual, solved, az, p, ap, _, _ = vectors
     energy = r_p = z_az = z_ap = splat(residual, 0.0)
     for at in range(0, len(residual), LANES):
@@ -259,7 +237,7 @@ def advance(
         store(image, at, ap)
         store(correction, at, y)
         store(residual, at, r)
-        store(copy, at, flush_tiny(convert(copy, r)))
+        _store_flushed(copy, at, r)
         weight = load(weights, at) if len(width) == 1 else splat(weights, weights[at // LANES])
         r, y = r * weight, y * weight
         r_square, y_square = r_square + r * r, y_square + y * y

@@ -125,31 +125,16 @@ def convert(_typer: Any, like: Any, lanes: Any) -> Any:
     return Lanes(like.dtype)(like, lanes), emit
 
 
-def _zeroed_within(builder: Any, lanes: Any, bounds: Any) -> Any:
-    below = builder.fcmp_ordered("<=", lanes, bounds)
-    above = builder.fcmp_ordered(">=", lanes, builder.fneg(bounds))
-    return builder.select(builder.and_(below, above), lanes.type([0.0] * LANES), lanes)
-
-
 @intrinsic
 def flush_within(_typer: Any, lanes: Any, bounds: Any) -> Any:
     """Zero the lanes that are no larger than their bounds."""
 
     def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        return _zeroed_within(builder, *args)
+        below = builder.fcmp_ordered("<=", args[0], args[1])
+        above = builder.fcmp_ordered(">=", args[0], builder.fneg(args[1]))
+        return builder.select(builder.and_(below, above), args[0].type([0.0] * LANES), args[0])
 
     return lanes(lanes, lanes), emit
-
-
-@intrinsic
-def flush_tiny(_typer: Any, lanes: Any) -> Any:
-    """Zero the lanes that are about to become subnormal, which some processors are slow at."""
-
-    def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        tiny = 2.0**-100 if lanes.dtype.bitwidth == 32 else 2.0**-900
-        return _zeroed_within(builder, args[0], args[0].type([tiny] * LANES))
-
-    return lanes(lanes), emit
 
 
 @intrinsic
@@ -161,20 +146,6 @@ def clip(_typer: Any, lanes: Any, lower: Any, upper: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", raised, args[2]), args[2], raised)
 
     return lanes(lanes, lanes, lanes), emit
-
-
-@intrinsic
-def total(_typer: Any, lanes: Any) -> Any:
-    """The sum of the lanes."""
-
-    def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        terms = [builder.extract_element(args[0], ir.IntType(32)(lane)) for lane in range(LANES)]
-        while len(terms) > 1:
-            half = len(terms) // 2
-            terms = [builder.fadd(terms[k], terms[half + k]) for k in range(half)]
-        return terms[0]
-
-    return lanes.dtype(lanes), emit
 
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:

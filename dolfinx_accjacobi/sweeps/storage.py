@@ -11,8 +11,6 @@ stored as LANES numbers for each place in the block, with one column for each no
 entry are dropped if they are zero.
 """
 
-from __future__ import annotations
-
 import functools
 from typing import Any, NamedTuple
 
@@ -21,7 +19,7 @@ import numpy as np
 from ..runtime.jit import kernel
 from ..system.operator import AssembledOperator
 from ..system.pattern import BlockRows, Extents
-from ..system.rows import CSR, read_only, uint64
+from ..system.rows import read_only, uint64
 from .sweep import DOUBLE, SINGLE
 
 LANES = 16  # numbers that the kernels treat as one
@@ -54,13 +52,14 @@ class Layout:
         # Interface nodes go last in their window, so that few slices wait for the halo.
         keys = np.minimum(lengths, _LONGEST_KEY).astype(np.uint16)
         keys[on_interface] += _LONGEST_KEY + 1
-        self.order = np.empty(len(lengths), np.uint32)
         for window in (_WINDOW, max(_WINDOW, self.slices * LANES)):
-            _sort_windows(keys, window, np.empty(2 * _LONGEST_KEY + 3, np.int64), self.order)
+            starts = range(0, len(keys) + 1, window)
+            self.order = np.concatenate(
+                [k + keys[k : k + window].argsort(kind="stable") for k in starts]
+            )
             self.window = window
             self.widths = self.largest(lengths)
-            self.padded_entries = LANES * int(self.widths.sum())
-            if self.padded_entries <= _TOLERATED_PADDING * lengths.sum():
+            if LANES * self.widths.sum() <= _TOLERATED_PADDING * lengths.sum():
                 break  # else the lengths are as irregular as a social network's: sort them all
         self.positions = positions_of(self.order, block)
 
@@ -69,32 +68,23 @@ class Layout:
         starts = np.arange(0, len(per_node), LANES)
         return np.maximum.reduceat(per_node.take(self.order), starts).astype(np.int64)
 
-    def pack(self, natural: np.ndarray, scale: np.ndarray, unit: float, packed: np.ndarray) -> None:
-        """packed = natural·scale·unit."""
-        _pack(NARROW, self.positions, (read_only(natural)[None], scale, np.array([unit])), packed)
+    def pack(self, natural: np.ndarray, scale: np.ndarray, unit: Any, packed: np.ndarray) -> None:
+        """packed = natural·scale·unit. A wide one takes the rows of a table, each with its unit."""
+        vectors = read_only(np.atleast_2d(natural)), scale, np.atleast_1d(unit)
+        _pack(NARROW if natural.ndim == 1 else WIDE, self.positions, vectors, packed)
 
-    def add(self, packed: np.ndarray, scale: np.ndarray, unit: float, natural: np.ndarray) -> None:
-        """natural += packed·scale·unit."""
-        _add_unpacked(NARROW, self.positions, (natural[None], scale, np.array([unit])), packed)
-
-    def pack_wide(
-        self, columns: np.ndarray, scale: np.ndarray, units: np.ndarray, packed: np.ndarray
-    ) -> None:
-        """`pack` for up to LANES columns, which are the rows of a table. Each has its own unit."""
-        packed.fill(0)
-        _pack(WIDE, self.positions, (columns, scale, units), packed)
-
-    def add_wide(
-        self, packed: np.ndarray, scale: np.ndarray, units: np.ndarray, columns: np.ndarray
-    ) -> None:
-        """`add` for the same columns."""
-        _add_unpacked(WIDE, self.positions, (columns, scale, units), packed)
+    def add(self, packed: np.ndarray, scale: np.ndarray, unit: Any, natural: np.ndarray) -> None:
+        """natural += packed·scale·unit, likewise."""
+        vectors = np.atleast_2d(natural), scale, np.atleast_1d(unit)
+        _add_unpacked(NARROW if natural.ndim == 1 else WIDE, self.positions, vectors, packed)
 
 
 def positions_of(order: np.ndarray, block: int) -> np.ndarray:
     """Those of the unknowns, if the nodes stand in this order."""
-    _place(order, block, positions := np.empty(len(order) * block, np.uint32))
-    return positions
+    places = np.empty(len(order), np.uint32)
+    places[order] = np.arange(len(order), dtype=np.uint32)
+    first = places + places // LANES * (LANES * (block - 1))
+    return np.column_stack([first + i * LANES for i in range(block)]).ravel()
 
 
 def aligned_empty(count: int, dtype: np.dtype) -> np.ndarray:
@@ -116,30 +106,6 @@ def aligned_arrays(counts: list[int], dtype: np.dtype) -> list[np.ndarray]:
     starts = np.cumsum([0, *((count // LANES + 9) * LANES for count in counts)])
     whole = aligned_zeros(starts[-1], dtype)
     return [whole[start : start + count] for start, count in zip(starts, counts, strict=False)]
-
-
-@kernel
-def _sort_windows(keys: np.ndarray, window: int, starts: np.ndarray, order: np.ndarray) -> None:
-    """A stable counting sort."""
-    for first in range(0, len(keys), window):
-        last = min(first + window, len(keys))
-        for key in range(len(starts)):
-            starts[key] = 0
-        for node in range(first, last):
-            starts[keys[node] + 1] += 1
-        for key in range(1, len(starts)):
-            starts[key] += starts[key - 1]
-        for node in range(first, last):
-            order[first + starts[keys[node]]] = node
-            starts[keys[node]] += 1
-
-
-@kernel
-def _place(order: np.ndarray, block: int, positions: np.ndarray) -> None:
-    for place in range(len(order)):
-        first = place // LANES * block * LANES + place % LANES
-        for i in range(block):
-            positions[order[place] * block + i] = first + i * LANES
 
 
 @kernel
@@ -169,28 +135,24 @@ class Slices(NamedTuple):
     values: np.ndarray
 
 
-def _layout_for(rows: BlockRows, extents: Extents) -> Layout:
-    return Layout(rows.size, extents.lengths, extents.highest >= rows.node_count)
-
-
 class Slicing:
     """Where the entries of a matrix go, and its halo: all that its values do not change."""
 
-    def __init__(self, rows: BlockRows, extents: Extents, layout: Layout | None = None) -> None:
-        self.layout = layout = layout or _layout_for(rows, extents)
-        block = layout.block
+    def __init__(self, rows: BlockRows, extents: Extents) -> None:
+        block = rows.size
+        self.layout = layout = Layout(block, extents.lengths, extents.highest >= rows.nodes.owned)
         # Numba compiles for the length of a tuple, so this makes the block size a constant.
         self.shape = (0,) * block
 
         self.nodes = rows.nodes
-        ghost_positions = positions_of(np.arange(len(rows.nodes.ghosts), dtype=np.uint32), block)
+        ghost_positions = positions_of(np.arange(len(rows.nodes.ghosts)), block)
         ghost_positions += np.uint32(layout.size)
         self.vector_size = layout.size + len(ghost_positions) + LANES * block
         self.halo = self.nodes.halo.widened(block).relocated(layout.positions, ghost_positions)
         self.node_positions = np.concatenate([layout.positions[::block], ghost_positions[::block]])
 
         first, last = -layout.largest(-extents.lowest), layout.largest(extents.highest)
-        waits = last >= rows.node_count
+        waits = last >= rows.nodes.owned
         self.interior, self.interface = np.flatnonzero(~waits), np.flatnonzero(waits)
         # Sorting moves no node out of its window.
         span = layout.window * block
@@ -219,7 +181,11 @@ class SlicedMatrix:
     """
 
     def __init__(
-        self, slicing: Slicing, source: BlockRows | SlicedMatrix, scale: np.ndarray, dtype: np.dtype
+        self,
+        slicing: Slicing,
+        source: "BlockRows | SlicedMatrix",
+        scale: np.ndarray,
+        dtype: np.dtype,
     ) -> None:
         self.slicing = slicing
         self.scale = scale
@@ -232,7 +198,7 @@ class SlicedMatrix:
             np.multiply(source.arrays.values, factor, out=values, casting="unsafe")
         else:
             rows = source.parts, source.drop_tolerances, slicing.nodes.extended(scale, layout.block)
-            _fill(slicing.shape, *rows, factor, layout.order, slicing.node_positions, self.arrays)
+            _fill(slicing.shape, rows, factor, (layout.order, slicing.node_positions), self.arrays)
 
 
 class Storage:
@@ -243,19 +209,13 @@ class Storage:
         self._sliced: dict[np.dtype, SlicedMatrix] = {}
 
     @functools.cached_property
-    def layout(self) -> Layout:
-        pattern = self.operator.pattern
-        return _layout_for(pattern.blocks, pattern.extents)
-
-    @functools.cached_property
     def slicing(self) -> Slicing:
-        pattern = self.operator.pattern
-        return Slicing(pattern.blocks, pattern.extents, self.layout)
+        return Slicing(self.operator.pattern.blocks, self.operator.pattern.extents)
 
     def slices_well(self) -> bool:
         """False if a few very long rows, as in a star graph, would be mostly padding."""
         allowed = _WORST_PADDING * self.operator.pattern.extents.lengths.sum() + _HARMLESS_PADDING
-        return not self.operator.ranks.any(self.layout.padded_entries > allowed)
+        return not self.operator.ranks.any(LANES * self.slicing.entries > allowed)
 
     def sliced(self, dtype: np.dtype) -> SlicedMatrix:
         """The matrix, scaled on both sides by the operator's `scale`."""
@@ -266,17 +226,10 @@ class Storage:
 
 
 @kernel
-def _fill(
-    shape: Any,
-    parts: tuple[CSR, CSR],
-    drop_tolerances: np.ndarray,
-    scale: np.ndarray,
-    factor: float,
-    order: np.ndarray,
-    positions: np.ndarray,
-    slices: Slices,
-) -> None:
+def _fill(shape: Any, rows: tuple, factor: float, places: tuple, slices: Slices) -> None:
     """Slice factor·diag(scale)·parts·diag(scale). `scale` covers the ghost unknowns too."""
+    parts, drop_tolerances, scale = rows
+    order, positions = places
     size = len(shape)
     starts, bases, column_starts, near, far, values = slices
     for index in range(len(bases)):

@@ -3,10 +3,7 @@
 The workspace here runs on Vec and Mat operations, and so serves every matrix and scalar type.
 """
 
-from __future__ import annotations
-
 import itertools
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -35,30 +32,21 @@ class Step(NamedTuple):
     plain: float
     alpha: float
 
-    def shortened(self, factor: float) -> Step:
+    def shortened(self, factor: float) -> "Step":
         """The same step for the metric factor·J."""
         return Step(self.beta, self.plain / factor, self.alpha / factor)
 
 
 class Sums(NamedTuple):
-    """The sums of a check, for the vector y that a step started from."""
+    """The inner products of a step that starts from y, with z = J⁻¹r and the direction v."""
 
     residual: float  # ‖r‖², in the stopping norm
-    energy: float  # ⟨r, J⁻¹r⟩
-    slope: float  # ⟨r, v⟩, with the new v
+    energy: float  # ⟨r, z⟩
     correction: float  # ‖diag(row sums)·y‖², in the stopping norm
+    slope: float  # ⟨r, v⟩, with a sweep's new v, or with CG's last
+    z_az: float = 0.0  # only CG has these two
+    z_av: float = 0.0
     opening_energy: float = 0.0  # `energy` when the momentum last started anew
-
-
-class Products(NamedTuple):
-    """The inner products of a step of CG, with z = J⁻¹r and the last direction p."""
-
-    residual: float  # these three as in `Sums`
-    energy: float
-    correction: float
-    r_p: float
-    z_az: float
-    z_ap: float
 
 
 class Workspace(Owner, ABC):
@@ -95,7 +83,7 @@ class Workspace(Owner, ABC):
         """Take the proposed sweep, with the `alpha` given here."""
         raise NotImplementedError
 
-    def precondition(self) -> Products:
+    def precondition(self) -> Sums:
         """Form z = J⁻¹r and Az, and give this rank's part of the inner products.
 
         The product is Az and not Ap, so that one reduction serves a whole step of CG.
@@ -147,17 +135,6 @@ def smoothing_steps(count: int, over_cycle: bool = False) -> list[Step]:
     few = _SMOOTHING_END / (1 if over_cycle else count)
     lower = few if count <= _FEW_STEPS else _RESOLVED_END / count**2
     return list(itertools.islice(chebyshev_steps(lower), count))
-
-
-def relaxation_weights(count: int, lower: float, upper: float) -> list[float]:
-    """The ω of plain steps y += ω·(b − Ay) that make Chebyshev's polynomial for [lower, upper].
-
-    It lies between −1 and 1 as far as lower + upper. Short steps alternate with long ones, which
-    keeps rounding errors from growing.
-    """
-    angles = (math.pi * (k + 0.5) / count for k in range(count))
-    weights = [2 / (upper + lower + (upper - lower) * math.cos(angle)) for angle in angles]
-    return [weights[-1 - k // 2] if k % 2 else weights[k // 2] for k in range(count)]
 
 
 class VecMatWorkspace(Workspace):
@@ -217,14 +194,13 @@ class VecMatWorkspace(Workspace):
         self._y, self._z = self._z, self._y
         self._from_zero = False
 
-    def precondition(self) -> Products:
+    def precondition(self) -> Sums:
         with events.SOLVE_J:
             self._solve(self._r, self._z)
         with events.PRODUCT:
             self._operator.matrix.mult(self._z, self._image)
-        sums = self._sums(self._r.array_r)
-        z_az, z_ap = (local_dot(self._z.array_r, w.array_r) for w in (self._image, self._av))
-        return Products(sums.residual, sums.energy, sums.correction, sums.slope, z_az, z_ap)
+        z_az, z_av = (local_dot(self._z.array_r, w.array_r) for w in (self._image, self._av))
+        return self._sums(self._r.array_r)._replace(z_az=z_az, z_av=z_av)
 
     def advance(self, alpha: float, beta: float) -> None:
         self._v.aypx(beta, self._z)
@@ -236,7 +212,7 @@ class VecMatWorkspace(Workspace):
     def _sums(self, r: np.ndarray) -> Sums:
         energy, slope = (local_dot(r, vector.array_r) for vector in (self._z, self._v))
         correction = self._weighted_square(self._y.array_r * self._operator.row_sums)
-        return Sums(self._weighted_square(r), energy, slope, correction)
+        return Sums(self._weighted_square(r), energy, correction, slope)
 
     def _weighted_square(self, entries: np.ndarray) -> float:
         weighted = entries * self._weights

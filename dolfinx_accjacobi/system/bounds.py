@@ -1,7 +1,5 @@
 """Bounds lower ≤ x ≤ upper: their checks, and what they do to an iterate and its residual."""
 
-from __future__ import annotations
-
 import numbers
 from typing import Any, NamedTuple
 
@@ -13,9 +11,8 @@ from .matrices import vector_complaint
 from .operator import Operator
 from .rows import EPSILON, IS_COMPLEX
 
-_TOUCHING = (
-    1000 * EPSILON
-)  # of the values that x must reach: a Dirichlet value may be this far outside
+# A Dirichlet value may lie outside its bounds by this share of the values that x must reach.
+_TOUCHING = 1000 * EPSILON
 
 
 class Bounds(NamedTuple):
@@ -32,7 +29,7 @@ class Bounds(NamedTuple):
         """The rows in which the residual r presses x against a bound."""
         return (x <= self.lower) & (r <= 0) | (x >= self.upper) & (r >= 0)
 
-    def around(self, x: np.ndarray, dtype: np.dtype) -> Bounds:
+    def around(self, x: np.ndarray, dtype: np.dtype) -> "Bounds":
         """Those of a correction of x, widened so that its rounding stops no row short of them."""
         widening = 1 + 8 * float(np.finfo(dtype).eps)
         return Bounds((self.lower - x) * widening, (self.upper - x) * widening)

@@ -1,7 +1,5 @@
 """What only a matrix's function space knows. `attach_space` leaves it on the Mat."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -34,7 +32,7 @@ class Motions(NamedTuple):
     slopes: np.ndarray
 
     @classmethod
-    def rigid(cls, points: np.ndarray) -> Motions:
+    def rigid(cls, points: np.ndarray) -> "Motions":
         planes = [np.outer(*pair) for pair in itertools.combinations(np.eye(points.shape[1]), 2)]
         return cls(points, np.array([plane.T - plane for plane in planes]) / 2**0.5)
 

@@ -177,7 +177,8 @@ def make_operator(matrix: PETSc.Mat, ranks: Ranks, stand_in: PETSc.Mat | None) -
         assembled = AssembledOperator(as_aij, ranks, space, node_size)
         if not is_aij:
             assembled.own(as_aij)
-        assembled = _negated(assembled) if _is_negative(assembled) else assembled
+        if (signs := _negative_rows(assembled)) is not None:
+            assembled = _negated(assembled, signs)
         assembled.source = None if assembled.matrix is matrix else matrix
         check_entries(assembled)
         is_lopsided = (assembled.rows.sums > _LOPSIDED * assembled.diagonal).any()
@@ -211,28 +212,20 @@ def row_scaled(matrix: PETSc.Mat, factors: np.ndarray) -> PETSc.Mat:
     return shell
 
 
-def _negative_rows(free: Operator) -> np.ndarray | None:
-    """The signs of the rows, if the matrix-free operator is negative but for Dirichlet rows."""
-    ranks, diagonal = free.ranks, free.diagonal
+def _negative_rows(operator: Operator) -> np.ndarray | None:
+    """The signs of the rows, if the operator is negative but for Dirichlet rows. Collective."""
+    ranks, diagonal = operator.ranks, operator.diagonal
     if diagonal is not None and not ranks.any((diagonal < 0).any()):
         return None
-    is_negative = np.ones(free.count, bool) if diagonal is None else diagonal < 0
-    probe = random_entries(free, seed=3) * free.scale * is_negative
-    image = free.product(probe)
+    is_negative = np.ones(operator.count, bool) if diagonal is None else diagonal < 0
+    probe = random_entries(operator, seed=3) * operator.scale * is_negative
+    image = operator.product(probe)
     energy, couplings = ranks.sum(local_dot(probe, image), bool(image[~is_negative].any()))
     return np.where(is_negative, -1.0, 1.0) if energy < 0 and not couplings else None
 
 
-def _is_negative(operator: AssembledOperator) -> bool:
-    """Whether the diagonal is negative, but for Dirichlet rows. Collective."""
-    diagonal = operator.diagonal
-    signs = diagonal.min(initial=0) < 0, diagonal.max(initial=0, where=operator.coupled) > 0
-    return operator.ranks.max(*signs) == [True, False]
-
-
-def _negated(negative: AssembledOperator) -> AssembledOperator:
+def _negated(negative: AssembledOperator, signs: np.ndarray) -> AssembledOperator:
     """A copy of a negative operator, with the signs of its negative rows changed."""
-    signs = np.where(negative.diagonal < 0, -1.0, 1.0)
     factors = negative.own(negative.new_vector())
     factors.array[:] = signs
     matrix = negative.matrix.copy()

@@ -108,7 +108,8 @@ class ResidualNorm:
             return x * self._true_sums
         # Under random signs the terms add up as the root of their number, and so lose another.
         others = np.abs(self.operator.product(x * np.sign(self._noise))) * self._lengths
-        return np.abs(x) * self._own_sums + others
+        own = self._true_sums if self.operator.diagonal is None else self.operator.diagonal
+        return np.abs(x) * own + others
 
     @functools.cached_property
     def _lengths(self) -> np.ndarray | float:
@@ -126,11 +127,6 @@ class ResidualNorm:
     @functools.cached_property
     def _noise(self) -> np.ndarray:
         return random_entries(self.operator, seed=11)
-
-    @functools.cached_property
-    def _own_sums(self) -> np.ndarray:
-        diagonal = self.operator.diagonal
-        return self._true_sums if diagonal is None else diagonal
 
     def idle_rows(self, is_loaded: np.ndarray) -> np.ndarray | None:
         """The rows of the fields that no load reaches, whose solution is exactly zero."""

@@ -262,11 +262,11 @@ class Halo:
             return self
         return Halo(self._mpi, self._owned.widened(width), self._ghosts.widened(width))
 
+    @functools.cached_property
     def reversed(self) -> Halo:
         """The exchange from ghosts to owners. Its k-th result is for the entry `sources[k]`."""
-        return Halo(
-            self._mpi, self._ghosts, self._owned._replace(places=np.arange(len(self.sources)))
-        )
+        results = self._owned._replace(places=np.arange(len(self.sources)))
+        return Halo(self._mpi, self._ghosts, results)
 
     def of_rows(self, indptr: np.ndarray) -> tuple[np.ndarray, Halo]:
         """The `indptr` of the ghost rows of a sparse matrix, and the halo of their entries."""
@@ -307,9 +307,5 @@ class Halo:
     def add_to_owners(self, vector: np.ndarray) -> None:
         """The reverse of `fill`: each ghost entry is added to the entry that it stands for."""
         if self.neighbours:
-            self._backward.begin(vector)
-            np.add.at(vector, self.sources, self._backward._channels[vector.dtype].wait())
-
-    @functools.cached_property
-    def _backward(self) -> Halo:
-        return self.reversed()
+            self.reversed.begin(vector)
+            np.add.at(vector, self.sources, self.reversed._channels[vector.dtype].wait())

@@ -1,7 +1,5 @@
 """A matrix as blocks between nodes, and the places of its nonzeros, found by compiled passes."""
 
-from __future__ import annotations
-
 import functools
 from typing import NamedTuple
 
@@ -28,11 +26,7 @@ class BlockRows(NamedTuple):
     drop_tolerances: np.ndarray  # of each row: a single entry this small counts as zero
     nodes: Numbering
 
-    @property
-    def node_count(self) -> int:
-        return len(self.parts[0].indptr) - 1
-
-    def split(self, size: int) -> BlockRows:
+    def split(self, size: int) -> "BlockRows":
         """The same values as smaller blocks. `size` divides the present one. Collective."""
         pieces = self.size // size
         if pieces == 1:
@@ -84,7 +78,7 @@ def sweepable(rows: BlockRows) -> BlockRows:
 
 
 def extents_of(rows: BlockRows) -> Extents:
-    extents = Extents(*(np.empty(rows.node_count, PETSc.IntType) for _ in Extents._fields))
+    extents = Extents(*(np.empty(rows.nodes.owned, PETSc.IntType) for _ in Extents._fields))
     _find_extents(rows.parts, rows.size == 1, rows.drop_tolerances, extents)
     return extents
 

@@ -42,7 +42,7 @@ _TOY = {
         from . import constants
         from .constants import IMPORTED
         from .helpers import outer
-        from .lanes import load, total
+        from .lanes import load, store
 
         @kernel
         def plain(x):
@@ -66,7 +66,8 @@ _TOY = {
 
         @kernel
         def with_lanes(x):
-            return total(load(x, 0) + load(x, 0))
+            store(x, 16, load(x, 0) + load(x, 0))
+            return x[31]
 
         @kernel
         def with_record(pair):
@@ -80,7 +81,7 @@ import numpy as np
 from dolfinx_accjacobi.runtime import jit
 from toy import kernels, records
 {before}
-x, values, compiled = np.ones(16), {{}}, []
+x, values, compiled = np.ones(32), {{}}, []
 MPI.COMM_WORLD.Barrier()
 for name in sys.argv[1:]:
     argument = records.Pair(left=x, right=-x) if name == "with_record" else x
@@ -171,7 +172,7 @@ def test_numba_is_imported_at_the_first_call(tmp_path):
 
 def test_an_edit_recompiles_only_if_its_folder_has_kernels(toy):
     values = {"plain": 1, "with_constant": 2, "with_attribute": 3, "with_kernel": 3}
-    values |= {"with_helper": 11, "with_lanes": 32, "with_record": 1}
+    values |= {"with_helper": 11, "with_lanes": 2, "with_record": 1}
     (cold,) = toy.call(*values)
     assert (cold["values"], cold["compiled"]) == (values, list(values))
     assert cold["seconds"] > 0 and cold["compiler_started"]
@@ -187,7 +188,7 @@ def test_an_edit_recompiles_only_if_its_folder_has_kernels(toy):
     toy.edit("lanes", '"fadd"', '"fmul"')
     toy.edit("records", "left: np.ndarray; right", "right: np.ndarray; left")
     changed = {"with_constant": 6, "with_attribute": 8, "with_kernel": 7}
-    changed |= {"with_helper": 21, "with_lanes": 16, "with_record": 1}
+    changed |= {"with_helper": 21, "with_lanes": 1, "with_record": 1}
     (upgraded,) = toy.call(*values)
     assert (upgraded["values"], upgraded["compiled"]) == (values | changed, list(values))
 
@@ -301,12 +302,12 @@ def test_numba_cache_dir_is_the_cache_even_when_read_only(toy):
 def test_another_processor_has_entries_of_its_own(toy):
     toy.call("with_lanes")
     (found,) = toy.call("with_lanes", NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES="")
-    assert (found["values"], found["compiled"]) == ({"with_lanes": 32}, ["with_lanes"])
+    assert (found["values"], found["compiled"]) == ({"with_lanes": 2}, ["with_lanes"])
     assert len(toy.entries()) == 2
 
 
 def test_ranks_share_one_compilation(toy):
-    values = {"plain": 1, "with_lanes": 32, "with_helper": 11}
+    values = {"plain": 1, "with_lanes": 2, "with_helper": 11}
     everyone = toy.call(*values, ranks=3)
     assert [found["values"] for found in everyone] == [values] * 3
     assert sorted(name for found in everyone for name in found["compiled"]) == sorted(values)

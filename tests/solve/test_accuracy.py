@@ -321,7 +321,7 @@ def test_an_exact_answer_to_an_ill_conditioned_system_is_no_cause_for_alarm(metr
     + [("STAGNATED", "rtol", True), ("STAGNATED", "max_it", False)],
 )
 def test_a_message_blames_only_options_that_were_set(reason, chosen, names):
-    message = aj.Report.without_iteration(aj.Reason[reason], "", chosen=(chosen,)).failure()
+    message = aj.Report(False, aj.Reason[reason], chosen=(chosen,)).failure()
     assert ("max_it" in message or "rtol" in message) == names
 
 
