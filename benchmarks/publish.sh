@@ -28,8 +28,7 @@ for part in ${*:-ordinary bounded scripts cheap jobs awkward hard newton assembl
     result=published/$part
     case $part in
     ordinary) first_solves ;;
-    hard | awkward) first_solves --mode "$part" ;;
-    unseen) first_solves --mode unseen --ranks 1 ;;
+    hard | awkward | unseen) first_solves --mode "$part" ;;
     bounded) on_both bounded.py --growth obstacle signorini damage ;;
     cheap) on_both cheap.py --repeats 3 ;;
     jobs)
